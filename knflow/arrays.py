@@ -1,0 +1,54 @@
+"""Names for the array types that travel between kernels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Bytes = NDArray[np.uint8]
+Ids = NDArray[np.int32]
+Integers = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Log10s = NDArray[np.float32]
+Mask = NDArray[np.bool_]
+
+
+def as_bytes(data: bytes) -> Bytes:
+    """A read-only view of `data`, for a kernel."""
+    return np.frombuffer(data, np.uint8)
+
+
+def offsets_of(sizes: Array) -> Integers:
+    """Where each group of the given sizes starts, and where the last one ends."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def group_sums(values: Array, offsets: Integers) -> Array:
+    """The sum of each group of `values`; zero for an empty group."""
+    dtype = np.float64 if values.dtype.kind == "f" else np.int64
+    filled = offsets[1:] > offsets[:-1]
+    sums = np.zeros(len(offsets) - 1, dtype)
+    if len(values):
+        sums[filled] = np.add.reduceat(values, offsets[:-1][filled], dtype=dtype)
+    return sums
+
+
+def ranges(starts: Integers, sizes: Integers) -> Integers:
+    """The integers of every range(start, start + size), one range after another."""
+    offsets = offsets_of(sizes)
+    indices = np.repeat(starts - offsets[:-1], sizes)
+    indices += np.arange(len(indices))
+    return indices
+
+
+def batches(costs: Array, limit: int) -> Iterator[tuple[int, int]]:
+    """Runs of items that cost at most `limit` together. An item that costs more goes alone."""
+    totals, start = offsets_of(costs), 0
+    while start < len(costs):
+        stop = max(int(np.searchsorted(totals, totals[start] + limit, "right")) - 1, start + 1)
+        yield start, stop
+        start = stop

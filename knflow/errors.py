@@ -1,0 +1,32 @@
+"""Errors that a user can act on. Each message names the cause and the way out."""
+
+import importlib
+from types import ModuleType
+
+
+class KnflowError(Exception):
+    """The base of every error that knflow reports without a traceback."""
+
+
+class OptionError(KnflowError, ValueError):
+    """An option or argument has a value that knflow cannot use."""
+
+
+class InputError(KnflowError):
+    """A text file is missing or cannot be read."""
+
+
+class ModelError(KnflowError, OSError):
+    """A model is missing or damaged, or cannot do what was asked of it."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that one of knflow's extras supplies, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise KnflowError(
+            f"{purpose} needs the {module.partition('.')[0]} package.\n"
+            f'Install it with: pip install ".[{extra}]" in the knflow checkout '
+            f"(or: pip install {module.partition('.')[0]})"
+        ) from error

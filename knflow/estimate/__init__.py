@@ -1,0 +1,1 @@
+"""Counting, smoothing, pruning and ranking: arrays in, arrays out."""

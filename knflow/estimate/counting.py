@@ -1,0 +1,209 @@
+"""Count n-grams: pack them into keys, sort the keys, and add up equal ones.
+
+A key's fields are the context from its newest token to its oldest, then the successor, then
+the count.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from knflow.arrays import Bytes, Ids, Integers
+from knflow.estimate.keys import BASE, MASK, SHIFT, WORD, Keys, Packing, sort_keys
+from knflow.estimate.tables import ContextCounts, Counts, Spectrum
+from knflow.jit import inlined, kernel
+from knflow.text.vocabulary import BEGIN, END
+
+_DENSE_SPECTRUM = 1 << 12
+
+
+@inlined
+def _placed(value: int, fields: Integers, field: int) -> np.uint64:
+    return np.uint64(value - fields[field, BASE]) << np.uint64(fields[field, SHIFT])
+
+
+@inlined
+def _field(keys: Keys, row: int, fields: Integers, field: int) -> int:
+    word = keys[np.uint64(fields[field, WORD]), np.uint64(row)]
+    shifted = np.int64(word >> np.uint64(fields[field, SHIFT]))
+    return (shifted & fields[field, MASK]) + fields[field, BASE]
+
+
+@kernel
+def ngram_lengths(ids: Ids, order: int, boundaries: bool, lengths: Bytes) -> None:
+    """Per position: the length, up to `order`, of the n-gram within its sentence that ends there."""
+    first = 2 if boundaries else 1
+    length = first
+    for at in range(len(ids)):
+        lengths[at] = min(length, order) if boundaries or ids[at] != END else 0
+        length = first if ids[at] == END else length + 1
+
+
+@kernel
+def pack_windows(ids: Ids, positions: Integers, fields: Integers, keys: Keys) -> None:
+    """Pack the n-gram that ends at each position. An END in its context stands for BEGIN."""
+    successor = len(fields) - 2
+    for field in range(successor + 1):
+        words, back = keys[fields[field, WORD]], 0 if field == successor else field + 1
+        shift = np.uint64(fields[field, SHIFT])
+        for row in range(len(positions)):
+            token = ids[np.uint64(positions[row] - back)]
+            words[row] |= np.uint64(BEGIN if back and token == END else token) << shift
+
+
+@kernel
+def pack_table(
+    contexts: Ids,
+    sizes: Integers,
+    tokens: Ids,
+    counts: Integers,
+    fields: Integers,
+    keys: Keys,
+    at: int,
+) -> None:
+    """Pack a table into `keys` from row `at`, with as many context tokens as `fields` has room for."""
+    successor, newest = len(fields) - 2, contexts.shape[1] - 1
+    for word in range(len(keys)):
+        row = 0
+        for context in range(len(sizes)):
+            shared = np.uint64(0)
+            for field in range(successor):
+                if fields[field, WORD] == word:
+                    shared |= _placed(contexts[context, newest - field], fields, field)
+            for _ in range(sizes[context]):
+                key = shared
+                if fields[successor, WORD] == word:
+                    key |= _placed(tokens[row], fields, successor)
+                if word == 0 and fields[-1, MASK]:
+                    key |= _placed(counts[row], fields, successor + 1)
+                keys[word, at + row] = key
+                row += 1
+
+
+@kernel
+def collapse(
+    keys: Keys, fields: Integers, contexts: Ids, sizes: Integers, tokens: Ids, counts: Integers
+) -> tuple[int, int]:
+    """Unpack sorted keys, adding up equal n-grams. Returns the numbers of contexts and n-grams."""
+    successor = len(fields) - 2
+    split_word = fields[successor, WORD]  # The context is this word's top, and all words above.
+    context_bits = ~np.uint64((fields[successor, MASK] + 1 << fields[successor, SHIFT]) - 1)
+    context = ngram = last = -1
+    for row in range(keys.shape[1]):
+        change = np.uint64(1)
+        if row:
+            change = (keys[split_word, row] ^ keys[split_word, row - 1]) & context_bits
+            for word in range(split_word + 1, len(keys)):
+                change |= keys[word, row] ^ keys[word, row - 1]
+        if change:
+            context, last = context + 1, -1
+            sizes[context] = 0
+            for field in range(successor):
+                contexts[context, successor - 1 - field] = _field(keys, row, fields, field)
+        token = _field(keys, row, fields, successor)
+        new = np.int64(token != last)  # Arithmetic, not a branch: this one is unpredictable.
+        ngram, last = ngram + new, token
+        sizes[context] += new
+        tokens[ngram] = token
+        counts[ngram] = counts[ngram] * (1 - new) + _field(keys, row, fields, successor + 1)
+    return context + 1, ngram + 1
+
+
+def _tally(keys: Keys, packing: Packing) -> Counts:
+    rows, width = keys.shape[1], len(packing.fields) - 2
+    keys = sort_keys(keys, packing)
+    contexts, sizes = np.empty((rows, width), np.int32), np.empty(rows, np.int64)
+    tokens, counts = np.empty(rows, np.int32), np.empty(rows, np.int64)
+    groups, ngrams = collapse(keys, packing.fields, contexts, sizes, tokens, counts)
+    return Counts(contexts[:groups], sizes[:groups], tokens[:ngrams], counts[:ngrams])
+
+
+def count_ngrams(ids: Ids, lead: int, order: int, boundaries: bool) -> Iterator[Counts]:
+    """The n-grams of length `order` that end at or after position `lead`, and the sentence starts.
+
+    A sentence start is a shorter n-gram, of two tokens or more, that no longer one ends with.
+    There is one table per length.
+    """
+    lengths = np.empty(len(ids), np.uint8)
+    ngram_lengths(ids, order, boundaries, lengths)
+    lengths[:lead] = 0
+    span = (0, int(ids.max()))
+    for n in range(2, order + 1):
+        positions = np.flatnonzero(lengths == n)
+        if len(positions):
+            packing = Packing.of([*[span] * n, (1, 1)])
+            keys = packing.blank(len(positions))
+            pack_windows(ids, positions, packing.fields, keys)
+            del positions
+            yield _tally(keys, packing)
+
+
+def _merge(tables: list[Counts], n: int, distinct: bool) -> Counts:
+    table = Counts.concatenate(tables) if tables else Counts.empty(n)
+    if not len(table):
+        return Counts.empty(n)
+    any_id = (0, int(max(table.tokens.max(), table.contexts.max(initial=0))))
+    spans = [any_id] * n + [(1, 1) if distinct else (0, int(table.counts.max()))]
+    if n > 1:  # Within a partition, the newest context token needs few bits.
+        spans[0] = (int(table.contexts[:, -1].min()), int(table.contexts[:, -1].max()))
+    packing = Packing.of(spans)
+    keys = np.empty((packing.words, len(table)), np.uint64)
+    pack_table(table.contexts, table.sizes, table.tokens, table.counts, packing.fields, keys, 0)
+    del table
+    return _tally(keys, packing)
+
+
+def add_counts(tables: list[Counts], n: int) -> Counts:
+    """One table with the sums of `tables`, which are all of order `n`."""
+    return tables[0] if len(tables) == 1 else _merge(tables, n, distinct=False)
+
+
+def sum_over_oldest(table: Counts) -> Counts:
+    """c(g) = Σ_v c(v g): the counts one order down, but for the sentence starts."""
+    return _merge([table], table.n - 1, distinct=False)
+
+
+def continuation_counts(table: Counts) -> Counts:
+    """N(• g): for each n-gram one order down, how many distinct tokens precede it."""
+    return _merge([table], table.n - 1, distinct=True)
+
+
+@kernel
+def sum_contexts(sizes: Integers, counts: Integers, columns: Integers) -> None:
+    """Per context: the total count, and how many successors have a count of 1, 2, and more."""
+    row = 0
+    for context in range(len(sizes)):
+        total = once = twice = more = 0
+        for _ in range(sizes[context]):
+            count = counts[np.uint64(row)]
+            total, once, twice = total + count, once + (count == 1), twice + (count == 2)
+            more, row = more + (count > 2), row + 1
+        columns[context, 0], columns[context, 1] = total, once
+        columns[context, 2], columns[context, 3] = twice, more
+
+
+def context_counts(table: Counts) -> ContextCounts:
+    columns = np.empty((len(table.sizes), 4), np.int64)
+    sum_contexts(table.sizes, table.counts, columns)
+    return ContextCounts(table.contexts, columns)
+
+
+def spectrum(counts: Integers) -> Spectrum:
+    """The counts of the counts above zero."""
+    dense = np.bincount(np.minimum(counts, _DENSE_SPECTRUM))[:_DENSE_SPECTRUM]
+    small = np.flatnonzero(dense[1:]) + 1
+    large, frequencies = np.unique(counts[counts >= _DENSE_SPECTRUM], return_counts=True)
+    return Spectrum(np.concatenate([small, large]), np.concatenate([dense[small], frequencies]))
+
+
+def opening_spectrum(table: Counts) -> Spectrum:
+    """The spectrum of the n-grams that start with <s>. Nothing precedes those."""
+    return spectrum(table.take(np.flatnonzero(table.contexts[:, 0] == BEGIN)).counts)
+
+
+def add_spectra(spectra: Iterable[Spectrum]) -> Spectrum:
+    parts = [spectrum(np.empty(0, np.int64)), *spectra]
+    counts, group = np.unique(np.concatenate([part.counts for part in parts]), return_inverse=True)
+    frequencies = np.zeros(len(counts), np.int64)
+    np.add.at(frequencies, group, np.concatenate([part.frequencies for part in parts]))
+    return Spectrum(counts, frequencies)

@@ -1,0 +1,74 @@
+"""Join sorted tables of the same order, or of neighbouring orders, in one pass."""
+
+import numpy as np
+
+from knflow.arrays import Array, Ids, Integers
+from knflow.estimate.tables import Successors
+from knflow.jit import kernel
+
+
+@kernel
+def _match_contexts(wanted: Ids, contexts: Ids, found: Integers) -> None:
+    width, extra = contexts.shape[1], wanted.shape[1] - contexts.shape[1]
+    at = 0
+    for row in range(len(wanted)):
+        found[row] = -1
+        while at < len(contexts):
+            column = width - 1
+            while column >= 0 and contexts[at, column] == wanted[row, column + extra]:
+                column -= 1
+            if column < 0:
+                found[row] = at
+            if column < 0 or contexts[at, column] > wanted[row, column + extra]:
+                break
+            at += 1
+
+
+def find_contexts(wanted: Ids, contexts: Ids) -> Integers:
+    """For each of `wanted`, the index of the context that it equals or ends with, or -1."""
+    found = np.empty(len(wanted), np.int64)
+    _match_contexts(wanted, contexts, found)
+    return found
+
+
+@kernel
+def _match_rows(
+    sizes: Integers,
+    wanted: Ids,
+    context_of: Integers,
+    offsets: Integers,
+    tokens: Ids,
+    row_of: Integers,
+    found: Integers,
+) -> None:
+    """`row_of` maps a token to its row under the current context, or to an earlier row, or -1."""
+    row, current = 0, -1
+    for context in range(len(sizes)):
+        other = context_of[context]
+        first = offsets[other] if other >= 0 else len(tokens)
+        if other >= 0 and other != current:
+            current = other
+            for at in range(first, offsets[other + 1]):
+                row_of[np.uint64(tokens[np.uint64(at)])] = at
+        for _ in range(sizes[context]):
+            at = row_of[np.uint64(wanted[np.uint64(row)])]
+            found[np.uint64(row)] = at if at >= first else -1
+            row += 1
+
+
+def find_rows(wanted: Successors, table: Successors) -> Integers:
+    """For each n-gram of `wanted`, the row of `table` that it equals or ends with, or -1."""
+    highest = max(wanted.tokens.max(initial=0), table.tokens.max(initial=0))
+    row_of, found = np.full(highest + 1, -1, np.int64), np.empty(len(wanted), np.int64)
+    context_of = find_contexts(wanted.contexts, table.contexts)
+    _match_rows(wanted.sizes, wanted.tokens, context_of, table.offsets, table.tokens, row_of, found)
+    return found
+
+
+def gather(values: Array, found: Integers, default: float = 0) -> Array:
+    """The rows of `values` that `found` names, and `default` where it has -1."""
+    if not len(values):
+        return np.full((len(found), *values.shape[1:]), default, values.dtype)
+    result = values.take(found, axis=0)
+    result[found < 0] = default
+    return result

@@ -1,0 +1,197 @@
+"""The recursion that all smoothers share: from one order's counts and the order below to a Level.
+
+Interpolated:  P(w | h) = kept(h w) + γ(h) P(w | h′), where γ(h) is the leftover.
+Back-off:      P(w | h) = kept(h w) if h w was seen, or else γ(h) P(w | h′), where γ(h) is the
+               leftover divided by the mass that h′ gives to the tokens unseen after h.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from knflow.arrays import Floats, Integers, Mask, group_sums
+from knflow.errors import OptionError
+from knflow.estimate.counting import add_spectra, context_counts, spectrum
+from knflow.estimate.joins import find_contexts, find_rows, gather
+from knflow.estimate.smoothers import Parameters, Smoother, smoother_class
+from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum, stored_log10
+from knflow.estimate.unigrams import Unigrams
+from knflow.options import ModelOptions
+from knflow.settings import flag_of
+from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+
+_NOTHING = 1e-9  # A mass below this is rounding error.
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that was counted about the n-grams of one order in one partition."""
+
+    counts: Counts
+    starts: ContextCounts
+    ends: Counts | None = None  # These two are absent at the top order.
+    middles: ContextCounts | None = None
+
+    @cached_property
+    def aligned_ends(self) -> Integers | None:
+        if self.ends is None:
+            return None
+        return gather(self.ends.counts, find_rows(self.counts, self.ends))
+
+    def used(self, continuations: bool) -> tuple[Integers, ContextCounts]:
+        """The count of each n-gram, and the sums per context, as a smoother wants them.
+
+        Nothing can precede <s>, so an n-gram that starts with it keeps its raw count.
+        """
+        table = self.counts
+        if not continuations or self.aligned_ends is None or self.middles is None:
+            return table.counts, self.starts
+        columns = gather(self.middles.columns, find_contexts(table.contexts, self.middles.contexts))
+        opens = (table.contexts[:, :1] == BEGIN).any(axis=1)
+        columns[opens] = self.starts.columns[opens]
+        counts = np.where(table.spread(opens), table.counts, self.aligned_ends)
+        return counts, ContextCounts(table.contexts, columns)
+
+
+def unigram_evidence(
+    unigrams: Unigrams, ends: Counts | None, middles: ContextCounts | None
+) -> Evidence:
+    table = unigrams.as_table()
+    return Evidence(table, context_counts(table), ends, middles)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The counts of counts of one order: of all n-grams, of those with <s>, and of N(• g)."""
+
+    raw: Spectrum
+    openings: Spectrum | None = None
+    ends: Spectrum | None = None
+
+    def used(self, continuations: bool) -> Spectrum:
+        if not continuations:
+            return self.raw
+        return add_spectra(part for part in (self.openings, self.ends) if part is not None)
+
+
+def check_smoothing(options: ModelOptions) -> None:
+    """Refuse options that the chosen smoother would ignore."""
+    smoother = smoother_class(options)
+    for name in ("discount", "add_k", "tune"):
+        if getattr(options, name) is not None and name not in smoother.takes:
+            raise OptionError(
+                f"--smoothing {options.smoothing} takes no {flag_of(name)}. "
+                f"Leave it out, or pass --smoothing {'add-k' if name == 'add_k' else 'kn'}."
+            )
+    if options.prune_entropy and (
+        smoother.flat or smoother.fixed_backoff or options.smoothing == "mle"
+    ):
+        raise OptionError(
+            f"--prune-entropy needs a model that backs off with probabilities, and "
+            f"{options.smoothing} does not. Use --prune, or another smoother."
+        )
+
+
+class Estimator:
+    """Turns evidence into levels, under one set of options."""
+
+    def __init__(
+        self, options: ModelOptions, unigrams: Unigrams, listed: Vocabulary | None = None
+    ) -> None:
+        """`listed` is the content of --prune-vocab."""
+        self.options, self.unigrams = options, unigrams
+        self.surviving: Mask = np.ones(len(unigrams), np.bool_)
+        if threshold := options.prune_threshold(1):
+            self.surviving &= unigrams.counts > threshold
+        if listed is not None:
+            self.surviving &= listed.ids_of(unigrams.vocabulary.tokens, missing=-1) >= 0
+        self.surviving[:FIRST_TOKEN] = True
+        self.predictable = self.surviving.copy()
+        self.predictable[BEGIN], self.predictable[END] = False, unigrams.counts[END] > 0
+        self.smoother: Smoother = smoother_class(options)(options, int(self.predictable.sum()))
+
+    def fit(self, n: int, spectra: Spectra) -> Parameters:
+        return self.smoother.fit(n, spectra.used(self.smoother.uses_continuations(n)))
+
+    def fit_unigrams(self, ends: Spectrum | None) -> Parameters:
+        return self.fit(1, Spectra(spectrum(self.unigrams.as_table().counts), ends=ends))
+
+    def level(self, evidence: Evidence, parameters: Parameters, lower: Level | None) -> Level:
+        """The probabilities of the n-grams in `evidence`. `lower` must hold all their suffixes."""
+        table, smoother = evidence.counts, self.smoother
+        counts, contexts = evidence.used(smoother.uses_continuations(table.n))
+        kept, leftover = self._shares(table, counts, contexts, parameters)
+        unset = np.empty(0, np.float32)
+        level = Level(table.contexts, table.sizes, table.tokens, unset, unset, table.counts)
+        level = replace(level, ends=evidence.aligned_ends, probabilities=kept)
+        if (stays := self._stays(table)) is not None:
+            leftover += group_sums(np.where(stays, 0, kept), table.offsets)
+            level = replace(level, log10_probabilities=kept.astype(np.float32)).where(stays)
+        assert level.probabilities is not None
+        probabilities, backoffs = level.probabilities, leftover
+        below = self._below(level, lower)
+        if smoother.fixed_backoff:
+            backoffs = np.full(len(leftover), smoother.fixed_backoff)
+        elif smoother.interpolates:
+            below *= level.spread(leftover)
+            probabilities += below
+        else:
+            probabilities, backoffs = _back_off(level, leftover, below, contexts.totals)
+        level = replace(
+            level,
+            log10_probabilities=stored_log10(probabilities),
+            log10_backoffs=stored_log10(backoffs),
+            probabilities=probabilities if table.n < self.options.order else None,
+        )
+        if table.n == 1:
+            level.log10_probabilities[BEGIN] = 0  # As lmplz writes it. It is never predicted.
+        return level if stays is None else level.take(np.flatnonzero(level.sizes))
+
+    def _shares(
+        self, table: Counts, counts: Integers, contexts: ContextCounts, parameters: Parameters
+    ) -> tuple[Floats, Floats]:
+        """What each n-gram keeps, and what each context leaves. With no counts, it leaves all."""
+        seen = contexts.totals > 0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            kept = table.spread(np.where(seen, self.smoother.scale(parameters, contexts), 0))
+            leftover = self.smoother.leftover(parameters, contexts)
+        kept *= self.smoother.discounted(parameters, counts)
+        if leftover is None:
+            leftover = 1 - group_sums(kept, table.offsets)
+        return kept, np.where(seen, leftover, 1)
+
+    def _stays(self, table: Counts) -> Mask | None:
+        """The n-grams that pruning spares, or None if it spares all."""
+        threshold = self.options.prune_threshold(table.n)
+        if table.n == 1 or not self.surviving.all():
+            stays = self.surviving[table.tokens]
+            stays &= table.spread(self.surviving[table.contexts].all(axis=1))
+            return stays & (table.counts > threshold) if table.n > 1 else stays
+        return table.counts > threshold if threshold else None
+
+    def _below(self, level: Level, lower: Level | None) -> Floats:
+        """P(w | h′) for each n-gram h w."""
+        if lower is None or self.smoother.flat:
+            return self.predictable[level.tokens] / self.smoother.vocabulary_size
+        if not len(level):
+            return np.empty(0)
+        assert lower.probabilities is not None
+        return lower.probabilities.take(find_rows(level, lower))
+
+
+def _back_off(
+    level: Level, leftover: Floats, below: Floats, totals: Integers
+) -> tuple[Floats, Floats]:
+    kept = level.probabilities
+    assert kept is not None
+    unseen_mass = 1 - group_sums(np.where(kept > 0, below, 0), level.offsets)
+    # A context that left nothing counts one occurrence more, so that nothing is impossible.
+    stingy = leftover < _NOTHING
+    scale = np.where(stingy, totals / (totals + 1), 1)
+    leftover = np.where(stingy, 1 - scale, leftover)
+    # A context that has seen every token has no one to leave its leftover to.
+    full = unseen_mass < _NOTHING
+    scale[full] /= 1 - leftover[full]
+    backoffs = np.where(full, 1, leftover / np.where(full, 1, unseen_mass))
+    return np.where(kept > 0, kept * level.spread(scale), level.spread(backoffs) * below), backoffs

@@ -1,0 +1,39 @@
+"""Absolute discounting (Ney, Essen and Kneser, 1994): every count gives up the same D."""
+
+import logging
+from typing import ClassVar
+
+import numpy as np
+
+from knflow.arrays import Floats, Integers
+from knflow.estimate.smoothers.base import Parameters, Smoother
+from knflow.estimate.tables import ContextCounts, Spectrum
+
+log = logging.getLogger("knflow")
+FALLBACK = 0.5
+
+
+class Absolute(Smoother):
+    takes: ClassVar[tuple[str, ...]] = ("discount", "tune")
+
+    def fit(self, n: int, spectrum: Spectrum) -> Parameters:
+        if self.options.discount:
+            return [self.options.discount]
+        if spectrum[1]:
+            return [spectrum[1] / (spectrum[1] + 2 * spectrum[2])]
+        log.warning(
+            "no %d-gram has a count of 1 to estimate a discount from; using %g", n, FALLBACK
+        )
+        return [FALLBACK]
+
+    def bounds(self) -> list[tuple[float, float]]:
+        return [(1e-3, 1)]
+
+    def discounted(self, parameters: Parameters, counts: Integers) -> Floats:
+        return np.maximum(counts - parameters[0], 0)
+
+    def leftover(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return parameters[0] * contexts.distinct / contexts.totals
+
+
+SMOOTHER = Absolute

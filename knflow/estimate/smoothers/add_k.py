@@ -1,0 +1,29 @@
+"""Add-k (Lidstone): (c(h w) + k) / (c(h) + k V). A shorter context is never consulted."""
+
+from typing import ClassVar
+
+from knflow.arrays import Floats
+from knflow.estimate.smoothers.base import Parameters, Smoother
+from knflow.estimate.tables import ContextCounts, Spectrum
+
+DEFAULT_K = 0.01
+
+
+class AddK(Smoother):
+    flat = True
+    takes: ClassVar[tuple[str, ...]] = ("add_k", "tune")
+
+    def fit(self, n: int, spectrum: Spectrum) -> Parameters:
+        return [self.options.add_k or DEFAULT_K]
+
+    def bounds(self) -> list[tuple[float, float]]:
+        return [(1e-9, 100)]
+
+    def scale(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return 1 / (contexts.totals + parameters[0] * self.vocabulary_size)
+
+    def leftover(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return parameters[0] * self.vocabulary_size * self.scale(parameters, contexts)
+
+
+SMOOTHER = AddK

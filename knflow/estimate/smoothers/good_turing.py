@@ -1,0 +1,50 @@
+"""Simple Good-Turing (Gale and Sampson, 1995), with back-off for what is unseen."""
+
+import math
+
+import numpy as np
+
+from knflow.arrays import Floats, Integers
+from knflow.estimate.smoothers.base import Parameters, Smoother
+from knflow.estimate.tables import Spectrum
+
+
+def _slope(spectrum: Spectrum) -> float:
+    """The slope of log Z_r against log r, where Z_r spreads N_r over the gap around r."""
+    r = spectrum.counts.astype(np.float64)
+    if len(r) < 2:
+        return -2.0  # Zipf's law, for want of data.
+    below, above = np.append(0, r[:-1]), np.append(r[1:], 2 * r[-1] - r[-2])
+    return float(np.polyfit(np.log(r), np.log(2 * spectrum.frequencies / (above - below)), 1)[0])
+
+
+class SimpleGoodTuring(Smoother):
+    """The parameters: the slope, a factor that leaves N_1 / N unseen, and Turing's r* for 1, 2, …"""
+
+    interpolates = False
+
+    def fit(self, n: int, spectrum: Spectrum) -> Parameters:
+        t, slope, turing = spectrum, _slope(spectrum), list[float]()
+        while t[r := len(turing) + 1] and t[r + 1]:
+            estimate = (r + 1) * t[r + 1] / t[r]
+            deviation = (r + 1) / t[r] * math.sqrt(t[r + 1] * (1 + t[r + 1] / t[r]))
+            if abs(estimate - r * (1 + 1 / r) ** (slope + 1)) <= 1.96 * deviation:
+                break  # From here on, the fitted line is as good as the counts.
+            turing.append(estimate)
+        total = float(t.counts @ t.frequencies)
+        seen = float(self._adjusted([slope, 1, *turing], t.counts) @ t.frequencies)
+        return [slope, (total - t[1]) / seen if total > t[1] else 1.0, *turing]
+
+    @staticmethod
+    def _adjusted(parameters: Parameters, counts: Integers) -> Floats:
+        slope, factor, *turing = parameters
+        smoothed = counts * (1 + 1 / np.maximum(counts, 1)) ** (slope + 1)
+        by_turing = np.array([0, *turing]).take(counts, mode="clip")
+        return factor * np.where(counts <= len(turing), by_turing, smoothed)
+
+    def discounted(self, parameters: Parameters, counts: Integers) -> Floats:
+        # A count may not grow, or its context could keep more than it has.
+        return np.minimum(self._adjusted(parameters, counts), counts)
+
+
+SMOOTHER = SimpleGoodTuring

@@ -1,0 +1,32 @@
+"""Jelinek-Mercer (1980): relative frequencies, mixed with the shorter context by a weight λ."""
+
+import numpy as np
+
+from knflow.arrays import Floats, Integers
+from knflow.estimate.smoothers.base import Parameters, Smoother
+from knflow.estimate.tables import ContextCounts, Spectrum
+
+BUCKETS = 16
+
+
+class JelinekMercer(Smoother):
+    """One λ per bucket of contexts: those seen once, 2 to 3 times, 4 to 7 times, and so on."""
+
+    takes = ("tune",)
+
+    @staticmethod
+    def buckets(contexts: ContextCounts) -> Integers:
+        bit_lengths: Integers = np.frexp(contexts.totals)[1].astype(np.int64)
+        return np.clip(bit_lengths - 1, 0, BUCKETS - 1)
+
+    def fit(self, n: int, spectrum: Spectrum) -> Parameters:
+        return [0.5] * BUCKETS
+
+    def scale(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return np.take(parameters, self.buckets(contexts)) / contexts.totals
+
+    def leftover(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return 1 - np.take(parameters, self.buckets(contexts))
+
+
+SMOOTHER = JelinekMercer

@@ -1,0 +1,16 @@
+"""Witten-Bell (1991): a context passes on one count for each distinct successor."""
+
+from knflow.arrays import Floats
+from knflow.estimate.smoothers.base import Parameters, Smoother
+from knflow.estimate.tables import ContextCounts
+
+
+class WittenBell(Smoother):
+    def scale(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return 1 / (contexts.totals + contexts.distinct)
+
+    def leftover(self, parameters: Parameters, contexts: ContextCounts) -> Floats:
+        return contexts.distinct / (contexts.totals + contexts.distinct)
+
+
+SMOOTHER = WittenBell

@@ -1,0 +1,166 @@
+"""The tables that travel between the steps of estimation.
+
+A table of n-grams lists each context once, oldest token first, with its successors in order of
+id. Contexts are sorted by their newest token, then the next newest, and so on. So the n-grams
+that share a suffix sit together, and tables of different orders can be joined in one pass.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from knflow.arrays import Array, Floats, Ids, Integers, Log10s, Mask, group_sums, offsets_of, ranges
+
+DECIMALS = 7
+
+
+@dataclass(frozen=True)
+class Successors:
+    """N-grams of one order, grouped by context. Subclasses add columns."""
+
+    contexts: Ids  # A row of n - 1 ids per context.
+    sizes: Integers  # How many successors each context has.
+    tokens: Ids
+
+    PER_CONTEXT: ClassVar[tuple[str, ...]] = ("contexts", "sizes")
+    PER_NGRAM: ClassVar[tuple[str, ...]] = ("tokens",)
+
+    @property
+    def n(self) -> int:
+        return int(self.contexts.shape[1]) + 1
+
+    @cached_property
+    def offsets(self) -> Integers:
+        return offsets_of(self.sizes)
+
+    def __len__(self) -> int:
+        return len(self.tokens)
+
+    def _columns(self, names: tuple[str, ...]) -> dict[str, Array]:
+        return {name: column for name in names if (column := getattr(self, name)) is not None}
+
+    def slice(self, start: int, stop: int) -> Self:
+        """The contexts from `start` to `stop`, without a copy."""
+        first, last = self.offsets[start], self.offsets[stop]
+        return replace(
+            self,
+            **{name: each[start:stop] for name, each in self._columns(self.PER_CONTEXT).items()},
+            **{name: each[first:last] for name, each in self._columns(self.PER_NGRAM).items()},
+        )
+
+    def take(self, contexts: Integers) -> Self:
+        """The contexts with these indices, in this order."""
+        rows = ranges(self.offsets.take(contexts), self.sizes.take(contexts))
+        return replace(
+            self,
+            **{
+                name: c.take(contexts, axis=0)
+                for name, c in self._columns(self.PER_CONTEXT).items()
+            },
+            **{name: c.take(rows) for name, c in self._columns(self.PER_NGRAM).items()},
+        )
+
+    def where(self, keep: Mask) -> Self:
+        """The n-grams that `keep` marks. Every context stays, even if it is left with none."""
+        kept = {name: column[keep] for name, column in self._columns(self.PER_NGRAM).items()}
+        return replace(self, sizes=group_sums(keep, self.offsets), **kept)
+
+    def spread(self, per_context: Array) -> Array:
+        """A value per context, repeated for each of its successors."""
+        return np.repeat(per_context, self.sizes, axis=0)
+
+    @classmethod
+    def concatenate(cls, tables: list[Self]) -> Self:
+        if len(tables) == 1:
+            return tables[0]
+        names = tables[0]._columns(cls.PER_CONTEXT + cls.PER_NGRAM)
+        return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
+
+
+@dataclass(frozen=True)
+class Counts(Successors):
+    """How often each n-gram occurs, or, as continuation counts, after how many distinct tokens."""
+
+    counts: Integers
+
+    PER_NGRAM = ("tokens", "counts")
+
+    @classmethod
+    def empty(cls, n: int) -> Self:
+        nothing = np.empty(0, np.int64)
+        return cls(np.empty((0, n - 1), np.int32), nothing, np.empty(0, np.int32), nothing)
+
+
+@dataclass(frozen=True)
+class ContextCounts:
+    """Per context: the sum of its successors' counts, and how many have a count of 1, 2 or more."""
+
+    contexts: Ids
+    columns: Integers  # A row per context: total, once, twice, more.
+
+    @property
+    def totals(self) -> Integers:
+        return self.columns[:, 0]
+
+    @property
+    def by_count(self) -> Integers:
+        return self.columns[:, 1:]
+
+    @property
+    def distinct(self) -> Integers:
+        return self.columns[:, 1] + self.columns[:, 2] + self.columns[:, 3]
+
+    def __len__(self) -> int:
+        return len(self.contexts)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Counts of counts: `frequencies[i]` n-grams have the count `counts[i]`."""
+
+    counts: Integers
+    frequencies: Integers
+
+    def __getitem__(self, count: int) -> int:
+        return int(self.frequencies[self.counts == count].sum())
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+
+@dataclass(frozen=True)
+class Level(Successors):
+    """One order of a finished model, or a part of it. Imported models have no counts."""
+
+    log10_probabilities: Log10s
+    log10_backoffs: Log10s
+    counts: Integers | None = None
+    ends: Integers | None = None  # N(• g), below the top order.
+    probabilities: Floats | None = None  # Unrounded, for estimating the next order.
+    starts: Integers | None = None  # ContextCounts.columns of the counts,
+    middles: Integers | None = None  # and of the ends.
+
+    PER_CONTEXT = ("contexts", "sizes", "log10_backoffs", "starts", "middles")
+    PER_NGRAM = ("tokens", "log10_probabilities", "counts", "ends", "probabilities")
+
+    @classmethod
+    def empty(cls, n: int) -> Self:
+        table, nothing = Counts.empty(n), np.empty(0, np.float32)
+        return cls(table.contexts, table.sizes, table.tokens, nothing, nothing, table.counts)
+
+
+def stored_log10(values: Floats) -> Log10s:
+    """Logarithms as models keep them: float32 values that survive printing with seven decimals."""
+    with np.errstate(divide="ignore"):
+        logarithms = np.log10(values)
+    return rounded(logarithms)
+
+
+def rounded(logarithms: Floats) -> Log10s:
+    """Round in place, and narrow. See `stored_log10`."""
+    logarithms *= 10.0**DECIMALS
+    np.rint(logarithms, out=logarithms)
+    logarithms /= 10.0**DECIMALS
+    return logarithms.astype(np.float32)

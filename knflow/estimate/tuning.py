@@ -1,0 +1,139 @@
+"""Fit a smoother's free parameters to held-out text.
+
+For each held-out token, `observe` gathers the training counts that its probability depends on.
+After that, trying a set of parameters is arithmetic on those few arrays.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from knflow.arrays import Floats, Ids, Integers
+from knflow.estimate.counting import ngram_lengths
+from knflow.estimate.joins import find_contexts, find_rows, gather
+from knflow.estimate.keys import newest_first_order
+from knflow.estimate.probabilities import Evidence
+from knflow.estimate.smoothers import Parameters, Smoother
+from knflow.estimate.smoothers.jelinek_mercer import BUCKETS, JelinekMercer
+from knflow.estimate.tables import ContextCounts, Successors
+from knflow.text.vocabulary import BEGIN, END
+
+_SWEEPS, _SEARCH_STEPS, _EM_STEPS = 4, 24, 40
+
+
+@dataclass(frozen=True)
+class _Questions(Successors):
+    positions: Integers
+
+    PER_NGRAM = ("tokens", "positions")
+
+
+class HeldOut:
+    """Held-out tokens, and per order the training counts of the n-gram that each one ends."""
+
+    def __init__(self, ids: Ids, smoother: Smoother, boundaries: bool) -> None:
+        self.smoother, order = smoother, smoother.options.order
+        ids = np.concatenate([np.full(order, END, np.int32), ids])
+        lengths = np.empty(len(ids), np.uint8)
+        ngram_lengths(ids, order, boundaries, lengths)
+        ends = np.flatnonzero(lengths[order:]) + order
+        self.lengths = lengths[ends]
+        history = np.where(ids == END, BEGIN, ids).astype(np.int32)
+        self._questions = []
+        for n in range(1, order + 1):
+            asked = np.flatnonzero(self.lengths >= n)
+            contexts = history[ends[asked, None] - np.arange(n - 1, 0, -1)]
+            table = _Questions(contexts, np.ones(len(asked), np.int64), ids[ends[asked]], asked)
+            self._questions.append(table.take(newest_first_order(contexts)) if n > 1 else table)
+        self.counts = np.zeros((order, len(ends)), np.int64)
+        self.contexts = np.zeros((order, len(ends), 4), np.int64)
+
+    def observe(self, evidence: Evidence) -> None:
+        """Take what one partition of one order knows."""
+        n = evidence.counts.n
+        asked = self._questions[n - 1]
+        counts, contexts = evidence.used(self.smoother.uses_continuations(n))
+        self.counts[n - 1, asked.positions] += gather(counts, find_rows(asked, evidence.counts))
+        found = find_contexts(asked.contexts, contexts.contexts)
+        self.contexts[n - 1, asked.positions] += gather(contexts.columns, found)
+
+    def context_counts(self, n: int) -> ContextCounts:
+        return ContextCounts(np.empty((len(self.lengths), 0), np.int32), self.contexts[n - 1])
+
+    def shares(self, n: int, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Per token: the probability that order `n` gives it, and the weight of the order below."""
+        contexts, smoother = self.context_counts(n), self.smoother
+        with np.errstate(divide="ignore", invalid="ignore"):
+            kept = smoother.discounted(parameters, self.counts[n - 1])
+            kept = kept * smoother.scale(parameters, contexts)
+            leftover = smoother.leftover(parameters, contexts)
+        assert leftover is not None
+        seen = contexts.totals > 0
+        return np.where(seen, kept, 0), np.where(seen, leftover, 1)
+
+    def ladder(self, parameters: list[Parameters]) -> list[Floats]:
+        """Each token's probability under the uniform distribution, then at order 1, 2, …"""
+        steps = [np.full(len(self.lengths), 1 / self.smoother.vocabulary_size)]
+        for n, values in enumerate(parameters, 1):
+            kept, leftover = self.shares(n, values)
+            mixed = kept + leftover * steps[0 if self.smoother.flat else -1]
+            steps.append(np.where(self.lengths >= n, mixed, steps[-1]))
+        return steps
+
+    def log_likelihood(self, parameters: list[Parameters]) -> float:
+        return float(np.log(np.maximum(self.ladder(parameters)[-1], 1e-300)).sum())
+
+
+def _maximise(objective: Callable[[float], float], low: float, high: float, start: float) -> float:
+    """Golden-section search on a logarithmic scale. It returns nothing worse than `start`."""
+    a, b, ratio = math.log(low), math.log(high), (math.sqrt(5) - 1) / 2
+    left, right = b - ratio * (b - a), a + ratio * (b - a)
+    at_left, at_right = objective(math.exp(left)), objective(math.exp(right))
+    for _ in range(_SEARCH_STEPS):
+        if at_left > at_right:
+            b, right, at_right = right, left, at_left
+            at_left = objective(math.exp(left := b - ratio * (b - a)))
+        else:
+            a, left, at_left = left, right, at_right
+            at_right = objective(math.exp(right := a + ratio * (b - a)))
+    return math.exp(left) if at_left > objective(start) else start
+
+
+def _search(held_out: HeldOut, parameters: list[Parameters]) -> list[Parameters]:
+    def likelihood(values: Parameters, index: int, value: float) -> float:
+        values[index] = value
+        return held_out.log_likelihood(parameters)
+
+    for _ in range(_SWEEPS):
+        for values in parameters:
+            for index, (low, high) in enumerate(held_out.smoother.bounds()):
+                values[index] = _maximise(
+                    partial(likelihood, values, index), low, high, values[index]
+                )
+    return parameters
+
+
+def _expectation_maximisation(held_out: HeldOut, parameters: list[Parameters]) -> list[Parameters]:
+    """Each λ becomes the share of the tokens reaching its bucket that its own order explains."""
+    for _ in range(_EM_STEPS):
+        steps = held_out.ladder(parameters)
+        weight = 1 / steps[-1]  # The product of the leftovers above, over the whole probability.
+        for n in range(len(parameters), 0, -1):
+            contexts = held_out.context_counts(n)
+            kept, leftover = held_out.shares(n, parameters[n - 1])
+            buckets, seen = JelinekMercer.buckets(contexts), contexts.totals > 0
+            explained = np.bincount(buckets, weight * kept, BUCKETS)
+            reached = np.bincount(buckets, weight * steps[n] * seen, BUCKETS)
+            # Half a token each way keeps λ off 0 and 1, and at 0.5 where nothing arrived.
+            parameters[n - 1] = ((explained + 0.5) / (reached + 1)).tolist()
+            weight = weight * leftover
+    return parameters
+
+
+def tune(held_out: HeldOut, start: list[Parameters]) -> list[Parameters]:
+    """The parameters per order under which the held-out text is most likely."""
+    fit = _expectation_maximisation if isinstance(held_out.smoother, JelinekMercer) else _search
+    return fit(held_out, [list(values) for values in start])

@@ -1,0 +1,1 @@
+"""Model files: SQLite, ARPA and .knm, and the conversions between them."""

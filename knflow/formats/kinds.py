@@ -1,0 +1,64 @@
+"""Find a model's file, and tell its format by its first bytes."""
+
+import os
+from pathlib import Path
+from typing import Literal
+
+from knflow.errors import ModelError
+from knflow.formats import knm, sqlite_reader
+from knflow.formats.trie import Trie
+
+Kind = Literal["knm", "sqlite", "arpa", "mixture", "recurrent"]
+KNM_NAME, SQLITE_NAME = "model.knm", "model.sqlite"
+_KENLM_BINARY = b"mmap lm http://kheafield.com/code"
+
+
+def kind_of(path: Path) -> Kind:
+    try:
+        with path.open("rb") as file:
+            head = file.read(64)
+    except FileNotFoundError:
+        raise ModelError(
+            f"there is no model at {path}. Build one with `knflow build CORPUS`, or name one with -m."
+        ) from None
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror}.") from None
+    if head.startswith(_KENLM_BINARY):
+        raise ModelError(
+            f"{path} is one of KenLM's binary files, which only KenLM reads. Use the ARPA file "
+            "that build_binary made it from, or make one again: knflow lmplz -o 5 < text > model.arpa"
+        )
+    if head.startswith(knm.MAGIC):
+        return "knm"
+    if head.startswith(sqlite_reader.MAGIC):
+        return "sqlite"
+    if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
+        return "mixture"
+    if head[8:10] == b'{"' and head[5:8] == bytes(3):
+        return "recurrent"
+    if path.suffix in (".knm", ".sqlite") and b"\\data\\" not in head:
+        raise ModelError(
+            f"{path} is damaged or is not a knflow model: it does not start as a {path.suffix} "
+            "file does. Build it or copy it again."
+        )
+    return "arpa"
+
+
+def _identity(path: Path) -> str:
+    opened = Trie.open(path) if kind_of(path) == "knm" else sqlite_reader.Database(path)
+    return opened.info.identity
+
+
+def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path:
+    """The file itself, or a folder's current model: `prefer`, unless the other is a newer model."""
+    folder = Path(location)
+    if not folder.is_dir():
+        return folder
+    names = sorted((KNM_NAME, SQLITE_NAME), key=lambda name: name != prefer)
+    found = [folder / name for name in names if (folder / name).exists()]
+    if not found:
+        raise ModelError(
+            f"there is no model in {folder}. Build one with `knflow build CORPUS`, or name one with -m."
+        )
+    newest = max(found, key=lambda path: path.stat().st_mtime_ns)
+    return found[0] if newest == found[0] or _identity(newest) == _identity(found[0]) else newest

@@ -1,0 +1,133 @@
+"""The .knm container: columns of fixed-width integers, and a directory. See docs/formats.md."""
+
+import json
+import mmap
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import xxhash
+
+from knflow.arrays import Array
+from knflow.errors import ModelError
+from knflow.formats.info import ModelInfo, check_version, damaged
+
+MAGIC = b"\x89KNFLOW\n"
+VERSION = 1
+MAX_WIDTH = 57  # The most that one unaligned 64-bit read is sure to cover.
+_HEADER = struct.Struct("<8sQQQQ")  # magic, version; the directory's offset, size and checksum
+_ALIGNMENT = 64
+
+
+class Column(IntEnum):
+    """What a trie stores for each order."""
+
+    TOKENS = 0
+    LOG10S = 1
+    BACKOFFS = 2
+    CHILDREN = 3  # Where each node's children start, one order up; then where the last ones end.
+    COUNTS = 4
+    ENDS = 5
+    LOG10_BINS = 6  # If these two exist, LOG10S and BACKOFFS hold indices into them.
+    BACKOFF_BINS = 7
+    CHILD_BASES = 8  # If these two exist, CHILDREN is packed in blocks.
+    CHILD_PLACES = 9
+    WORDS = 10  # Order 1 only: the vocabulary.
+
+
+@dataclass(frozen=True)
+class Extent:
+    offset: int
+    width: int  # In bits.
+    length: int
+    checksum: int = 0
+
+    @property
+    def size(self) -> int:
+        return (self.width * self.length + 7) // 8
+
+
+Directory = dict[tuple[int, Column], Extent]
+
+
+class KnmWriter:
+    """Writes columns whose sizes are known beforehand, in pieces and in any order."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._end = file, _ALIGNMENT
+        self._extents: Directory = {}
+        self._written: dict[tuple[int, Column], int] = {}
+        self._hashes: dict[tuple[int, Column], xxhash.xxh3_64] = {}
+
+    def reserve(self, n: int, column: Column, width: int, length: int) -> None:
+        self._extents[n, column] = extent = Extent(self._end, width, length)
+        self._written[n, column], self._hashes[n, column] = 0, xxhash.xxh3_64()
+        self._end += -(-extent.size // _ALIGNMENT) * _ALIGNMENT
+
+    def append(self, n: int, column: Column, values: Array) -> None:
+        """Add the bytes of `values` to a column."""
+        data = np.ascontiguousarray(values).view(np.uint8).data
+        self._file.seek(self._extents[n, column].offset + self._written[n, column])
+        self._written[n, column] += self._file.write(data)
+        self._hashes[n, column].update(data)
+
+    def add(self, n: int, column: Column, values: Array) -> None:
+        """A whole column at once, as wide as its type."""
+        self.reserve(n, column, values.itemsize * 8, len(values))
+        self.append(n, column, values)
+
+    def finish(self, info: ModelInfo) -> None:
+        assert all(self._written[key] == extent.size for key, extent in self._extents.items())
+        columns = [
+            [
+                n,
+                column.name.lower(),
+                at.offset,
+                at.width,
+                at.length,
+                self._hashes[n, column].intdigest(),
+            ]
+            for (n, column), at in self._extents.items()
+        ]
+        directory = json.dumps({"info": info.as_json(), "columns": columns}).encode()
+        checksum = xxhash.xxh3_64_intdigest(directory)
+        self._file.seek(self._end)
+        self._file.write(directory)
+        self._file.seek(0)
+        self._file.write(_HEADER.pack(MAGIC, VERSION, self._end, len(directory), checksum))
+
+
+def _extent(numbers: list[Any], limit: int) -> Extent:
+    extent = Extent(*numbers)
+    if not all(type(number) is int and number >= 0 for number in numbers):
+        raise ValueError("a column has an impossible place")
+    if extent.offset + extent.size > limit or not (
+        0 < extent.width <= MAX_WIDTH or extent.width == 64
+    ):
+        raise ValueError("a column lies outside the file")
+    return extent
+
+
+def read_directory(name: Path | str, data: mmap.mmap | bytes) -> tuple[ModelInfo, Directory]:
+    """The facts and columns of a file. Every column is sure to lie inside it."""
+    if data[: len(MAGIC)] != MAGIC[: len(data)]:
+        raise ModelError(f"{name} is not a .knm file. Name a model that knflow made.")
+    if len(data) < _HEADER.size:
+        raise damaged(name, "it is cut off")
+    _, version, offset, size, checksum = _HEADER.unpack(data[: _HEADER.size])
+    check_version(name, version, VERSION)
+    if offset + size > len(data):
+        raise damaged(name, f"it is cut off: {len(data):,} of {offset + size:,} bytes")
+    if xxhash.xxh3_64_intdigest(text := data[offset : offset + size]) != checksum:
+        raise damaged(name, "its directory fails the checksum")
+    try:
+        found = json.loads(text)
+        return ModelInfo.from_json(found["info"]), {
+            (n, Column[column.upper()]): _extent(numbers, offset)
+            for n, column, *numbers in found["columns"]
+        }
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise damaged(name, error) from None

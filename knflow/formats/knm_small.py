@@ -1,0 +1,121 @@
+"""Write the small layout of .knm: bit-packed, without counts, and perhaps quantised."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO
+
+import numpy as np
+
+from knflow.arrays import Array, Bytes, Integers, Log10s, offsets_of
+from knflow.estimate.tables import rounded
+from knflow.formats.knm import Column, KnmWriter
+from knflow.formats.trie import BINS, BLOCK, Trie
+from knflow.jit import kernel
+
+_PIECE = 1 << 20  # A multiple of BLOCK, so that every piece ends on a whole byte.
+_SAMPLE = 1 << 18
+
+
+@kernel
+def pack_blocks(values: Integers, widths: Integers, out: Bytes) -> None:
+    """Write each value's low bits, least significant first. Each BLOCK of values has one width."""
+    waiting = bits = at = 0
+    for index in range(len(values)):
+        waiting |= values[index] << bits
+        bits += widths[index // BLOCK]
+        while bits >= 8:
+            out[at] = waiting & 255
+            waiting, bits, at = waiting >> 8, bits - 8, at + 1
+    if bits:
+        out[at] = waiting
+
+
+def packed(values: Array, widths: Integers | int) -> Bytes:
+    per_block = np.full(-(-len(values) // BLOCK), widths, np.int64)
+    bits = int(per_block.sum()) * BLOCK - int(per_block[-1:].sum()) * (-len(values) % BLOCK)
+    out = np.empty((bits + 7) // 8, np.uint8)
+    pack_blocks(values.astype(np.int64), per_block, out)
+    return out
+
+
+def choose_bins(sample: Log10s, bits: int, exact: list[float]) -> Log10s:
+    """2^bits values that stand in for `sample`: those in `exact`, and means found by Lloyd's method."""
+    values = np.sort(sample[np.isfinite(sample) & ~np.isin(sample, exact)]).astype(np.float64)
+    free, bins = (1 << bits) - len(exact), np.unique(values)
+    if len(bins) > free:
+        sums = np.append(0, np.cumsum(values))
+        bins = bins[np.linspace(0, len(bins) - 1, 2 * free + 1).astype(np.int64)[1::2]]
+        for _ in range(30):
+            cuts = np.searchsorted(values, [-np.inf, *(bins[1:] + bins[:-1]) / 2, np.inf])
+            sizes = np.diff(cuts)
+            bins = np.where(sizes, np.diff(sums[cuts]) / np.maximum(sizes, 1), bins)
+    chosen = np.sort(rounded(np.append(bins, exact)))
+    return np.pad(chosen, (0, (1 << bits) - len(chosen)), "edge")
+
+
+def _pieces(trie: Trie, length: int) -> Iterator[tuple[int, int]]:
+    for start in range(0, length, _PIECE):
+        yield start, min(start + _PIECE, length)
+        trie.release()
+
+
+def _write_floats(writer: KnmWriter, trie: Trie, n: int, column: Column, bits: int | None) -> None:
+    count = trie.info.ngrams[n - 1]
+    if not bits or not count:
+        writer.reserve(n, column, 32, count)
+        for start, stop in _pieces(trie, count):
+            writer.append(n, column, trie.floats(n, column, start, stop))
+        return
+    step = count // _SAMPLE + 1
+    sample = [trie.floats(n, column, *piece)[::step].copy() for piece in _pieces(trie, count)]
+    bins = choose_bins(np.concatenate(sample), bits, [-np.inf, trie.info.log10_unseen_backoff])
+    # Only the impossible may become impossible: the first border lies just above minus infinity.
+    borders = np.maximum((bins[1:] + bins[:-1]) / 2, np.finfo(np.float32).min)
+    writer.add(n, BINS[column], bins)
+    writer.reserve(n, column, bits, count)
+    for start, stop in _pieces(trie, count):
+        codes = np.searchsorted(borders, trie.floats(n, column, start, stop))
+        writer.append(n, column, packed(codes, bits))
+
+
+def _write_children(writer: KnmWriter, trie: Trie, n: int) -> None:
+    """Most nodes have one child, so offset minus index hardly moves within a block."""
+    bases, widths, data = [], [], []
+    for start, stop in _pieces(trie, trie.info.ngrams[n - 1] + 1):
+        offsets = trie.children(n)[start:stop].astype(np.int64)
+        drift = offsets + BLOCK - np.arange(len(offsets)) % BLOCK
+        blocks = np.pad(drift, (0, -len(drift) % BLOCK), "edge").reshape(-1, BLOCK)
+        bases.append(blocks.min(axis=1))
+        rests = blocks - bases[-1][:, None]
+        widths.append(np.frexp(rests.max(axis=1))[1].astype(np.int64))
+        data.append(packed(rests.ravel(), widths[-1]))
+    writer.add(n, Column.CHILDREN, np.concatenate(data))
+    places = offsets_of(np.concatenate(widths))
+    for column, values in (
+        (Column.CHILD_BASES, np.concatenate(bases)),
+        (Column.CHILD_PLACES, places),
+    ):
+        width = max(int(values.max()).bit_length(), 1)
+        writer.reserve(n, column, width, len(values))
+        writer.append(n, column, packed(values, width))
+
+
+def write_small(trie: Trie, file: IO[bytes], bits: int | None) -> None:
+    """With `bits`, probabilities and back-off weights above the unigrams are binned."""
+    writer, ngrams = KnmWriter(file), trie.info.ngrams
+    for column in (Column.WORDS, Column.COUNTS):
+        if trie.has(1, column):
+            writer.add(1, column, trie.integers(1, column))
+    id_bits = (ngrams[0] - 1).bit_length()
+    for n, count in enumerate(ngrams, 1):
+        _write_floats(writer, trie, n, Column.LOG10S, bits if n > 1 else None)
+        if n > 1:
+            writer.reserve(n, Column.TOKENS, id_bits, count)
+            for piece in _pieces(trie, count):
+                writer.append(
+                    n, Column.TOKENS, packed(trie.integers(n, Column.TOKENS, *piece), id_bits)
+                )
+        if n < len(ngrams):
+            _write_floats(writer, trie, n, Column.BACKOFFS, bits if n > 1 else None)
+            _write_children(writer, trie, n)
+    writer.finish(replace(trie.info, quantized=bits or trie.info.quantized))

@@ -1,0 +1,109 @@
+"""A model as the writers take it: the unigrams, and shards that can be loaded one at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from knflow.arrays import Ids
+from knflow.estimate.plan import Plan
+from knflow.estimate.probabilities import Estimator
+from knflow.estimate.smoothers import Parameters
+from knflow.estimate.tables import Level, stored_log10
+from knflow.formats.info import ModelInfo
+from knflow.options import TextOptions
+from knflow.text.vocabulary import Vocabulary
+
+SHARD_NGRAMS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One partition's n-grams of order 2, 3, … Each context's shorter context is here too."""
+
+    levels: list[Level]
+    owns_bigrams: bool = True  # A family of partitions shares them. Only one may write them.
+
+    def owned(self) -> list[Level]:
+        return self.levels[0 if self.owns_bigrams else 1 :]
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    info: ModelInfo
+    vocabulary: Vocabulary
+    unigrams: Level
+    shards: Sequence[Callable[[], Shard]]
+
+    @classmethod
+    def of(cls, info: ModelInfo, vocabulary: Vocabulary, levels: list[Level]) -> Self:
+        """The parts of a model that is all in memory."""
+        unigrams, *higher = levels
+        weights = np.zeros(len(vocabulary))
+        for level in higher:
+            weights += np.bincount(level.contexts[:, -1], level.sizes + 1, len(vocabulary))
+        plan = Plan.balanced(weights.astype(np.int64), SHARD_NGRAMS)
+        parts = [dict(plan.split(level)) for level in higher]
+
+        def shard(partition: int) -> Shard:
+            home = plan.home(partition)
+            found = [
+                part.get(partition if k else home, Level.empty(k + 2))
+                for k, part in enumerate(parts)
+            ]
+            return Shard(found, partition == home)
+
+        info = replace(info, ngrams=[len(level) for level in levels])
+        return cls(
+            info, vocabulary, unigrams, [partial(shard, p) for p in range(len(plan) * bool(higher))]
+        )
+
+    def levels(self) -> list[Level]:
+        """The whole model, in memory."""
+        owned = [level for shard in self.shards for level in shard().owned() if len(level.sizes)]
+        by_order = (
+            [level for level in owned if level.n == n] for n in range(2, self.info.order + 1)
+        )
+        return [
+            self.unigrams,
+            *(Level.concatenate(parts or [Level.empty(n)]) for n, parts in enumerate(by_order, 2)),
+        ]
+
+    def without_pruned_tokens(self) -> Self:
+        """The same model with ids only for the tokens whose unigrams are left."""
+        kept = self.unigrams.tokens
+        if len(kept) == len(self.vocabulary):
+            return self
+        new_id: Ids = np.zeros(len(self.vocabulary), np.int32)
+        new_id[kept] = np.arange(len(kept))
+
+        def renumber(level: Level) -> Level:
+            return replace(level, contexts=new_id[level.contexts], tokens=new_id[level.tokens])
+
+        def load(shard: Callable[[], Shard]) -> Shard:
+            return replace(old := shard(), levels=list(map(renumber, old.levels)))
+
+        vocabulary = Vocabulary.of(map(self.vocabulary.words.__getitem__, kept.tolist()))
+        shards = [partial(load, shard) for shard in self.shards]
+        return type(self)(self.info, vocabulary, renumber(self.unigrams), shards)
+
+
+def describe(
+    estimator: Estimator, text: TextOptions, ngrams: list[int], parameters: list[Parameters]
+) -> ModelInfo:
+    """The facts of a model that `estimator` made."""
+    smoother, options = estimator.smoother, estimator.options
+    uniform, unseen = stored_log10(
+        np.array([1 / smoother.vocabulary_size, smoother.fixed_backoff or 1])
+    )
+    return ModelInfo(
+        ngrams,
+        text,
+        options.smoothing,
+        parameters,
+        log10_uniform=float(uniform) if smoother.flat else None,
+        log10_unseen_backoff=float(unseen),
+        pruned=bool(any(options.prune) or options.prune_vocab or options.prune_entropy),
+    )

@@ -1,0 +1,156 @@
+"""A model as a trie over a .knm file's bytes.
+
+The nodes of order n are its n-grams, sorted from the oldest token to the newest. So a node's
+children, the n-grams that extend it, are one run of the next order.
+"""
+
+import mmap
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import xxhash
+
+from knflow.arrays import Array, Ids, Integers, Log10s
+from knflow.formats.info import damaged
+from knflow.formats.knm import MAX_WIDTH, Column, read_directory
+from knflow.text.vocabulary import Vocabulary
+
+BLOCK = 32  # Nodes per block of packed CHILDREN.
+CHECKED_ON_OPENING = 32 << 20  # A file of up to this size has all its checksums tested at once.
+BINS = {Column.LOG10S: Column.LOG10_BINS, Column.BACKOFFS: Column.BACKOFF_BINS}
+
+
+class Trie:
+    def __init__(self, data: mmap.mmap | bytes, name: Path | str = "the model") -> None:
+        self.name, self._data = name, data
+        self.info, self.columns = read_directory(name, data)
+        self._bytes = np.frombuffer(data, np.uint8)
+        self._children: dict[int, Array] = {}
+        if problem := self._shape_problem():
+            raise damaged(name, problem)
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        """Map a file into memory. Processes that open the same file share its pages."""
+        with path.open("rb") as file:
+            mapped = path.stat().st_size > 0
+            trie = cls(
+                mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if mapped else b"", path
+            )
+        if len(trie._bytes) <= CHECKED_ON_OPENING:
+            trie.verify()
+        return trie
+
+    def _shape_problem(self) -> str | None:
+        """The kernels clamp what they read from columns, but trust the shapes checked here."""
+        expected = {(1, Column.WORDS): None} | dict[tuple[int, Column], int | None]()
+        for n, count in enumerate(self.info.ngrams, 1):
+            inner, blocks = n < self.info.order, count // BLOCK + 1
+            wanted = [Column.LOG10S, *[Column.TOKENS] * (n > 1), *[Column.BACKOFFS] * inner]
+            wanted += [column for column in (Column.COUNTS, Column.ENDS) if self.has(n, column)]
+            expected |= {(n, column): count for column in wanted}
+            if inner and self.has(n, Column.CHILD_BASES):
+                expected |= {(n, Column.CHILD_BASES): blocks, (n, Column.CHILD_PLACES): blocks + 1}
+            if inner:
+                expected[n, Column.CHILDREN] = (
+                    None if self.has(n, Column.CHILD_BASES) else count + 1
+                )
+            for column, bins in BINS.items():
+                if self.has(n, column) and self.has(n, bins):
+                    expected[n, bins] = 1 << self.columns[n, column].width
+        lengths = {key: extent.length for key, extent in self.columns.items()}
+        if set(lengths) != set(expected) or self.info.ngrams[0] < 3:
+            return "its columns are not those of a model"
+        wrong = any(length not in (None, lengths[key]) for key, length in expected.items())
+        return "a column has the wrong length" if wrong else None
+
+    def has(self, n: int, column: Column) -> bool:
+        return (n, column) in self.columns
+
+    def raw(self, n: int, column: Column) -> Array:
+        extent = self.columns[n, column]
+        return self._bytes[extent.offset : extent.offset + extent.size]
+
+    def _check(self, n: int, column: Column) -> None:
+        digest, raw = xxhash.xxh3_64(), self.raw(n, column)
+        for start in range(0, len(raw), CHECKED_ON_OPENING):
+            digest.update(raw[start : start + CHECKED_ON_OPENING].data)
+            self.release()
+        if digest.intdigest() != self.columns[n, column].checksum:
+            raise damaged(self.name, f"the {column.name.lower()} of order {n} fail their checksum")
+
+    def verify(self) -> None:
+        """Test every checksum. It reads the whole file."""
+        for key in self.columns:
+            self._check(*key)
+
+    def release(self) -> None:
+        """Hand a large file's pages back, so that one pass over it does not fill the memory."""
+        large = len(self._data) > CHECKED_ON_OPENING
+        if large and isinstance(self._data, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            self._data.madvise(mmap.MADV_DONTNEED)
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        self._check(1, Column.WORDS)
+        vocabulary = Vocabulary(self.raw(1, Column.WORDS).tobytes())
+        if len(vocabulary) != self.info.ngrams[0]:
+            raise damaged(self.name, "its vocabulary has the wrong size")
+        return vocabulary
+
+    @cached_property
+    def layout(self) -> Integers:
+        """For kernels: per order and column, the address, the width, a mask and the length."""
+        layout = np.zeros((self.info.order, len(Column), 4), np.int64)
+        for (n, column), at in self.columns.items():
+            mask = (1 << min(at.width, MAX_WIDTH)) - 1
+            layout[n - 1, column] = (self._bytes.ctypes.data + at.offset, at.width, mask, at.length)
+        return layout
+
+    def integers(self, n: int, column: Column, start: int = 0, stop: int | None = None) -> Array:
+        extent = self.columns[n, column]
+        stop = extent.length if stop is None else min(stop, extent.length)
+        if extent.width in (8, 16, 32, 64):
+            return self.raw(n, column).view(f"<u{extent.width // 8}")[start:stop]
+        bits = np.arange(start, stop) * extent.width
+        return self._bits(extent.offset, bits, (1 << extent.width) - 1)
+
+    def _bits(self, offset: int, positions: Integers, masks: Integers | int) -> Integers:
+        windows = np.ndarray(len(self._bytes) - offset - 7, "<i8", self._bytes, offset, (1,))
+        values: Integers = (windows[positions >> 3] >> (positions & 7)) & masks
+        return values
+
+    def floats(self, n: int, column: Column, start: int = 0, stop: int | None = None) -> Log10s:
+        values = self.integers(n, column, start, stop)
+        if self.has(n, BINS[column]):
+            values = self.integers(n, BINS[column])[values]
+        return values.view(np.float32)
+
+    def children(self, n: int) -> Array:
+        """Where the children of each node of order `n` start, and where the last ones end."""
+        if not self.has(n, Column.CHILD_BASES):
+            return self.integers(n, Column.CHILDREN)
+        if n not in self._children:
+            block, within = np.divmod(np.arange(self.info.ngrams[n - 1] + 1), BLOCK)
+            places = self.integers(n, Column.CHILD_PLACES).astype(np.int64)
+            widths, offset = np.diff(places)[block], self.columns[n, Column.CHILDREN].offset
+            rests = self._bits(offset, places[block] * BLOCK + within * widths, (1 << widths) - 1)
+            bases = self.integers(n, Column.CHILD_BASES).astype(np.int64)
+            self._children[n] = bases[block] + rests + within - BLOCK
+        return self._children[n]
+
+    def ngrams(self, n: int, start: int, stop: int) -> Ids:
+        """The tokens of the nodes from `start` to `stop`, a row each."""
+        rows = np.empty((stop - start, n), np.int32)
+        if n == 1 or start == stop:
+            rows[:, 0] = np.arange(start, stop)
+            return rows
+        offsets = self.children(n - 1)
+        ends = np.array([start, stop - 1], offsets.dtype)
+        first, last = (np.searchsorted(offsets, ends, "right") - 1).tolist()
+        sizes = np.diff(np.clip(offsets[first : last + 2].astype(np.int64), start, stop))
+        rows[:, :-1] = np.repeat(self.ngrams(n - 1, first, last + 1), sizes, axis=0)
+        rows[:, -1] = self.integers(n, Column.TOKENS, start, stop)
+        return rows

@@ -1,0 +1,52 @@
+"""The decorator that turns a loop over arrays into cached native code.
+
+Kernels never allocate: their Python wrappers pass in every array. That keeps them quick to
+compile and free of reference counting.
+"""
+
+import atexit
+import logging
+import shutil
+import tempfile
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+log = logging.getLogger("knflow")
+_FLAGS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and keep the machine code for later runs."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+    except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
+        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="knflow-kernels-")
+        atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+        log.warning("no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to a writable one")
+        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A step of a kernel. Keep it in its kernels' file: Numba's cache watches only that file."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
+
+
+class _FirstRunNotice(event.Listener):
+    """Tells the user, once, why a first run is slow. Cached kernels do not trigger it."""
+
+    given = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("knflow"):
+            self.given = True
+            log.info("compiling kernels for this machine; later runs will not wait for this")
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _FirstRunNotice())

@@ -1,0 +1,62 @@
+"""What this process may use: cores and memory, with container limits taken into account."""
+
+import math
+import os
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+CGROUP_ROOT = Path("/sys/fs/cgroup")
+CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+def _limits(name: str, root: Path, membership: Path) -> Iterator[list[str]]:
+    """The words of the file `name` in this process's control groups and in all their ancestors."""
+    try:
+        groups = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in groups:
+        relative = Path(path.lstrip("/"))
+        for folder in (relative, *relative.parents):
+            try:
+                yield (root / controllers / folder / name).read_text().split()
+            except OSError:
+                continue
+
+
+@cache
+def cores(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> int:
+    """The number of cores that the affinity mask and the CPU quota allow."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    version_1 = zip(
+        _limits("cpu.cfs_quota_us", root, membership),
+        _limits("cpu.cfs_period_us", root, membership),
+        strict=False,
+    )
+    quotas = [*_limits("cpu.max", root, membership), *(a + b for a, b in version_1)]
+    shares = [math.ceil(int(quota) / int(period)) for quota, period in quotas if quota.isdigit()]
+    return min([allowed or 1, *shares])
+
+
+@cache
+def memory(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> int:
+    """The bytes of memory that the machine has, or that its container may use."""
+    import psutil
+
+    limits = [
+        int(words[0])
+        for name in ("memory.max", "memory.limit_in_bytes")
+        for words in _limits(name, root, membership)
+        if words[0].isdigit()
+    ]
+    return min([int(psutil.virtual_memory().total), *limits])
+
+
+def format_bytes(size: float) -> str:
+    """A size as people read it: 1.5 MB."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+        size /= 1000
+    return f"{size:.1f} TB"

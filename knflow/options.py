@@ -1,0 +1,218 @@
+"""Every option of a build, declared once and grouped by the stage whose result it changes."""
+
+import codecs
+from dataclasses import dataclass
+from typing import Any
+
+from knflow.errors import OptionError
+from knflow.settings import (
+    NAME,
+    PATH,
+    SIZE,
+    SWITCH,
+    Group,
+    Kind,
+    one_of,
+    option,
+    positive,
+    several,
+    whole,
+)
+
+MAX_ORDER = 8
+MIN_MEMORY = 400 << 20
+SMOOTHERS = (  # Each is the module of that name in knflow.estimate.smoothers.
+    "modified-kn",
+    "kn",
+    "kn-raw",
+    "kn-backoff",
+    "absolute",
+    "witten-bell",
+    "jelinek-mercer",
+    "katz",
+    "good-turing",
+    "add-k",
+    "laplace",
+    "stupid-backoff",
+    "mle",
+)
+
+
+def _encoding(value: Any) -> str:
+    try:
+        "a".encode(str(value))
+    except (LookupError, ValueError):
+        raise ValueError("give an encoding such as utf-8, gb18030, big5 or shift-jis") from None
+    return codecs.lookup(str(value)).name
+
+
+@dataclass(frozen=True)
+class ReadOptions(Group):
+    """How files become lines of text."""
+
+    format: str = option(
+        "auto",
+        one_of("auto", "text", "sogou", "jsonl", "json", "csv", "tsv", "parquet", "raw"),
+        "The files' format: text, sogou, jsonl, json, csv, tsv, parquet, or raw (undecoded bytes).",
+    )
+    text_field: str | None = option(
+        None, NAME, "The field or column with the text. By default text, else content."
+    )
+    encoding: str | None = option(
+        None, Kind("NAME", _encoding), "The files' encoding. By default it is detected per file."
+    )
+    errors: str = option(
+        "strict", one_of("strict", "skip"), "Stop at a bad line, or leave it out and count it."
+    )
+
+
+@dataclass(frozen=True)
+class TextOptions(Group):
+    """How lines become tokens. A model stores these and applies them to every query."""
+
+    unit: str = option(
+        "char",
+        one_of("char", "word", "jieba", "kenlm"),
+        "A token is a character, a word between spaces, a Chinese word found by jieba, "
+        "or a word exactly as KenLM splits it.",
+    )
+    clean: str = option(
+        "none",
+        one_of("none", "sogou"),
+        "sogou keeps only Chinese characters, full-width digits and common punctuation.",
+    )
+    boundaries: str = option(
+        "sentence", one_of("sentence", "none"), "Whether <s> and </s> surround each sentence."
+    )
+    normalize: str = option("none", one_of("none", "nfkc"), "The Unicode normal form to apply.")
+    lowercase: bool = option(False, SWITCH, "Make all letters lower case.")
+    split_sentences: bool = option(
+        False, SWITCH, "Split lines after Chinese and Western sentence marks."
+    )
+    dedupe: bool = option(False, SWITCH, "Count a repeated line only once.")
+
+
+@dataclass(frozen=True)
+class VocabularyOptions(Group):
+    """Which tokens the model knows. The others are counted as <unk>."""
+
+    min_count: int = option(1, whole(1), "Keep tokens seen at least this often.")
+    vocab_size: int | None = option(None, whole(1), "Keep this many of the most frequent tokens.")
+    vocab: str | None = option(None, PATH, "A file that lists the vocabulary.")
+
+
+@dataclass(frozen=True)
+class ModelOptions(Group):
+    """How counts become probabilities."""
+
+    order: int = option(3, whole(1, MAX_ORDER), "The length of the longest n-gram, 1 to 8.")
+    smoothing: str = option(
+        "modified-kn", one_of(*SMOOTHERS), f"The smoother: {', '.join(SMOOTHERS)}."
+    )
+    discount: float | None = option(
+        None, positive(1), "The discount of kn, kn-raw, kn-backoff and absolute, up to 1."
+    )
+    add_k: float | None = option(None, positive(), "What add-k adds to every count.")
+    discount_fallback: tuple[float, ...] = option(
+        (0.5, 1.0, 1.5),
+        several(positive(3), r"[\s,]+"),
+        "The three modified-kn discounts for an order whose counts give none.",
+    )
+    tune: str | None = option(None, PATH, "Held-out text on which to fit the smoother.")
+    prune: tuple[int, ...] = option(
+        (),
+        several(whole(0), r"[\s,]+"),
+        "Per order, drop n-grams seen at most this often, as in: --prune 0 1 1.",
+    )
+    prune_vocab: str | None = option(
+        None, PATH, "Drop n-grams with a token that this file does not list."
+    )
+    prune_entropy: float | None = option(
+        None, positive(), "Drop n-grams whose loss raises perplexity by less than this share."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.prune) > self.order:
+            raise OptionError(
+                f"--prune has {len(self.prune)} thresholds, but --order is {self.order}. "
+                "Give at most one per order."
+            )
+        if list(self.prune) != sorted(self.prune):
+            raise OptionError("--prune thresholds must not fall with the order: try --prune 0 1 1.")
+        fallback = self.discount_fallback
+        if len(fallback) != 3 or fallback[0] > 1 or fallback[1] > 2:
+            raise OptionError("--discount-fallback takes three discounts, at most 1, 2 and 3.")
+
+    def prune_threshold(self, n: int) -> int:
+        """N-grams of length `n` seen at most this often are dropped. The last threshold repeats."""
+        return self.prune[min(n, len(self.prune)) - 1] if self.prune else 0
+
+
+@dataclass(frozen=True)
+class LayoutOptions(Group):
+    """How model.knm is laid out."""
+
+    layout: str = option(
+        "fast", one_of("fast", "small"), "model.knm with counts, or bit-packed and without them."
+    )
+    quantize: int | None = option(
+        None, whole(2, 16), "Bits per probability and back-off weight. Implies --layout small."
+    )
+
+
+@dataclass(frozen=True)
+class ComponentOptions(Group):
+    """The class model and the recurrent model, which serve in mixtures."""
+
+    classes: int = option(200, whole(2, 4000), "The number of classes that ClassModel induces.")
+    hidden_size: int = option(256, whole(4, 4096), "The width of RecurrentModel's layers.")
+    epochs: int = option(10, whole(1), "RecurrentModel's passes over the corpus.")
+
+
+@dataclass(frozen=True)
+class RunOptions(Group):
+    """Where and with what the build runs. None of these changes the model."""
+
+    output_dir: str = option("output", PATH, "The folder for the model and its stages.")
+    runner: str = option(
+        "embedded",
+        one_of("embedded", "hadoop", "spark", "inline", "local"),
+        "What runs the jobs. inline and local are mrjob's test runners.",
+    )
+    memory: int | None = option(
+        None, SIZE, "The memory budget, such as 2G. By default half the machine's, up to 4G."
+    )
+    workers: int | None = option(None, whole(1, 1024), "Threads. By default, one per core.")
+    partitions: int | None = option(
+        None, whole(1, 1 << 20), "How many partitions to aim for. By default it follows --memory."
+    )
+    hdfs_dir: str = option("knflow", NAME, "The HDFS folder for the stages of --runner hadoop.")
+    worker_python: str | None = option(
+        None,
+        NAME,
+        "The cluster's Python with knflow installed: its path on the nodes, "
+        "or a packed environment (.tar.gz) to ship. By default, the one running now.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.memory is not None and self.memory < MIN_MEMORY:
+            raise OptionError("--memory is too small: Python and its libraries need 400M or more.")
+
+
+@dataclass(frozen=True)
+class Options(
+    RunOptions,
+    ComponentOptions,
+    LayoutOptions,
+    ModelOptions,
+    VocabularyOptions,
+    TextOptions,
+    ReadOptions,
+):
+    """All that a build can be told."""
+
+    corpus: tuple[str, ...] = option(
+        (), several(PATH, "\n"), "Files, folders, globs, or - for standard input."
+    )

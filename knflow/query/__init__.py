@@ -1,0 +1,1 @@
+"""Asking a model: scores, predictions, and mixtures of models."""

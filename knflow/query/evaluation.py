@@ -1,0 +1,96 @@
+"""Scores of whole texts: per line, and as perplexity."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from knflow.arrays import Floats, Ids, Integers, group_sums
+from knflow.errors import InputError, OptionError
+from knflow.text.vocabulary import END, UNKNOWN
+
+_LINES_AT_ONCE = 1024
+CHUNK_BYTES = 1 << 18
+
+
+@dataclass(frozen=True)
+class ScoredChunk:
+    """Some lines, token by token. An END that is not predicted scores 0, and is not `counted`."""
+
+    ids: Ids
+    log10s: Floats
+    line_ends: Integers
+    counts_ends: bool
+
+    def per_line(self, values: Floats) -> Floats:
+        return group_sums(values, np.append(0, self.line_ends))
+
+    @property
+    def line_scores(self) -> Floats:
+        return self.per_line(self.log10s)
+
+    @property
+    def counted(self) -> Floats:
+        """1 for each token that was predicted, else 0."""
+        return ((self.ids != END) | self.counts_ends).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How well a model predicts a text. `tokens` includes each </s>; `ppl1` leaves those out."""
+
+    perplexity: float
+    perplexity_excluding_oov: float
+    ppl1: float
+    bits_per_token: float
+    tokens: int
+    oovs: int
+
+
+def perplexity_of(log10_total: float, tokens: float) -> float:
+    if not tokens:
+        return math.nan
+    return math.inf if -log10_total / tokens > 308 else float(10 ** (-log10_total / tokens))
+
+
+def evaluate(chunks: Iterable[ScoredChunk]) -> Evaluation:
+    total = known_total = 0.0
+    tokens = words = oovs = 0
+    for chunk in chunks:
+        unknown = chunk.ids == UNKNOWN
+        total += float(chunk.log10s.sum())
+        known_total += float(chunk.log10s[~unknown].sum())
+        tokens += int(chunk.counted.sum())
+        words += int(np.count_nonzero(chunk.ids != END))
+        oovs += int(np.count_nonzero(unknown))
+    if not words:
+        raise InputError("there are no tokens to take a perplexity over. Give some text.")
+    return Evaluation(
+        perplexity=perplexity_of(total, tokens),
+        perplexity_excluding_oov=perplexity_of(known_total, tokens - oovs),
+        ppl1=perplexity_of(total, words),
+        bits_per_token=-total / tokens * math.log2(10),
+        tokens=tokens,
+        oovs=oovs,
+    )
+
+
+def as_line(text: str) -> bytes:
+    """A text as one line for the tokeniser. Its own line breaks separate sentences."""
+    return text.replace("\n", "\r").encode(errors="surrogatepass") + b"\n"
+
+
+def chunks_of(lines: Iterable[str] | str) -> Iterator[bytes]:
+    """Strings as chunks for the tokeniser, a line each. A single string is split at its breaks."""
+    rest = iter(lines.removesuffix("\n").split("\n") if isinstance(lines, str) else lines)
+    while batch := list(islice(rest, _LINES_AT_ONCE)):
+        try:
+            text = "\n".join([*batch, ""])
+        except TypeError:
+            raise OptionError(
+                "every line must be a str. Decode bytes, and drop missing values."
+            ) from None
+        plain = text.count("\n") == len(batch)
+        yield text.encode(errors="surrogatepass") if plain else b"".join(map(as_line, batch))

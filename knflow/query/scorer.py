@@ -1,0 +1,70 @@
+"""What `Model` needs from any kind of model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from knflow.arrays import Floats, Ids
+from knflow.errors import ModelError
+from knflow.formats.info import ModelInfo
+from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+
+Session = Callable[[Ids, bool], Floats]
+Best = list[tuple[int, float]]  # Token ids with their probabilities.
+
+
+class Scorer(ABC):
+    """A stream of ids has END after each sentence. A history has BEGIN before each instead."""
+
+    info: ModelInfo
+    adapts = False  # Whether more than the last `info.order - 1` tokens matter.
+
+    @property
+    @abstractmethod
+    def vocabulary(self) -> Vocabulary: ...
+
+    @abstractmethod
+    def score(self, ids: Ids, bos: bool) -> Floats:
+        """The log10 probability of each token of a stream. With `bos`, <s> precedes each sentence."""
+
+    @abstractmethod
+    def distribution(self, history: Sequence[int]) -> Floats:
+        """The log10 probability of every token coming next."""
+
+    def session(self) -> Session:
+        """`score`, for a document that arrives in pieces."""
+        return self.score
+
+    def last_scores(self, ngrams: Ids) -> Floats:
+        """The log10 probability of each row's last token. END pads a short row on the left."""
+        stream = np.full((len(ngrams), ngrams.shape[1] + 1), END, np.int32)
+        stream[:, :-1] = ngrams
+        return self.score(stream.ravel(), False).reshape(stream.shape)[:, -2]
+
+    def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
+        if by_count:
+            raise no_counts()
+        return best_of(self.distribution(history), k)
+
+
+def recent(history: Sequence[int], order: int) -> list[int]:
+    """The part of a history that an n-gram model sees: its last tokens, within one sentence."""
+    context = list(history[max(len(history) - order + 1, 0) :])
+    while END in context:
+        context = context[context.index(END) + 1 :]
+    while BEGIN in context[1:]:
+        context = context[1:]
+    return context
+
+
+def best_of(log10s: Floats, k: int) -> Best:
+    values = log10s[FIRST_TOKEN:]
+    bar = np.partition(values, -k)[-k] if k < len(values) else -np.inf
+    candidates = np.flatnonzero(values >= bar)
+    chosen = candidates[np.argsort(-values[candidates], kind="stable")[:k]]
+    return list(zip((chosen + FIRST_TOKEN).tolist(), (10 ** values[chosen]).tolist(), strict=True))
+
+
+def no_counts() -> ModelError:
+    return ModelError("mode fast ranks by counts, and this model has none. Use mode precise.")

@@ -1,0 +1,98 @@
+"""An n-gram model in a trie: a .knm file, or any other format once it is in memory."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from knflow.arrays import Floats, Ids, Integers
+from knflow.formats.knm import Column
+from knflow.formats.trie import Trie
+from knflow.query import trie_kernels as kernels
+from knflow.query.scorer import Best, Scorer, best_of, no_counts, recent
+from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+
+_FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
+
+
+class TrieScorer(Scorer):
+    def __init__(self, trie: Trie) -> None:
+        self.trie, self.info = trie, trie.info
+        self._uniform = (
+            np.nan if trie.info.log10_uniform is None else float(trie.info.log10_uniform)
+        )
+        self._unseen = float(trie.info.log10_unseen_backoff)
+        self._ranked: dict[bool, Ids] = {}
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return self.trie.vocabulary
+
+    @cached_property
+    def _first_token_log10s(self) -> Floats | None:
+        """Without boundaries, a sentence's first token is scored by its relative frequency."""
+        if self.info.text.boundaries != "none" or not self.trie.has(1, Column.COUNTS):
+            return None
+        counts = self.trie.integers(1, Column.COUNTS)
+        frequencies = np.log10(np.maximum(counts, 1) / counts.sum())
+        return np.where(counts > 0, frequencies, self.trie.floats(1, Column.LOG10S))
+
+    def score(self, ids: Ids, bos: bool) -> Floats:
+        log10s, firsts = np.empty(len(ids)), self._first_token_log10s
+        scratch = np.empty((self.info.order + 3, kernels.BATCH + 1), np.int64)
+        with_start = bos and firsts is None
+        kernels.score_tokens(
+            self.trie.layout, ids, with_start, END, self._unseen, self._uniform, scratch, log10s
+        )
+        if bos and firsts is not None and len(ids):
+            at = np.append(0, np.flatnonzero(ids[:-1] == END) + 1)
+            log10s[at] = firsts[np.maximum(ids[at], 0)]
+        return log10s
+
+    def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:
+        """Per context length from 0: the run of nodes that are its successors, and its back-off."""
+        context = np.array(recent(history, self.info.order), np.int32)
+        runs, backoffs = np.empty((len(context) + 1, 2), np.int64), np.empty(len(context) + 1)
+        kernels.find_context_runs(self.trie.layout, context, self._unseen, runs, backoffs)
+        return runs, backoffs
+
+    def distribution(self, history: Sequence[int]) -> Floats:
+        log10s = np.empty(self.info.ngrams[0])
+        kernels.fill_distribution(self.trie.layout, *self.contexts(history), self._uniform, log10s)
+        log10s[BEGIN] = -np.inf
+        if self.info.text.boundaries == "none":
+            log10s[END] = -np.inf
+        return log10s
+
+    def _ranked_unigrams(self, by_count: bool) -> Ids:
+        if by_count not in self._ranked:
+            if by_count and not self.trie.has(self.info.order, Column.COUNTS):
+                raise no_counts()
+            merits = (
+                self.trie.integers(1, Column.COUNTS)
+                if by_count
+                else self.trie.floats(1, Column.LOG10S)
+            )
+            order = np.argsort(-merits[FIRST_TOKEN:].astype(np.float64), kind="stable")
+            self._ranked[by_count] = (order + FIRST_TOKEN).astype(np.int32)
+        return self._ranked[by_count]
+
+    def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
+        if k > _FEW and not by_count:
+            return best_of(self.distribution(history), k)
+        ranked = self._ranked_unigrams(by_count)
+        k = min(k, len(ranked))
+        tokens, values = np.empty(k, np.int32), np.empty((k, 2))
+        size = kernels.find_best(
+            self.trie.layout,
+            *self.contexts(history),
+            self._uniform,
+            by_count,
+            ranked,
+            tokens,
+            values,
+        )
+        return [
+            (token, 10 ** min(value, 9))
+            for token, (value, _) in zip(tokens[:size].tolist(), values.tolist(), strict=False)
+        ]

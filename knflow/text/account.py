@@ -1,0 +1,43 @@
+"""The account of what a corpus held and what was kept of it."""
+
+from dataclasses import dataclass, field
+
+from knflow.machine import format_bytes
+
+MAX_LISTED = 1000
+
+
+@dataclass
+class Account:
+    files: int = 0
+    size: int = 0
+    encodings: dict[str, int] = field(default_factory=dict)
+    formats: dict[str, int] = field(default_factory=dict)
+    read: list[list[str]] = field(default_factory=list)  # name, encoding, format; the first ones
+    dropped: dict[str, int] = field(default_factory=dict)  # lines or files, by reason
+    lines: int = 0
+    tokens: int = 0
+    symbols: int = 0  # <s>, </s> and <unk> that --unit kenlm left out
+    vocabulary: int = 0
+
+    def add_file(self, name: str, encoding: str, format: str) -> None:
+        self.files += 1
+        self.encodings[encoding] = self.encodings.get(encoding, 0) + 1
+        self.formats[format] = self.formats.get(format, 0) + 1
+        if len(self.read) < MAX_LISTED:
+            self.read.append([name, encoding, format])
+
+    def drop(self, reason: str, count: int = 1) -> None:
+        if count > 0:
+            self.dropped[reason] = self.dropped.get(reason, 0) + count
+
+    def __str__(self) -> str:
+        def listed(counts: dict[str, int]) -> str:
+            return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
+
+        return (
+            f"Read {self.files:,} file{'s' * (self.files != 1)}, {format_bytes(self.size)} of text "
+            f"({listed(self.encodings)}; {listed(self.formats)}).\n"
+            f"Kept {self.lines:,} lines with {self.tokens:,} tokens, and a vocabulary of "
+            f"{self.vocabulary:,}. Dropped {listed(self.dropped) or 'nothing'}."
+        )

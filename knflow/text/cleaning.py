@@ -1,0 +1,102 @@
+"""The text options that rewrite text before it is split into tokens."""
+
+import logging
+import re
+import unicodedata
+from functools import cache
+from itertools import chain
+from typing import Any
+
+from knflow.errors import import_extra
+from knflow.options import TextOptions
+
+BOM = "\ufeff"
+SOGOU_PUNCTUATION = "。；，：“”（）、？《》"
+SOGOU_RANGES = ((0x4E00, 0x9FA5), (0xFF10, 0xFF19))
+_KEPT = "".join(f"{chr(low)}-{chr(high)}" for low, high in SOGOU_RANGES) + SOGOU_PUNCTUATION
+_NOT_SOGOU = re.compile(rf"[^{_KEPT}\s]+")
+_CLOSERS = r"""[”’」』）》】"')\]]*+"""
+_ABBREVIATIONS = "".join(
+    rf"(?<!\b{word})"
+    for word in ("[a-z]", "mr", "mrs", "ms", "dr", "prof", "st", "vs", "jr", "sr", "fig")
+)
+# A Western full stop ends a sentence only before a space, and not after an initial or a title.
+_SENTENCE_END = re.compile(
+    rf"([。！？｡][。！？!?]*+{_CLOSERS}|(?<![!?])[!?]++{_CLOSERS}(?![!-~])|"
+    rf"(?=\.){_ABBREVIATIONS}\.{_CLOSERS}(?=\s))",
+    re.IGNORECASE,
+)
+
+
+@cache
+def _jieba() -> Any:
+    jieba = import_extra("jieba", "jieba", "--unit jieba")
+    jieba.setLogLevel(logging.WARNING)
+    segmenter = jieba.Tokenizer()
+    # Built from its dictionary: jieba would otherwise load a cache from the shared temp folder.
+    segmenter.FREQ, segmenter.total = segmenter.gen_pfdict(segmenter.get_dict_file())
+    segmenter.initialized = True
+    return segmenter
+
+
+def rewrites(options: TextOptions) -> bool:
+    """Whether `rewrite` has work to do. For characters, the tokeniser itself applies `clean`."""
+    return (
+        options.normalize != "none"
+        or options.lowercase
+        or options.split_sentences
+        or options.unit == "jieba"
+        or (options.clean != "none" and options.unit != "char")
+    )
+
+
+def rewrite(text: str, options: TextOptions) -> str:
+    """Apply the options, keeping every line feed. A carriage return separates sentences."""
+    text = text.replace(BOM, "")
+    if options.normalize == "nfkc":
+        text = unicodedata.normalize("NFKC", text)
+    if options.lowercase:
+        text = text.lower()
+    if options.split_sentences:
+        text = _SENTENCE_END.sub("\\1\r", text)
+    if options.clean == "sogou":
+        text = _NOT_SOGOU.sub("", text)
+    if options.unit == "jieba":
+        text = " ".join(_jieba().cut(text))
+    return text
+
+
+def rewrite_chunk(chunk: bytes, options: TextOptions) -> bytes:
+    if not rewrites(options):
+        return chunk
+    return rewrite(chunk.decode(errors="ignore"), options).encode()
+
+
+def sentences_of(text: str, options: TextOptions) -> list[list[str]]:
+    """The tokens of a short text, by sentence, without starting the compiled tokeniser."""
+    if options.unit == "kenlm":
+        return [re.findall(r"[^ \t\r\0]+", line) for line in text.split("\n")]
+    sentences = [line.split() for line in rewrite(text, options).replace("\n", "\r").split("\r")]
+    return [list("".join(words)) for words in sentences] if options.unit == "char" else sentences
+
+
+def split_tokens(text: str, options: TextOptions) -> list[str]:
+    return list(chain.from_iterable(sentences_of(text, options)))
+
+
+def unit_warning(sample: bytes, options: TextOptions) -> str | None:
+    """A warning if the text does not look like the kind that the unit suits."""
+    text = sample[: 1 << 16].decode(errors="ignore")
+    words = text.split()
+    size = sum(map(len, words))
+    if size < 40:
+        return None
+    if options.unit == "char" and len(re.findall("[A-Za-z]", text)) > 0.7 * size and " " in text:
+        return "this looks like English or a similar language; --unit word may be what you want"
+    unbroken = sum(map(len, re.findall(r"[\u3000-\u9fff\uff00-\uffef]{7,}", " ".join(words))))
+    if options.unit == "word" and unbroken > 0.5 * size:
+        return (
+            "this looks like Chinese without spaces, so --unit word makes whole phrases tokens; "
+            "--unit char or --unit jieba may be what you want"
+        )
+    return None

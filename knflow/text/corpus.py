@@ -1,0 +1,107 @@
+"""From chunks of text to passages: blocks of token ids that can be counted independently."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from knflow.arrays import Bytes, Ids, as_bytes
+from knflow.errors import InputError
+from knflow.options import MAX_ORDER, ReadOptions, TextOptions
+from knflow.parallel import ordered_map
+from knflow.text.account import Account
+from knflow.text.cleaning import rewrite_chunk, unit_warning
+from knflow.text.decoding import BAD_BYTES
+from knflow.text.dedupe import dedupe
+from knflow.text.reader import Reader
+from knflow.text.records import BAD_RECORDS
+from knflow.text.sources import find_sources
+from knflow.text.tokenizer import Encoded, Encoder, learn
+from knflow.text.vocabulary import END, FIRST_TOKEN, UNK, Vocabulary
+
+log = logging.getLogger("knflow")
+LEAD = MAX_ORDER - 1
+
+
+@dataclass(frozen=True)
+class Passage:
+    """A run of the corpus, as ids into its own list of words, with END after each sentence.
+
+    The first LEAD ids repeat what came before, so that an n-gram may span two passages.
+    """
+
+    words: Bytes
+    ids: Ids
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.words.tobytes())
+
+    def __len__(self) -> int:
+        return len(self.ids) - LEAD
+
+    def ids_in(self, vocabulary: Vocabulary) -> Ids:
+        """The same stream, in the ids of `vocabulary`."""
+        return vocabulary.ids_of(self.vocabulary.tokens).take(self.ids)
+
+
+def _cut(vocabulary: Vocabulary, ids: Ids, max_tokens: int) -> Iterator[Passage]:
+    lead = np.full(LEAD, END, np.int32)
+    for start in range(0, len(ids), max_tokens):
+        piece = np.concatenate([lead, ids[start : start + max_tokens]])
+        lead = piece[-LEAD:]
+        yield Passage(as_bytes(vocabulary.data), piece)
+
+
+def passages(
+    chunks: Iterable[bytes],
+    options: TextOptions,
+    account: Account,
+    *,
+    workers: int = 1,
+    max_tokens: int = 1 << 22,
+    scratch: Path | None = None,
+) -> Iterator[Passage]:
+    """Apply the text options and tokenise. `account` is complete when the passages run out."""
+
+    def tokenise(chunk: bytes) -> tuple[Vocabulary, Encoded]:
+        return learn(chunk if options.dedupe else rewrite_chunk(chunk, options), options)
+
+    chunks = iter(chunks)
+    first = next(chunks, b"")
+    if warning := unit_warning(first, options):
+        log.warning(warning)
+    chunks = chain([first], chunks)
+    del first
+    if options.dedupe:
+        chunks = dedupe((rewrite_chunk(chunk, options) for chunk in chunks), account, scratch)
+    blank = 0
+    for vocabulary, encoded in ordered_map(tokenise, chunks, workers):
+        sentences = int(np.count_nonzero(encoded.ids == END))
+        account.lines += sentences
+        account.tokens += len(encoded.ids) - sentences
+        account.symbols += encoded.symbols
+        account.vocabulary = max(account.vocabulary, len(vocabulary) - FIRST_TOKEN)
+        blank += int(np.count_nonzero(np.diff(encoded.line_ends, prepend=0) == 0))
+        yield from _cut(vocabulary, encoded.ids, max_tokens)
+    skipped = account.dropped.get(BAD_BYTES, 0) + account.dropped.get(BAD_RECORDS, 0)
+    account.drop("blank lines", blank - skipped)
+    if not account.tokens:
+        cause = (
+            f"--clean {options.clean} left nothing"
+            if account.size and options.clean != "none"
+            else "it has no tokens"
+        )
+        raise InputError(f"the corpus is empty: {cause}. Point knflow at a file with text in it.")
+
+
+def read_ids(path: str, reading: ReadOptions, options: TextOptions, vocabulary: Vocabulary) -> Ids:
+    """A held-out file, whole, as one stream of ids."""
+    encoder, chunks = Encoder(vocabulary, options), Reader(find_sources([path]), reading).chunks()
+    pieces = [encoder.encode(chunk, keep_blank=False).ids for chunk in chunks]
+    if not sum(map(len, pieces)):
+        raise InputError(f"{path} has no tokens. Name a file with held-out text in it.")
+    return np.maximum(np.concatenate(pieces), UNK)

@@ -1,0 +1,85 @@
+"""Turn what the user named (files, folders, globs, standard input) into a list of sources."""
+
+import glob
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from knflow.errors import InputError
+
+STDIN = "-"
+
+
+@dataclass(frozen=True)
+class Source:
+    """One file. Its name, size and modification time identify its content."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    size: int = 0
+    modified: int = 0
+    named: bool = True  # The user named it, so it must be text. One that was only found need not.
+
+
+def is_hidden(relative: str) -> bool:
+    """Whether a path inside a folder or archive is one that people do not mean as text."""
+    parts = PurePosixPath(relative).parts
+    return any((part.startswith(".") and part != "..") or part == "__MACOSX" for part in parts)
+
+
+def _file(path: Path, named: bool) -> Source:
+    status = path.stat()
+    return Source(str(path), partial(path.open, "rb"), status.st_size, status.st_mtime_ns, named)
+
+
+def _folder(path: Path, visited: set[Path]) -> Iterator[Source]:
+    if path.resolve() in visited:
+        return
+    visited.add(path.resolve())
+    for entry in sorted(path.iterdir()):
+        if is_hidden(entry.name):
+            continue
+        if entry.is_dir():
+            yield from _folder(entry, visited)
+        elif entry.is_file():
+            yield _file(entry, named=False)
+
+
+def _expand(pattern: str, left_out: Path | None) -> Iterator[Source]:
+    if pattern == STDIN:
+        yield Source("standard input", lambda: nullcontext(sys.stdin.buffer))
+        return
+    visited = {left_out} if left_out else set()
+    if os.path.isdir(pattern):
+        if Path(pattern).resolve() == left_out:
+            raise InputError(f"{pattern} is also the output folder. Pass another --output-dir.")
+        yield from _folder(Path(pattern), visited)
+    elif os.path.exists(pattern):
+        yield _file(Path(pattern), named=True)
+    elif matches := sorted(map(Path, glob.glob(pattern, recursive=True))):
+        for match in matches:
+            if "__MACOSX" in match.parts or left_out in match.resolve().parents:
+                continue
+            yield from _folder(match, visited) if match.is_dir() else [_file(match, named=False)]
+    else:
+        raise InputError(f"{pattern}: no such file or folder. Check the name.")
+
+
+def find_sources(patterns: Iterable[str], leave_out: Path | None = None) -> list[Source]:
+    """The files that `patterns` name, each once, in order, and none from the folder `leave_out`."""
+    found: dict[str, Source] = {}
+    for pattern in patterns:
+        try:
+            sources = list(_expand(pattern, leave_out.resolve() if leave_out else None))
+        except OSError as error:
+            raise InputError(f"cannot read {error.filename}: {error.strerror}.") from None
+        if not sources:
+            raise InputError(f"{pattern} holds no files. Name a file or folder with text in it.")
+        for source in sources:
+            found.setdefault(os.path.realpath(source.name), source)
+    return list(found.values())

@@ -1,0 +1,105 @@
+"""`train`: the pipeline's steps in one process and one partition, for text that fits in memory."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from knflow.arrays import Ids
+from knflow.estimate import counting
+from knflow.estimate.entropy import prune_by_entropy
+from knflow.estimate.probabilities import (
+    Estimator,
+    Evidence,
+    Spectra,
+    check_smoothing,
+    unigram_evidence,
+)
+from knflow.estimate.tables import Counts, Level
+from knflow.estimate.tuning import HeldOut, tune
+from knflow.estimate.unigrams import Unigrams, add_unigrams, count_unigrams, limit_vocabulary
+from knflow.formats.knm_fast import trie_of
+from knflow.formats.parts import ModelParts, describe
+from knflow.options import ModelOptions, ReadOptions, TextOptions, VocabularyOptions
+from knflow.query.evaluation import chunks_of
+from knflow.query.model import Model
+from knflow.query.trie_scorer import TrieScorer
+from knflow.text.account import Account
+from knflow.text.corpus import LEAD, passages, read_ids
+from knflow.text.reader import joined
+from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.text.word_list import read_word_list
+
+
+@dataclass(frozen=True)
+class TrainOptions(ModelOptions, VocabularyOptions, TextOptions):
+    """The options that make sense without files and stages."""
+
+
+def _evidence(streams: Iterable[Ids], unigrams: Unigrams, options: TrainOptions) -> list[Evidence]:
+    boundaries = options.boundaries == "sentence"
+    pieces = [
+        t for ids in streams for t in counting.count_ngrams(ids, LEAD, options.order, boundaries)
+    ]
+    found: list[Evidence] = []
+    ends: Counts | None = None
+    for n in range(options.order, 1, -1):
+        counts = counting.add_counts([piece for piece in pieces if piece.n == n], n)
+        middles = None if ends is None else counting.context_counts(ends)
+        found.insert(0, Evidence(counts, counting.context_counts(counts), ends, middles))
+        pieces.append(counting.sum_over_oldest(counts))
+        ends = counting.continuation_counts(counts)
+    return [
+        unigram_evidence(unigrams, ends, None if ends is None else counting.context_counts(ends)),
+        *found,
+    ]
+
+
+def _spectra(evidence: Evidence) -> Spectra:
+    ends = None if evidence.ends is None else counting.spectrum(evidence.ends.counts)
+    openings = counting.opening_spectrum(evidence.counts) if evidence.counts.n > 1 else None
+    return Spectra(counting.spectrum(evidence.counts.counts), openings, ends)
+
+
+def estimate(
+    streams: Iterable[Ids], unigrams: Unigrams, options: TrainOptions, held_out: Ids | None = None
+) -> ModelParts:
+    """A model from streams of ids, each of which starts with LEAD ids that are not counted."""
+    text = options.only(TextOptions)
+    listed = read_word_list(options.prune_vocab, text) if options.prune_vocab else None
+    estimator = Estimator(options, unigrams, listed)
+    orders = _evidence(streams, unigrams, options)
+    parameters = [estimator.fit(n, _spectra(evidence)) for n, evidence in enumerate(orders, 1)]
+    if held_out is not None:
+        observed = HeldOut(held_out, estimator.smoother, options.boundaries == "sentence")
+        for evidence in orders:
+            observed.observe(evidence)
+        parameters = tune(observed, parameters)
+    levels: list[Level] = []
+    for evidence, values in zip(orders, parameters, strict=True):
+        levels.append(estimator.level(evidence, values, levels[-1] if levels else None))
+    parts = ModelParts.of(describe(estimator, text, [], parameters), unigrams.vocabulary, levels)
+    parts = parts.without_pruned_tokens()
+    if options.prune_entropy:
+        parts = ModelParts.of(
+            parts.info, parts.vocabulary, prune_by_entropy(parts.levels(), options.prune_entropy)
+        )
+    return parts
+
+
+def train(lines: Iterable[str], order: int = 3, **options: Any) -> Model:
+    """A model of `lines`, in memory. It takes a build's text, vocabulary and model options."""
+    settings, account = TrainOptions.of({"order": order, **options}), Account()
+    check_smoothing(settings)
+    text = settings.only(TextOptions)
+    corpus = list(passages(joined(chunks_of(lines), 1 << 23), text, account))
+    unigrams = add_unigrams(count_unigrams(p, text.boundaries == "sentence") for p in corpus)
+    unigrams = limit_vocabulary(
+        unigrams, settings, read_word_list(settings.vocab, text) if settings.vocab else None
+    )
+    vocabulary, account.vocabulary = unigrams.vocabulary, len(unigrams) - FIRST_TOKEN
+    held_out = read_ids(settings.tune, ReadOptions(), text, vocabulary) if settings.tune else None
+    parts = estimate(
+        (passage.ids_in(vocabulary) for passage in corpus), unigrams, settings, held_out
+    )
+    info = replace(parts.info, options=asdict(settings), input=asdict(account))
+    return Model._of(TrieScorer(trie_of(replace(parts, info=info))))
