@@ -20,6 +20,7 @@ from knflow.settings import (
 )
 
 MAX_ORDER = 8
+CONFIG_HELP = "A TOML file of options, or the name of a preset: sogou-trigram or raw-bigram."
 MIN_MEMORY = 400 << 20
 SMOOTHERS = (  # Each is the module of that name in knflow.estimate.smoothers.
     "modified-kn",
@@ -117,6 +118,9 @@ class ModelOptions(Group):
         (0.5, 1.0, 1.5),
         several(positive(3), r"[\s,]+"),
         "The three modified-kn discounts for an order whose counts give none.",
+    )
+    interpolate_unigrams: bool = option(
+        True, SWITCH, "Share the unigrams' leftover among all tokens. If not, <unk> gets it all."
     )
     tune: str | None = option(None, PATH, "Held-out text on which to fit the smoother.")
     prune: tuple[int, ...] = option(

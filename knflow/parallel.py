@@ -13,6 +13,7 @@ from knflow import machine
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Progress = Callable[[float], None]  # It is told the share of the work that is done.
 
 _INTERPRETER_BYTES = 250 << 20  # Python with Numba, Luigi and pandas loaded.
 _WORKER_BYTES = 64 << 20  # The least that is worth a thread.
@@ -62,10 +63,14 @@ class Budget:
         return max(-(-rows // self.rows(order)), for_speed, for_threads, 1)
 
 
+def unreported(done: float) -> None:
+    """The Progress for work that no one watches."""
+
+
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], workers: int
+    function: Callable[[Item], Result], items: Iterable[Item], workers: int, ahead: int = 1
 ) -> Iterator[Result]:
-    """Like `map`, on `workers` threads. It reads just ahead of them, so memory stays bounded."""
+    """Like `map`, on `workers` threads. At most `ahead` more items wait, to bound the memory."""
     if workers == 1:
         yield from map(function, items)
         return
@@ -74,7 +79,7 @@ def ordered_map(
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > workers:
+            if len(pending) >= workers + ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -1,0 +1,1 @@
+"""The Luigi stages, their targets, the mrjob jobs, and the runners."""

@@ -1,0 +1,26 @@
+"""What a person starts: `luigi --module workflows STAGE`, and the `knflow` command.
+
+Every stage can be imported from here by its name, to be required by tasks of your own.
+"""
+
+import sys
+from typing import Any
+
+# Luigi looks for tasks among the classes that exist once this module is imported. The `knflow`
+# command comes through here too, and a prediction should not wait for Luigi to load.
+if "luigi" in sys.modules:
+    from workflows import stages  # noqa: F401
+
+    if {"workflows", "--module=workflows"} & set(sys.argv[1:]):
+        from workflows.luigi_command import prepare
+
+        prepare()
+
+
+def __getattr__(name: str) -> Any:
+    if name[:1].isupper():
+        from workflows.stages import STAGES
+
+        if name in STAGES:
+            return STAGES[name]
+    raise AttributeError(f"module 'workflows' has no attribute {name!r}")

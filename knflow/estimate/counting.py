@@ -59,9 +59,8 @@ def pack_table(
     counts: Integers,
     fields: Integers,
     keys: Keys,
-    at: int,
 ) -> None:
-    """Pack a table into `keys` from row `at`, with as many context tokens as `fields` has room for."""
+    """Pack a table into `keys`, with as many context tokens as `fields` has room for."""
     successor, newest = len(fields) - 2, contexts.shape[1] - 1
     for word in range(len(keys)):
         row = 0
@@ -76,7 +75,7 @@ def pack_table(
                     key |= _placed(tokens[row], fields, successor)
                 if word == 0 and fields[-1, MASK]:
                     key |= _placed(counts[row], fields, successor + 1)
-                keys[word, at + row] = key
+                keys[word, row] = key
                 row += 1
 
 
@@ -140,6 +139,7 @@ def count_ngrams(ids: Ids, lead: int, order: int, boundaries: bool) -> Iterator[
 
 def _merge(tables: list[Counts], n: int, distinct: bool) -> Counts:
     table = Counts.concatenate(tables) if tables else Counts.empty(n)
+    tables.clear()  # Free them before the sort.
     if not len(table):
         return Counts.empty(n)
     any_id = (0, int(max(table.tokens.max(), table.contexts.max(initial=0))))
@@ -148,14 +148,21 @@ def _merge(tables: list[Counts], n: int, distinct: bool) -> Counts:
         spans[0] = (int(table.contexts[:, -1].min()), int(table.contexts[:, -1].max()))
     packing = Packing.of(spans)
     keys = np.empty((packing.words, len(table)), np.uint64)
-    pack_table(table.contexts, table.sizes, table.tokens, table.counts, packing.fields, keys, 0)
+    pack_table(table.contexts, table.sizes, table.tokens, table.counts, packing.fields, keys)
     del table
     return _tally(keys, packing)
 
 
-def add_counts(tables: list[Counts], n: int) -> Counts:
-    """One table with the sums of `tables`, which are all of order `n`."""
-    return tables[0] if len(tables) == 1 else _merge(tables, n, distinct=False)
+def add_counts(tables: Iterable[Counts], n: int, room: int = 1 << 62) -> Counts:
+    """The sum of tables of order `n`. It adds up early whenever more than `room` rows wait."""
+    waiting: list[Counts] = []
+    rows = 0
+    for table in tables:
+        waiting.append(table)
+        if (rows := rows + len(table)) > max(room, 2 * len(waiting[0])):
+            waiting = [_merge(waiting, n, distinct=False)]
+            rows = len(waiting[0])
+    return waiting[0] if len(waiting) == 1 else _merge(waiting, n, distinct=False)
 
 
 def sum_over_oldest(table: Counts) -> Counts:

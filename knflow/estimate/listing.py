@@ -82,7 +82,9 @@ def assemble(listings: list[Listing], unseen_backoff: float = 0) -> list[Level]:
 
 def look_up(levels: list[Level], table: Successors) -> Floats:
     """The log10 probability that the back-off model `levels` gives each n-gram of `table`."""
-    values = levels[0].log10_probabilities[table.tokens].astype(np.float64)
+    unigrams = levels[0]
+    rows = np.searchsorted(unigrams.tokens, table.tokens)  # Pruning may have left gaps in the ids.
+    values = unigrams.log10_probabilities[rows].astype(np.float64)
     for level in levels[1 : table.n]:
         rows = find_rows(table, level)
         backoffs = gather(level.log10_backoffs, find_contexts(table.contexts, level.contexts))

@@ -2,65 +2,93 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
-from knflow.arrays import Ids, Integers
+from knflow.arrays import Floats, Ids, Integers
 from knflow.estimate.tables import Successors
+from knflow.jit import kernel
+from knflow.options import MAX_ORDER
 from knflow.text.vocabulary import END
 
 Table = TypeVar("Table", bound=Successors)
+_DEPTH = MAX_ORDER - 1
 
 
-def pair_keys(major: Ids, minor: Ids | int) -> Integers:
-    return (major.astype(np.int64) << 32) | minor
+@kernel
+def find_cuts(contexts: Ids, newest_first: bool, starts: Ids, cuts: Integers) -> None:
+    """For each start, how many of the sorted contexts, padded with zeros, come before it."""
+    width = contexts.shape[1]
+    for partition in range(len(starts)):
+        low, high = 0, len(contexts)
+        while low < high:
+            middle, difference = (low + high) // 2, 0
+            for depth in range(starts.shape[1]):
+                column = width - 1 - depth if newest_first else depth
+                if difference == 0:
+                    token = contexts[middle, column] if depth < width else 0
+                    difference = token - starts[partition, depth]
+            low, high = (middle + 1, high) if difference < 0 else (low, middle)
+        cuts[partition] = low
+
+
+def _starts(prefix: tuple[int, ...], weight: float, shares: Floats) -> Iterator[tuple[int, ...]]:
+    """Cut the contexts under `prefix`, which weigh `weight` partitions, by their next token."""
+    weights = shares * weight
+    before = np.cumsum(weights) - weights
+    for token in (np.flatnonzero(np.diff(np.floor(before + 1e-9))) + 1).tolist():
+        yield (*prefix, token)
+    for token in np.flatnonzero(weights > 1 + 1e-9).tolist():
+        yield from ((*prefix, token), (*prefix, token + 1))
+        if len(prefix) + 1 < _DEPTH:
+            yield from _starts((*prefix, token), weights[token], shares)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """Partitions are ranges of an n-gram's second-to-last token, of about equal frequency.
+    """Partitions are ranges of contexts, of about equal frequency.
 
-    A token too frequent for one partition gets a family of them, split by the token before it.
-    Its bigrams, which have no token before, live in the family's first partition: their home.
+    Most are ranges of the n-gram's second-to-last token. A token too frequent for one partition
+    gets a family of them, cut by the token before it, and so on. A context too short to choose
+    within its family lives in the first of them: their home for that order.
     """
 
-    starts: Integers  # Each partition's lowest pair key.
+    starts: Ids  # Each partition's lowest context, most significant token first.
 
     @classmethod
-    def balanced(cls, counts: Integers, size: int) -> Self:
-        """Partitions that each hold about `size` of the corpus's tokens, given the token counts."""
+    def balanced(cls, counts: Integers, partitions: int) -> Self:
+        """About so many partitions, given how often each token occurs."""
         weights = counts.astype(np.float64)
         weights[END] = 0  # Nothing follows it.
-        before = np.cumsum(weights) - weights
-        heavy = np.flatnonzero(weights > size)
-        cuts = np.flatnonzero(np.diff(before // size)) + 1
-        starts = [np.zeros(1, np.int64), cuts << 32, heavy << 32, (heavy + 1) << 32]
-        for token in heavy.tolist():
-            pieces = np.ceil(weights[token] / size)
-            minors = np.flatnonzero(np.diff(before * pieces // weights.sum())) + 1
-            starts.append((token << 32) | minors)
-        keys = np.unique(np.concatenate(starts))
-        return cls(keys[keys >> 32 < len(counts)])
+        found = [(), *_starts((), partitions, weights / max(weights.sum(), 1))]
+        padded = {start + (0,) * (_DEPTH - len(start)) for start in found}
+        return cls(np.array(sorted(s for s in padded if max(s) < len(counts)), np.int32))
 
     def __len__(self) -> int:
         return len(self.starts)
 
-    def home(self, partition: int) -> int:
-        return self.family(partition).start
+    @cached_property
+    def _homes(self) -> Integers:
+        """Per context length and partition."""
+        homes = np.zeros((_DEPTH + 1, len(self)), np.int64)
+        for length in range(1, _DEPTH + 1):
+            own = ~self.starts[:, length:].any(axis=1)
+            homes[length] = np.maximum.accumulate(np.where(own, np.arange(len(self)), 0))
+        return homes
 
-    def family(self, partition: int) -> range:
-        """The partitions that share their bigrams with this one, itself included."""
-        token = int(self.starts[partition]) >> 32
-        return range(*np.searchsorted(self.starts, [token << 32, (token + 1) << 32]).tolist())
+    def home(self, partition: int, n: int) -> int:
+        """Where the suffixes of length `n` of this partition's n-grams are. Mostly itself."""
+        return int(self._homes[n - 1, partition])
 
-    def cut(self, table: Table, keys: Integers) -> Iterator[tuple[int, Table]]:
-        """The parts of a table whose contexts have these sorted pair keys, by partition."""
-        cuts = np.append(np.searchsorted(keys, self.starts), len(keys))
+    def family(self, home: int, n: int) -> list[int]:
+        """The partitions that have this home for order `n`."""
+        return [int(partition) for partition in np.flatnonzero(self._homes[n - 1] == home)]
+
+    def split(self, table: Table, newest_first: bool = True) -> Iterator[tuple[int, Table]]:
+        """The parts of a sorted table, by partition."""
+        cuts = np.full(len(self) + 1, len(table.sizes))
+        find_cuts(table.contexts, newest_first, self.starts, cuts)
         for partition in np.flatnonzero(np.diff(cuts)).tolist():
             yield partition, table.slice(cuts[partition], cuts[partition + 1])
-
-    def split(self, table: Table) -> Iterator[tuple[int, Table]]:
-        """The parts of a table of bigrams or longer n-grams, by partition."""
-        before = table.contexts[:, -2] if table.n > 2 else 0
-        return self.cut(table, pair_keys(table.contexts[:, -1], before))

@@ -19,7 +19,7 @@ from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum, store
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import ModelOptions
 from knflow.settings import flag_of
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, UNK, Vocabulary
 
 _NOTHING = 1e-9  # A mass below this is rounding error.
 
@@ -69,6 +69,10 @@ class Spectra:
     openings: Spectrum | None = None
     ends: Spectrum | None = None
 
+    @classmethod
+    def of_unigrams(cls, unigrams: Unigrams, ends: Spectrum | None) -> "Spectra":
+        return cls(spectrum(unigrams.as_table().counts), ends=ends)
+
     def used(self, continuations: bool) -> Spectrum:
         if not continuations:
             return self.raw
@@ -113,9 +117,6 @@ class Estimator:
 
     def fit(self, n: int, spectra: Spectra) -> Parameters:
         return self.smoother.fit(n, spectra.used(self.smoother.uses_continuations(n)))
-
-    def fit_unigrams(self, ends: Spectrum | None) -> Parameters:
-        return self.fit(1, Spectra(spectrum(self.unigrams.as_table().counts), ends=ends))
 
     def level(self, evidence: Evidence, parameters: Parameters, lower: Level | None) -> Level:
         """The probabilities of the n-grams in `evidence`. `lower` must hold all their suffixes."""
@@ -172,6 +173,8 @@ class Estimator:
 
     def _below(self, level: Level, lower: Level | None) -> Floats:
         """P(w | h′) for each n-gram h w."""
+        if lower is None and not self.options.interpolate_unigrams:
+            return (level.tokens == UNK).astype(np.float64)
         if lower is None or self.smoother.flat:
             return self.predictable[level.tokens] / self.smoother.vocabulary_size
         if not len(level):

@@ -75,8 +75,12 @@ class Successors:
     def concatenate(cls, tables: list[Self]) -> Self:
         if len(tables) == 1:
             return tables[0]
-        names = tables[0]._columns(cls.PER_CONTEXT + cls.PER_NGRAM)
-        return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
+        # A table with no n-grams may lack the optional columns that the others have.
+        columns = [table._columns(cls.PER_CONTEXT + cls.PER_NGRAM) for table in tables]
+        names = max(columns, key=lambda each: len(each["tokens"]))
+        return cls(
+            **{name: np.concatenate([c[name] for c in columns if name in c]) for name in names}
+        )
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def arpa_text(trie: Trie, workers: int, comment: bool = True) -> Iterator[bytes 
         return _lines(trie, trie.ngrams(n, start, stop), log10s, backoffs)
 
     if comment:
-        facts = replace(info, options={}, input={}, stage_seconds={})
+        facts = replace(info, counted=False, options={}, input={}, stage_seconds={})
         yield COMMENT + json.dumps(facts.as_json()).encode() + b"\n"
     yield b"\\data\\\n" + b"".join(b"ngram %d=%d\n" % pair for pair in enumerate(counts, 1))
     for n in range(1, len(counts) + 1):

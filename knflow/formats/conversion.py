@@ -27,11 +27,9 @@ from knflow.parallel import Budget
 
 
 def listing_of(trie: Trie, n: int) -> Listing:
-    count, counted = trie.info.ngrams[n - 1], trie.has(trie.info.order, Column.COUNTS)
+    count = trie.info.ngrams[n - 1]
     counts, ends = (
-        trie.integers(n, column).astype(np.int64)
-        if trie.has(n, column) and (counted or n == 1)
-        else None
+        trie.integers(n, column).astype(np.int64) if trie.has(n, column) else None
         for column in (Column.COUNTS, Column.ENDS)
     )
     backoffs = (
@@ -55,7 +53,7 @@ def parts_of(trie: Trie) -> ModelParts:
     trie.verify()
     listings = [listing_of(trie, n) for n in range(1, trie.info.order + 1)]
     levels = assemble(listings, trie.info.log10_unseen_backoff)
-    levels = levels if trie.info.pruned else list(map(_with_sums, levels))
+    levels = levels if trie.info.pruned or not trie.info.counted else list(map(_with_sums, levels))
     return ModelParts.of(trie.info, trie.vocabulary, levels)
 
 
@@ -69,6 +67,8 @@ def read_ngram_model(path: Path, unit: str | None = None) -> Trie | ModelParts:
             "`knflow mix --merge` makes one n-gram model of several."
         )
     model = Trie.open(path) if kind == "knm" else read_parts(Database(path))
+    if model.info.smoothing == "class":
+        raise ModelError(f"{path} is a class model, which only .knm can hold. Use it as it is.")
     if unit and unit != model.info.text.unit:
         raise OptionError(f"{path} stores its unit, {model.info.text.unit}. Leave --unit out.")
     return model

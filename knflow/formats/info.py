@@ -21,6 +21,7 @@ class ModelInfo:
         None  # Set if unseen tokens get this, and not a shorter context's.
     )
     log10_unseen_backoff: float = 0.0  # The weight of a context never seen. If not 0: mere scores.
+    counted: bool = False  # Whether the file has the count of every n-gram.
     pruned: bool = False
     quantized: int | None = None
     identity: str = ""

@@ -36,6 +36,9 @@ class Column(IntEnum):
     CHILD_BASES = 8  # If these two exist, CHILDREN is packed in blocks.
     CHILD_PLACES = 9
     WORDS = 10  # Order 1 only: the vocabulary.
+    MEMBERS = 11  # A class model's own vocabulary; its WORDS name the classes.
+    MEMBER_CLASSES = 12
+    MEMBER_LOG10S = 13
 
 
 @dataclass(frozen=True)

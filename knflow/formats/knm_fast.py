@@ -1,11 +1,12 @@
 """Write the fast layout of .knm from a model's shards, in bounded memory.
 
-Shards group n-grams by their second-to-last token, and the trie by their first. So this is one
-more shuffle: each shard is cut into buckets by first token, and each bucket is sorted, linked
-and appended to the file.
+Shards group n-grams by their newest context token, and the trie by their oldest. So this is one
+more shuffle: each shard is cut into buckets by first token, and then each bucket is sorted,
+linked to the order below, and appended to the file.
 """
 
 import io
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,18 +14,18 @@ from typing import IO
 
 import numpy as np
 
-from knflow.arrays import Array, Ids, Integers, as_bytes, offsets_of
+from knflow.arrays import Array, Ids, Integers, Log10s, as_bytes
 from knflow.estimate.keys import oldest_first_order
-from knflow.estimate.plan import Plan, pair_keys
+from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
+from knflow.formats import blocks
 from knflow.formats.knm import Column, KnmWriter
 from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.spool import Spool
 from knflow.formats.trie import Trie
 from knflow.jit import kernel
-from knflow.parallel import Budget, ordered_map
-
-Columns = dict[Column, Array]
+from knflow.parallel import Budget, Progress, ordered_map, unreported
+from knflow.text.vocabulary import BEGIN, END
 
 
 @kernel
@@ -47,87 +48,103 @@ def find_parents(
         parents[context] = row
 
 
-def _by_first_token(level: Level) -> tuple[Level, Integers]:
-    """A level in trie order, and each context's pair key."""
-    level = replace(level, probabilities=None, starts=None, middles=None)
-    if level.n == 2:  # A bigram's key ends with its successor, so each is made its own context.
-        contexts, backoffs = level.spread(level.contexts), np.zeros(len(level), np.float32)
-        level = replace(
-            level, contexts=contexts, sizes=np.ones(len(level), np.int64), log10_backoffs=backoffs
-        )
-        return level, pair_keys(contexts[:, 0], level.tokens)
-    level = level.take(oldest_first_order(level.contexts))
-    return level, pair_keys(level.contexts[:, 0], level.contexts[:, 1])
-
-
 @dataclass(frozen=True)
-class _Types:
-    """The narrowest whole-byte type for each column."""
+class _Run:
+    """One bucket's nodes of one order, and what their parents must store about them."""
 
-    ids: np.dtype[np.unsignedinteger]
-    counts: np.dtype[np.unsignedinteger] | None
-    with_ends: bool
+    columns: dict[Column, Array]
+    parents: Integers  # Counted from the first node of the parents' bucket.
+    backoffs: Log10s
+    sizes: Integers
 
-    def columns(self, level: Level, inner: bool) -> Columns:
-        columns: Columns = {Column.LOG10S: level.log10_probabilities}
+
+def _in_trie_order(level: Level) -> Level:
+    return level.take(oldest_first_order(level.contexts))
+
+
+class _Buckets:
+    def __init__(self, parts: ModelParts, budget: Budget, spool: Spool) -> None:
+        self._parts, self._spool, unigrams = parts, spool, parts.unigrams
+        self._held: dict[tuple[int, int], list[Callable[[], bytes]]] = defaultdict(list)
+        counts = np.ones(len(unigrams), np.int64) if unigrams.counts is None else unigrams.counts
+        self._types = {Column.TOKENS: np.min_scalar_type(len(unigrams))}
+        if unigrams.ends is not None:
+            self._types[Column.ENDS] = self._types[Column.TOKENS]
+        self._count_type = np.min_scalar_type(counts.max())
+        weights = counts.copy()
+        weights[BEGIN] = weights[END]
+        self.plan = Plan.balanced(weights, budget.pieces(sum(parts.info.ngrams), parts.info.order))
+
+    def columns(self, level: Level) -> dict[Column, Array]:
+        """What the nodes store about themselves, each in the narrowest whole-byte type."""
+        info, columns = self._parts.info, {Column.LOG10S: level.log10_probabilities}
         if level.n > 1:
-            columns[Column.TOKENS] = level.tokens.astype(self.ids)
-        if self.counts is not None:
-            columns[Column.COUNTS] = np.asarray(level.counts if len(level) else [], self.counts)
-        if self.with_ends and inner:
-            columns[Column.ENDS] = np.asarray(level.ends if len(level) else [], self.ids)
+            columns[Column.TOKENS] = level.tokens.astype(self._types[Column.TOKENS])
+        if info.counted or (level.n == 1 and level.counts is not None):
+            columns[Column.COUNTS] = np.asarray(
+                level.counts if len(level) else [], self._count_type
+            )
+        if Column.ENDS in self._types and level.n < info.order:
+            columns[Column.ENDS] = np.asarray(
+                level.ends if len(level) else [], self._types[Column.ENDS]
+            )
         return columns
-
-
-class _Compiler:
-    def __init__(self, parts: ModelParts, budget: Budget, spool: Spool[Level]) -> None:
-        self.parts, self.spool, self.order = parts, spool, parts.info.order
-        unigrams, size = parts.unigrams, len(parts.vocabulary)
-        counts = None if unigrams.counts is None else np.min_scalar_type(unigrams.counts.sum())
-        self.types = _Types(np.min_scalar_type(size), counts, unigrams.ends is not None)
-        self.unseen = np.float32(parts.info.log10_unseen_backoff)
-        self.backoffs, self.sizes = np.full(size, self.unseen), np.zeros(size, np.int64)
-        weights = np.ones(size, np.int64) if unigrams.counts is None else unigrams.counts.copy()
-        weights[1] = max(weights[1:3])  # <s> starts as many n-grams as </s> ends.
-        buckets = budget.pieces(sum(parts.info.ngrams), self.order)
-        self.plan = Plan.balanced(weights, max(int(weights.sum()) // buckets, 1))
 
     def distribute(self, load: Callable[[], Shard]) -> None:
         for level in load().owned():
-            if level.n == 2:
-                self.backoffs[level.contexts[:, 0]] = level.log10_backoffs
-                self.sizes[level.contexts[:, 0]] = level.sizes
-            for bucket, piece in self.plan.cut(*_by_first_token(level)):
-                self.spool.add((bucket, level.n), piece)
+            level = _in_trie_order(replace(level, probabilities=None, starts=None, middles=None))
+            for bucket, piece in self.plan.split(level, newest_first=False):
+                self._held[bucket, level.n].append(self._spool.hold(blocks.encode(piece)))
 
     def _gathered(self, bucket: int, n: int) -> Level:
-        level = Level.concatenate(self.spool.pop((bucket, n)) or [Level.empty(n)])
-        return level.take(oldest_first_order(level.contexts))
+        if n == 1:
+            return self._parts.unigrams
+        pieces: list[Level] = [blocks.decode(fetch()) for fetch in self._held[bucket, n]]
+        return _in_trie_order(Level.concatenate(pieces or [Level.empty(n)]))
 
-    def link(self, bucket: int) -> list[Columns]:
-        """The columns of order 2, 3, … for one bucket. CHILDREN holds the numbers of children."""
-        done, level = [], self._gathered(bucket, 2)
-        for n in range(2, self.order + 1):
-            done.append(columns := self.types.columns(level, n < self.order))
-            if n < self.order:
-                upper = self._gathered(bucket, n + 1)
-                lower = level if n > 2 else _regrouped(level)
-                parents = np.empty(len(upper.sizes), np.int64)
-                find_parents(upper.contexts, lower.contexts, lower.offsets, lower.tokens, parents)
-                columns[Column.BACKOFFS] = np.full(len(level), self.unseen)
-                columns[Column.BACKOFFS][parents] = upper.log10_backoffs
-                columns[Column.CHILDREN] = np.zeros(len(level), np.int64)
-                columns[Column.CHILDREN][parents] = upper.sizes
-                level = upper
-        return done
+    def runs(self, bucket: int) -> list[_Run]:
+        """A bucket's nodes of order 2, 3, …"""
+        runs, lower = [], self._parts.unigrams
+        for n in range(2, self._parts.info.order + 1):
+            level, home = self._gathered(bucket, n), self.plan.home(bucket, n - 1)
+            lower = lower if home == bucket else self._gathered(home, n - 1)
+            parents = np.empty(len(level.sizes), np.int64)
+            find_parents(level.contexts, lower.contexts, lower.offsets, lower.tokens, parents)
+            runs.append(_Run(self.columns(level), parents, level.log10_backoffs, level.sizes))
+            lower = level
+        return runs
 
 
-def _regrouped(bigrams: Level) -> Level:
-    """Undo the one-context-per-bigram form, as far as `find_parents` needs."""
-    starts = np.flatnonzero(np.diff(bigrams.contexts[:, 0], prepend=-1))
-    return replace(
-        bigrams, contexts=bigrams.contexts[starts], sizes=np.diff(starts, append=len(bigrams))
-    )
+class _ParentColumns:
+    """Writes BACKOFFS and CHILDREN for one order, as the children arrive in order."""
+
+    def __init__(self, writer: KnmWriter, parts: ModelParts, n: int) -> None:
+        self._writer, self._n, self._count = writer, n, parts.info.ngrams[n - 1]
+        self._childless = parts.info.log10_unseen_backoff
+        self._type = np.min_scalar_type(parts.info.ngrams[n])
+        self._nodes = self._children = 0
+        writer.reserve(n, Column.BACKOFFS, 32, self._count)
+        writer.reserve(n, Column.CHILDREN, self._type.itemsize * 8, self._count + 1)
+        writer.append(n, Column.CHILDREN, np.zeros(1, self._type))
+
+    def add(self, parents: Integers, backoffs: Log10s, sizes: Integers) -> None:
+        if len(parents):
+            self._write(int(parents[-1]) + 1, parents - self._nodes, backoffs, sizes)
+
+    def finish(self) -> None:
+        self._write(
+            self._count, np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.int64)
+        )
+
+    def _write(self, stop: int, at: Integers, backoffs: Log10s, sizes: Integers) -> None:
+        weights = np.full(stop - self._nodes, self._childless, np.float32)
+        children = np.zeros(len(weights), self._type)
+        weights[at], children[at] = backoffs, sizes
+        self._writer.append(self._n, Column.BACKOFFS, weights)
+        self._writer.append(
+            self._n, Column.CHILDREN, children.cumsum(dtype=self._type) + self._children
+        )
+        self._nodes, self._children = stop, self._children + int(sizes.sum())
 
 
 def write_fast(
@@ -135,37 +152,32 @@ def write_fast(
     file: IO[bytes],
     budget: Budget,
     scratch: Path | None = None,
-    progress: Callable[[float], None] = lambda done: None,
+    progress: Progress = unreported,
 ) -> None:
-    ngrams, writer = parts.info.ngrams, KnmWriter(file)
-    with Spool[Level](budget.spare, scratch) as spool:
-        compiler = _Compiler(parts, budget, spool)
-        for done, _ in enumerate(ordered_map(compiler.distribute, parts.shards, budget.workers), 1):
+    writer, order = KnmWriter(file), parts.info.order
+    with Spool(budget.spare, scratch) as spool:
+        buckets = _Buckets(parts, budget, spool)
+        for done, _ in enumerate(ordered_map(buckets.distribute, parts.shards, budget.workers), 1):
             progress(done / len(parts.shards) / 2)
-        offset_types = [np.min_scalar_type(count) for count in ngrams]
         writer.add(1, Column.WORDS, as_bytes(parts.vocabulary.data))
-        for column, values in compiler.types.columns(parts.unigrams, len(ngrams) > 1).items():
+        for column, values in buckets.columns(parts.unigrams).items():
             writer.add(1, column, values)
-        if len(ngrams) > 1:
-            writer.add(1, Column.BACKOFFS, compiler.backoffs)
-            writer.add(1, Column.CHILDREN, offsets_of(compiler.sizes).astype(offset_types[1]))
-        for n, count in enumerate(ngrams[1:], 2):
-            for column, values in compiler.types.columns(Level.empty(n), n < len(ngrams)).items():
-                writer.reserve(n, column, values.itemsize * 8, count)
-            if n < len(ngrams):
-                writer.reserve(n, Column.BACKOFFS, 32, count)
-                writer.reserve(n, Column.CHILDREN, offset_types[n].itemsize * 8, count + 1)
-                writer.append(n, Column.CHILDREN, np.zeros(1, offset_types[n]))
-        children = [0] * len(ngrams)
-        buckets = range(len(compiler.plan) if len(ngrams) > 1 else 0)
-        for done, orders in enumerate(ordered_map(compiler.link, buckets, budget.workers), 1):
-            for n, columns in enumerate(orders, 2):
-                for column, values in columns.items():
-                    if column == Column.CHILDREN:
-                        offsets = offsets_of(values) + children[n]
-                        values, children[n] = offsets[1:].astype(offset_types[n]), int(offsets[-1])
+        for n in range(2, order + 1):
+            for column, values in buckets.columns(Level.empty(n)).items():
+                writer.reserve(n, column, values.itemsize * 8, parts.info.ngrams[n - 1])
+        parents = {n: _ParentColumns(writer, parts, n) for n in range(1, order)}
+        first_nodes = {n: [0] for n in range(1, order + 1)}  # Per order, of each bucket.
+        numbers = range(len(buckets.plan))
+        for bucket, runs in enumerate(ordered_map(buckets.runs, numbers, budget.workers)):
+            for n, run in enumerate(runs, 2):
+                for column, values in run.columns.items():
                     writer.append(n, column, values)
-            progress(0.5 + done / len(buckets) / 2)
+                first_nodes[n].append(first_nodes[n][-1] + len(run.columns[Column.LOG10S]))
+                first = first_nodes[n - 1][buckets.plan.home(bucket, n - 1)]
+                parents[n - 1].add(run.parents + first, run.backoffs, run.sizes)
+            progress(0.5 + (bucket + 1) / len(numbers) / 2)
+    for columns in parents.values():
+        columns.finish()
     writer.finish(parts.info)
 
 

@@ -118,4 +118,4 @@ def write_small(trie: Trie, file: IO[bytes], bits: int | None) -> None:
         if n < len(ngrams):
             _write_floats(writer, trie, n, Column.BACKOFFS, bits if n > 1 else None)
             _write_children(writer, trie, n)
-    writer.finish(replace(trie.info, quantized=bits or trie.info.quantized))
+    writer.finish(replace(trie.info, counted=False, quantized=bits or trie.info.quantized))

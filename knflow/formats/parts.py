@@ -16,7 +16,7 @@ from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.text.vocabulary import Vocabulary
 
-SHARD_NGRAMS = 1 << 21
+SHARD_NGRAMS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -24,10 +24,24 @@ class Shard:
     """One partition's n-grams of order 2, 3, … Each context's shorter context is here too."""
 
     levels: list[Level]
-    owns_bigrams: bool = True  # A family of partitions shares them. Only one may write them.
+    first_owned: int = 2  # Lower orders are shared in a family, and its home writes them.
 
     def owned(self) -> list[Level]:
-        return self.levels[0 if self.owns_bigrams else 1 :]
+        return self.levels[self.first_owned - 2 :]
+
+
+def shards_of(
+    plan: Plan, order: int, load: Callable[[int, int], Level]
+) -> list[Callable[[], Shard]]:
+    """The shards of a model whose levels `load` fetches by partition and order."""
+
+    def shard(partition: int) -> Shard:
+        homes = {n: plan.home(partition, n) for n in range(2, order + 1)}
+        first_owned = min(n for n, home in homes.items() if home == partition)
+        return Shard([load(home, n) for n, home in homes.items()], first_owned)
+
+    used = [p for p in range(len(plan)) if order > 1 and plan.home(p, order) == p]
+    return [partial(shard, partition) for partition in used]
 
 
 @dataclass(frozen=True)
@@ -44,21 +58,10 @@ class ModelParts:
         weights = np.zeros(len(vocabulary))
         for level in higher:
             weights += np.bincount(level.contexts[:, -1], level.sizes + 1, len(vocabulary))
-        plan = Plan.balanced(weights.astype(np.int64), SHARD_NGRAMS)
-        parts = [dict(plan.split(level)) for level in higher]
-
-        def shard(partition: int) -> Shard:
-            home = plan.home(partition)
-            found = [
-                part.get(partition if k else home, Level.empty(k + 2))
-                for k, part in enumerate(parts)
-            ]
-            return Shard(found, partition == home)
-
-        info = replace(info, ngrams=[len(level) for level in levels])
-        return cls(
-            info, vocabulary, unigrams, [partial(shard, p) for p in range(len(plan) * bool(higher))]
-        )
+        plan = Plan.balanced(weights.astype(np.int64), int(weights.sum()) // SHARD_NGRAMS + 1)
+        split = {level.n: dict(plan.split(level)) for level in higher}
+        shards = shards_of(plan, len(levels), lambda p, n: split[n].get(p, Level.empty(n)))
+        return cls(replace(info, ngrams=list(map(len, levels))), vocabulary, unigrams, shards)
 
     def levels(self) -> list[Level]:
         """The whole model, in memory."""
@@ -105,5 +108,6 @@ def describe(
         parameters,
         log10_uniform=float(uniform) if smoother.flat else None,
         log10_unseen_backoff=float(unseen),
+        counted=True,
         pruned=bool(any(options.prune) or options.prune_vocab or options.prune_entropy),
     )

@@ -33,9 +33,8 @@ from knflow.formats.printing import (
     fixed_point,
     render,
 )
-from knflow.parallel import Budget, prefetch
+from knflow.parallel import Budget, Progress, prefetch, unreported
 
-Progress = Callable[[float], None]
 _BITS = 21  # Three fields of this width make one integer that locates a row in a batch.
 _BATCH_ROWS = 1 << 15
 _DIGITS = 7  # Of a probability in the index.
@@ -167,7 +166,7 @@ def _fill(
 
 
 def export_ngrams(
-    parts: ModelParts, path: Path, budget: Budget, progress: Progress = lambda done: None
+    parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
 ) -> None:
     """Make a new database with all but the index."""
 
@@ -202,10 +201,10 @@ def export_ngrams(
 
 
 def add_index(
-    parts: ModelParts, path: Path, budget: Budget, progress: Progress = lambda done: None
+    parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
 ) -> None:
     """Add each context's best tokens to a database that `export_ngrams` made from the same parts."""
-    modes = [False, True] if parts.unigrams.counts is not None else [False]
+    modes = [False, True] if parts.info.counted else [False]
     roots = [rank_unigrams(parts.unigrams, by_count) for by_count in modes]
     depth = min(TOP, len(roots[0].tokens))
 
@@ -215,7 +214,7 @@ def add_index(
             for root, by_count in zip(roots, modes, strict=True)
         ]
         for n, rankings in enumerate(zip(*by_mode, strict=True), 2):
-            if n > 2 or shard.owns_bigrams:
+            if n >= shard.first_owned:
                 yield from _ranking_rows(list(rankings), depth)
 
     with _database(path) as database:

@@ -45,11 +45,14 @@ class Trie:
 
     def _shape_problem(self) -> str | None:
         """The kernels clamp what they read from columns, but trust the shapes checked here."""
-        expected = {(1, Column.WORDS): None} | dict[tuple[int, Column], int | None]()
+        expected: dict[tuple[int, Column], int | None] = {(1, Column.WORDS): None}
+        if self.info.smoothing == "class":
+            expected |= {(1, column): None for column in Column if column >= Column.MEMBERS}
         for n, count in enumerate(self.info.ngrams, 1):
             inner, blocks = n < self.info.order, count // BLOCK + 1
             wanted = [Column.LOG10S, *[Column.TOKENS] * (n > 1), *[Column.BACKOFFS] * inner]
             wanted += [column for column in (Column.COUNTS, Column.ENDS) if self.has(n, column)]
+            wanted += [Column.COUNTS] * self.info.counted
             expected |= {(n, column): count for column in wanted}
             if inner and self.has(n, Column.CHILD_BASES):
                 expected |= {(n, Column.CHILD_BASES): blocks, (n, Column.CHILD_PLACES): blocks + 1}

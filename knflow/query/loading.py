@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
-from knflow.errors import OptionError
+from knflow.errors import ModelError, OptionError, import_extra
 from knflow.formats.kinds import kind_of
+from knflow.formats.sqlite_reader import Database
+from knflow.formats.trie import Trie
 from knflow.query.scorer import Scorer
+from knflow.query.sqlite_scorer import SqliteScorer
 
 
 def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = ()) -> Scorer:
@@ -12,15 +15,13 @@ def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = 
     scorer: Scorer
     match kind_of(path):
         case "sqlite":
-            from knflow.formats.sqlite_reader import Database
-            from knflow.query.sqlite_scorer import SqliteScorer
-
             scorer = SqliteScorer(Database(path))
         case "knm":
-            from knflow.formats.trie import Trie
+            from knflow.query.class_scorer import ClassScorer
             from knflow.query.trie_scorer import TrieScorer
 
-            scorer = TrieScorer(Trie.open(path))
+            trie = Trie.open(path)
+            scorer = ClassScorer(trie) if trie.info.smoothing == "class" else TrieScorer(trie)
         case "arpa":
             from knflow.formats.arpa_reader import read_arpa
             from knflow.formats.knm_fast import trie_of
@@ -28,6 +29,8 @@ def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = 
 
             scorer = TrieScorer(trie_of(read_arpa(path, unit)))
         case "recurrent":
+            for module in ("torch", "safetensors"):
+                import_extra(module, "neural", "A recurrent model")
             from knflow.query.recurrent import RecurrentScorer
 
             scorer = RecurrentScorer.open(path)
@@ -40,3 +43,16 @@ def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = 
     if unit and unit != scorer.info.text.unit:
         raise OptionError(f"{path} stores its unit, {scorer.info.text.unit}. Leave --unit out.")
     return scorer
+
+
+def trie_behind(scorer: Scorer, purpose: str) -> Trie:
+    """The trie of an n-gram model. Any other kind of model is refused."""
+    from knflow.query.trie_scorer import TrieScorer
+
+    scorer = scorer.whole if isinstance(scorer, SqliteScorer) else scorer
+    if not isinstance(scorer, TrieScorer):
+        raise ModelError(
+            f"{purpose} needs an n-gram model, and this is a {scorer.info.smoothing} model. "
+            "Name an n-gram model; `knflow mix --merge` makes one of several."
+        )
+    return scorer.trie

@@ -17,9 +17,8 @@ from knflow.formats.kinds import model_file
 from knflow.options import LayoutOptions
 from knflow.parallel import ordered_map
 from knflow.query.evaluation import Evaluation, ScoredChunk, as_line, chunks_of, evaluate
-from knflow.query.loading import open_scorer
+from knflow.query.loading import open_scorer, trie_behind
 from knflow.query.scorer import Scorer
-from knflow.query.sqlite_scorer import SqliteScorer
 from knflow.text.account import Account
 from knflow.text.cleaning import sentences_of, split_tokens
 from knflow.text.vocabulary import BEGIN, END, SPECIALS, UNK
@@ -83,6 +82,11 @@ class Model:
         """Every token that can be predicted: <unk>, </s> if there are boundaries, and the rest."""
         unk, _, end, *rest = self._scorer.vocabulary.tokens
         return [unk, *[end] * self._has_boundaries, *rest]
+
+    @property
+    def components(self) -> list[tuple[str, float]]:
+        """A mixture's models and caches, by name, with their weights. Other models have none."""
+        return self._scorer.components()
 
     def tokenize(self, text: str) -> list[str]:
         """The tokens that the model sees in a text."""
@@ -152,10 +156,17 @@ class Model:
     def save(
         self, path: str | os.PathLike[str], *, layout: str = "fast", quantize: int | None = None
     ) -> None:
-        """Write an n-gram model as .knm, .sqlite, .arpa or .arpa.gz."""
+        """Write an n-gram model as .knm, .sqlite, .arpa or .arpa.gz; or a mixture as .json."""
         from knflow.formats.conversion import write_ngram_model
+        from knflow.query.mixture import MixtureScorer
+        from knflow.query.mixture_file import write_mixture
 
-        write_ngram_model(self._trie("save"), Path(path), LayoutOptions(layout, quantize))
+        if isinstance(self._scorer, MixtureScorer) and Path(path).suffix == ".json":
+            write_mixture(self._scorer, Path(path))
+            return
+        write_ngram_model(
+            self._trie(f"saving as {Path(path).name}"), Path(path), LayoutOptions(layout, quantize)
+        )
 
     # What follows serves knflow's own commands and applications. It is not public.
 
@@ -170,15 +181,7 @@ class Model:
         return Encoder(self._scorer.vocabulary, self.info.text)
 
     def _trie(self, purpose: str) -> "Trie":
-        from knflow.query.trie_scorer import TrieScorer
-
-        scorer = self._scorer.whole if isinstance(self._scorer, SqliteScorer) else self._scorer
-        if not isinstance(scorer, TrieScorer):
-            raise ModelError(
-                f"{purpose} needs an n-gram model, and this is a {self.info.smoothing} model. "
-                "Name one of its n-gram components, or merge them with `knflow mix --merge`."
-            )
-        return scorer.trie
+        return trie_behind(self._scorer, purpose)
 
     def _need_probabilities(self, purpose: str) -> None:
         if not self.info.is_normalised:

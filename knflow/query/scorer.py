@@ -32,6 +32,9 @@ class Scorer(ABC):
     def distribution(self, history: Sequence[int]) -> Floats:
         """The log10 probability of every token coming next."""
 
+    def components(self) -> list[tuple[str, float]]:
+        return []
+
     def session(self) -> Session:
         """`score`, for a document that arrives in pieces."""
         return self.score
@@ -56,6 +59,13 @@ def recent(history: Sequence[int], order: int) -> list[int]:
     while BEGIN in context[1:]:
         context = context[1:]
     return context
+
+
+def as_stream(history: Sequence[int]) -> Ids:
+    """A history as the stream that would have led to it."""
+    ids = np.array(history[1:] if BEGIN in history[:1] else history, np.int32)
+    ids[ids == BEGIN] = END
+    return ids
 
 
 def best_of(log10s: Floats, k: int) -> Best:

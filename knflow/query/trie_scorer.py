@@ -66,7 +66,7 @@ class TrieScorer(Scorer):
 
     def _ranked_unigrams(self, by_count: bool) -> Ids:
         if by_count not in self._ranked:
-            if by_count and not self.trie.has(self.info.order, Column.COUNTS):
+            if by_count and not self.info.counted:
                 raise no_counts()
             merits = (
                 self.trie.integers(1, Column.COUNTS)

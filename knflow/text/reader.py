@@ -52,8 +52,11 @@ def detect_format(head: bytes, records: Records) -> str:
 class Reader:
     """Reads sources in order, and keeps an account of what it found."""
 
-    def __init__(self, sources: Iterable[Source], options: ReadOptions) -> None:
-        self.sources, self.options = list(sources), options
+    def __init__(
+        self, sources: Iterable[Source], options: ReadOptions, warns: bool = False
+    ) -> None:
+        """With `warns`, it logs at the end what it guessed and what it left out."""
+        self.sources, self.options, self._warns = list(sources), options, warns
         self.account = Account()
         self._finished = 0
         self._file: IO[bytes] | None = None
@@ -114,6 +117,23 @@ class Reader:
         for chunk in joined(pieces, size):
             self.account.size += len(chunk)
             yield chunk
+        if self._warns:
+            self.warn()
+
+    def lines(self) -> Iterator[str]:
+        """Each line as a string. One that was skipped is empty, so that the others keep their place."""
+        return (line_text(line) for line in split_lines(self.chunks()))
+
+    def warn(self) -> None:
+        for name, encoding, format in self.account.read:
+            if (encoding, format) != ("utf-8", "text"):
+                log.info("read %s as %s, %s", name, format, encoding)
+        for reason, count in self.account.dropped.items():
+            log.warning("left out %s: %d", reason, count)
+
+
+def line_text(line: bytes) -> str:
+    return "" if line == SKIPPED else line.replace(b"\r", b"\n").decode(errors="surrogateescape")
 
 
 def joined(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
@@ -137,4 +157,4 @@ def read_lines(*paths: str | os.PathLike[str], **options: Any) -> Iterator[str]:
     reader = Reader(find_sources(map(os.fspath, paths)), ReadOptions.of(options))
     for line in split_lines(reader.chunks()):
         if line != SKIPPED:
-            yield line.replace(b"\r", b"\n").decode(errors="surrogateescape")
+            yield line_text(line)

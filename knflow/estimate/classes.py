@@ -1,0 +1,116 @@
+"""Induce token classes by the exchange algorithm (Kneser and Ney, 1993).
+
+The likelihood of a class bigram model is, but for a constant,
+Σ f(N(c, d)) − Σ f(N(c, •)) − Σ f(N(•, d)), with f(x) = x log x. Each token in turn moves to the
+class where that is greatest.
+"""
+
+import numpy as np
+
+from knflow.arrays import Floats, Ids, Integers, offsets_of
+from knflow.estimate.keys import sorted_order
+from knflow.estimate.tables import Counts
+from knflow.jit import inlined, kernel
+from knflow.parallel import Progress, unreported
+from knflow.text.vocabulary import FIRST_TOKEN
+
+Neighbours = tuple[Integers, Ids, Integers]  # Per token: offsets into neighbours and their counts.
+MAX_SWEEPS = 20
+_TABULATED = 1 << 16
+
+
+@inlined
+def _f(x: int, table: Floats) -> float:
+    return table[x] if x < len(table) else x * np.log(x)
+
+
+@kernel
+def exchange(
+    movable: Integers,
+    sides: tuple[Neighbours, Neighbours],
+    class_of: Ids,
+    pairs: Integers,
+    totals: Integers,
+    table: Floats,
+    links: Integers,
+    gains: Floats,
+) -> int:
+    """Move each of `movable` to its best class, and return how many moved.
+
+    Side 0 is a token's successors and side 1 its predecessors. `pairs[side, d, c]` counts how
+    often class c has class d on that side, and `totals[side, c]` sums that over d.
+    """
+    moved, classes = 0, len(gains)
+    for token in movable:
+        loops, old, best = 0, class_of[token], class_of[token]
+        for side in range(2):  # links[side] counts the token's neighbours by class; then their sum.
+            offsets, neighbours, counts = sides[side]
+            for d in range(classes + 1):
+                links[side, d] = 0
+            for at in range(offsets[token], offsets[token + 1]):
+                links[side, classes] += counts[at]
+                if neighbours[at] == token:
+                    loops = counts[at]
+                else:
+                    links[side, class_of[neighbours[at]]] += counts[at]
+        for sign in (-1, 1):  # Take it out, find the best class, and put it in there.
+            for side in range(2):
+                totals[side, best] += sign * links[side, classes]
+                pairs[side, best, best] += sign * loops
+                for d in range(classes):
+                    pairs[side, d, best] += sign * links[side, d]
+                    pairs[1 - side, best, d] += sign * links[side, d]
+            if sign == 1:
+                break
+            for c in range(FIRST_TOKEN, classes):
+                own = pairs[0, c, c]
+                gains[c] = _f(own + links[0, c] + links[1, c] + loops, table) - _f(own, table)
+                for side in range(2):
+                    gains[c] -= _f(totals[side, c] + links[side, classes], table)
+                    gains[c] += _f(totals[side, c], table)
+            for side in range(2):
+                for d in range(classes):
+                    for c in range(FIRST_TOKEN, classes if links[side, d] else 0):
+                        if c != d:
+                            count = pairs[side, d, c]
+                            gains[c] += _f(count + links[side, d], table) - _f(count, table)
+            for c in range(FIRST_TOKEN, classes):
+                if gains[c] > gains[best] + 1e-6:
+                    best = c
+        class_of[token] = best
+        moved += best != old
+    return moved
+
+
+def _neighbours(of: Ids, other: Ids, counts: Integers, size: int) -> Neighbours:
+    order = sorted_order([of])
+    return offsets_of(np.bincount(of, minlength=size)), other[order], counts[order]
+
+
+def induce_classes(
+    counts: Integers, bigrams: Counts, classes: int, progress: Progress = unreported
+) -> Ids:
+    """A class for each token, numbered from FIRST_TOKEN. Each special token is its own class."""
+    size, width = len(counts), FIRST_TOKEN + classes
+    by_frequency = np.argsort(-counts[FIRST_TOKEN:], kind="stable") + FIRST_TOKEN
+    class_of = np.arange(size, dtype=np.int32)
+    class_of[by_frequency] = FIRST_TOKEN + np.arange(len(by_frequency)) % classes
+    first, second = bigrams.spread(bigrams.contexts[:, 0]), bigrams.tokens
+    pairs = np.zeros((2, width, width), np.int64)
+    np.add.at(pairs[1], (class_of[first], class_of[second]), bigrams.counts)
+    pairs[0] = pairs[1].T
+    totals, steps = pairs.sum(axis=1), np.arange(_TABULATED)
+    sides = (
+        _neighbours(first, second, bigrams.counts, size),
+        _neighbours(second, first, bigrams.counts, size),
+    )
+    scratch = (
+        steps * np.log(np.maximum(steps, 1)),
+        np.empty((2, width + 1), np.int64),
+        np.empty(width),
+    )
+    for sweep in range(1, MAX_SWEEPS + 1):
+        if not exchange(by_frequency, sides, class_of, pairs, totals, *scratch):
+            break
+        progress(sweep / (MAX_SWEEPS + 1))
+    return np.unique(class_of, return_inverse=True)[1].astype(np.int32)  # Without empty classes.

@@ -1,0 +1,1 @@
+"""The mrjob jobs. Each file is a script that Hadoop Streaming can run as it is."""

@@ -1,0 +1,23 @@
+"""N(• g): how many distinct tokens precede each n-gram g below the top order."""
+
+from collections.abc import Iterator
+
+from knflow.estimate.counting import add_counts, continuation_counts
+from tasks.jobs.base import BlockJob, by_label
+from tasks.records import Pair, Record, Role
+
+
+class EndCountsJob(BlockJob):
+    def mapper(self, key: int, record: Record) -> Iterator[Pair]:
+        if record.role == Role.COUNTS:
+            yield from self.routed(Role.ENDS, continuation_counts(record.table()))
+
+    def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
+        # Partitions hold different n-grams, so their counts of distinct tokens simply add up.
+        for (role, n), parts in by_label(records).items():
+            whole = parts[0] if len(parts) == 1 else None
+            yield key, whole or Record.of(role, n, add_counts((part.table() for part in parts), n))
+
+
+if __name__ == "__main__":
+    EndCountsJob.run()

@@ -1,0 +1,22 @@
+"""Per context h: N(• h •), split by continuation count. For all together: the counts of those."""
+
+from collections.abc import Iterator
+
+from knflow.estimate.counting import context_counts, spectrum
+from tasks.jobs.base import BlockJob
+from tasks.jobs.start_counts import add_up_spectra
+from tasks.records import SUMMARY, Pair, Record, Role
+
+
+class MiddleCountsJob(BlockJob):
+    def mapper(self, key: int, record: Record) -> Iterator[Pair]:
+        ends = record.table()
+        yield key, Record.of(Role.MIDDLES, ends.n, context_counts(ends))
+        yield SUMMARY, Record.of(Role.END_SPECTRUM, ends.n, spectrum(ends.counts))
+
+    def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
+        return add_up_spectra(key, records)
+
+
+if __name__ == "__main__":
+    MiddleCountsJob.run()

@@ -1,0 +1,59 @@
+"""P(w | h) and γ(h) for one order: a join of its counts with the probabilities one order down."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+from knflow.estimate.counting import context_counts
+from knflow.estimate.probabilities import Estimator, Evidence, unigram_evidence
+from knflow.estimate.tables import Counts, Level
+from knflow.estimate.unigrams import Unigrams
+from tasks.jobs.base import BlockJob
+from tasks.records import SUMMARY, Pair, Record, Role
+
+_JOINED = (Role.COUNTS, Role.STARTS, Role.ENDS, Role.MIDDLES)
+
+
+def evidence_from(table: Callable[[Role], Any], n: int, order: int, unigrams: Unigrams) -> Evidence:
+    """One partition's evidence. `table` gives None for what the partition has none of."""
+    ends = middles = None
+    if n < order:
+        ends = table(Role.ENDS) or Counts.empty(n)
+        middles = table(Role.MIDDLES) or context_counts(ends)
+    if n == 1:
+        return unigram_evidence(unigrams, ends, middles)
+    return Evidence(table(Role.COUNTS), table(Role.STARTS), ends, middles)
+
+
+class ProbabilitiesJob(BlockJob):
+    @cached_property
+    def estimator(self) -> Estimator:
+        return Estimator(self.build_options, self.unigrams, self.listed)
+
+    def _level(self, table: Callable[[Role], Any], n: int, lower: Level | None) -> Level:
+        evidence = evidence_from(table, n, self.build_options.order, self.unigrams)
+        return self.estimator.level(evidence, self.settings["parameters"][n - 1], lower)
+
+    @cached_property
+    def unigram_level(self) -> Level:
+        """It is as small as the vocabulary, so every task works it out from the side file."""
+        return self._level(self.side, 1, None)
+
+    def mapper(self, key: int, record: Record) -> Iterator[Pair]:
+        if record.role == Role.UNIGRAMS or (record.role in _JOINED and record.n == self.n):
+            yield key, record
+        elif record.role == Role.LEVEL and record.n == self.n - 1 > 1:
+            yield from ((partition, record) for partition in self.plan.family(key, record.n))
+
+    def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
+        found = {record.role: record for record in records}
+        if key == SUMMARY:
+            yield key, Record.of(Role.LEVEL, 1, self.unigram_level)
+        elif Role.COUNTS in found:
+            tables = {role: record.table() for role, record in found.items()}
+            lower = self.unigram_level if self.n == 2 else tables[Role.LEVEL]
+            yield key, Record.of(Role.LEVEL, self.n, self._level(tables.get, self.n, lower))
+
+
+if __name__ == "__main__":
+    ProbabilitiesJob.run()

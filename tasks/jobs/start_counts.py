@@ -1,0 +1,30 @@
+"""Per context h: c(h •), and N(h •) split by count. For all together: the counts of counts."""
+
+from collections.abc import Iterator
+
+from knflow.estimate.counting import add_spectra, context_counts, opening_spectrum, spectrum
+from tasks.jobs.base import BlockJob, by_label
+from tasks.records import SUMMARY, Pair, Record, Role
+
+
+def add_up_spectra(key: int, records: Iterator[Record]) -> Iterator[Pair]:
+    """A reducer. Only spectra come in parts; a context is whole in its partition."""
+    for (role, n), parts in by_label(records).items():
+        whole = parts[0] if len(parts) == 1 else None
+        yield key, whole or Record.of(role, n, add_spectra(part.table() for part in parts))
+
+
+class StartCountsJob(BlockJob):
+    def mapper(self, key: int, record: Record) -> Iterator[Pair]:
+        if record.role == Role.COUNTS:
+            counts = record.table()
+            yield key, Record.of(Role.STARTS, counts.n, context_counts(counts))
+            yield SUMMARY, Record.of(Role.RAW_SPECTRUM, counts.n, spectrum(counts.counts))
+            yield SUMMARY, Record.of(Role.OPENING_SPECTRUM, counts.n, opening_spectrum(counts))
+
+    def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
+        return add_up_spectra(key, records)
+
+
+if __name__ == "__main__":
+    StartCountsJob.run()

@@ -1,0 +1,91 @@
+"""A stage's manifest: what it wrote, from what, and how to tell that it is still whole."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import xxhash
+
+from knflow.formats.info import check_version
+
+NAME = "manifest.json"
+VERSION = 1
+
+
+class Fingerprint(NamedTuple):
+    size: int
+    checksum: str
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        digest = xxhash.xxh3_64()
+        with path.open("rb", buffering=0) as file:
+            for piece in iter(partial(file.read, 1 << 20), b""):
+                digest.update(piece)
+            return cls(file.tell(), digest.hexdigest())
+
+    def problem(self, name: str, found: "Fingerprint | None") -> str | None:
+        if found is None:
+            return f"{name} is missing"
+        if found.size < self.size:
+            return f"{name} is cut short"
+        return f"{name} was altered" if found != self else None
+
+
+class Entry(NamedTuple):
+    """Where one record lies."""
+
+    file: str
+    offset: int
+    size: int
+    key: int
+    role: str
+    n: int
+    rows: int
+
+
+@dataclass
+class Manifest:
+    stage: str
+    run: str = ""  # Differs each time the stage is made.
+    inputs: dict[str, str] = field(default_factory=dict)  # The runs that it read, by folder name.
+    files: dict[str, Fingerprint] = field(default_factory=dict)  # In the stage's folder,
+    published: dict[str, Fingerprint] = field(default_factory=dict)  # in the output folder,
+    remote_files: dict[str, Fingerprint] = field(default_factory=dict)  # and in `remote`, on HDFS.
+    remote: str | None = None
+    entries: list[Entry] = field(default_factory=list)
+    records: int = 0
+    seconds: float = 0.0
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        groups = (self.files, self.published, self.remote_files)
+        return sum(fingerprint.size for group in groups for fingerprint in group.values())
+
+    def write(self, folder: Path) -> None:
+        content = {"version": VERSION, **asdict(self), "bytes": self.size}
+        (folder / NAME).write_text(json.dumps({**content, "checksum": _checksum(content)}) + "\n")
+
+    @classmethod
+    def read(cls, folder: Path) -> Self | None:
+        """None if there is no manifest, or only a damaged one. A newer format is an error."""
+        try:
+            content = json.loads((folder / NAME).read_bytes())
+            version = int(content["version"])
+        except (OSError, ValueError, TypeError, KeyError):
+            return None
+        check_version(folder / NAME, version, VERSION)
+        if content.pop("checksum", None) != _checksum(content):
+            return None
+        manifest = cls(**{each.name: content[each.name] for each in fields(cls)})
+        manifest.entries = [Entry(*entry) for entry in manifest.entries]
+        for group in (manifest.files, manifest.published, manifest.remote_files):
+            group.update({name: Fingerprint(*values) for name, values in group.items()})
+        return manifest
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(content).encode())

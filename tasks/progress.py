@@ -1,0 +1,50 @@
+"""A running stage's progress, for Luigi's dashboard and for the terminal."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from luigi.rpc import RPCError
+
+from knflow.machine import format_bytes
+from tasks.manifest import Manifest
+
+PROGRESS_EVENT = "event.knflow.progress"  # Its handlers get the stage, a share and a message.
+_INTERVAL = 0.25
+
+
+def describe(records: int, size: int, seconds: float) -> str:
+    return f"{records:,} records, {format_bytes(size)}, {format_bytes(size / max(seconds, 1e-3))}/s"
+
+
+class Reporter:
+    """Call it with the share that is done. It reads the rest from the manifest being filled."""
+
+    def __init__(self, task: Any, manifest: Manifest) -> None:
+        self._task, self._manifest = task, manifest
+        self._started, self._reported = time.monotonic(), -_INTERVAL
+        self._reachable = True
+        self.written: Callable[[], int] = lambda: sum(f.size for f in list(manifest.files.values()))
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def __call__(self, done: float, message: str | None = None) -> None:
+        if done < 1 and not message and self.seconds - self._reported < _INTERVAL:
+            return
+        self._reported = self.seconds
+        message = message or describe(self._manifest.records, self.written(), self.seconds)
+        self._task.trigger_event(PROGRESS_EVENT, self._task, done, message)
+        self._tell(self._task.set_progress_percentage, round(100 * done))
+        self._tell(self._task.set_status_message, message)
+
+    def link(self, url: str) -> None:
+        self._tell(self._task.set_tracking_url, url)
+
+    def _tell(self, scheduler: Callable[[Any], None] | None, value: Any) -> None:
+        try:
+            if scheduler and self._reachable:
+                scheduler(value)
+        except RPCError:  # The work matters more than the report of it.
+            self._reachable = False

@@ -1,0 +1,41 @@
+"""The default runner: a job's mapper and reducer on threads, with no text protocol between them."""
+
+from collections import defaultdict
+from dataclasses import replace
+
+from knflow.formats.spool import Spool
+from knflow.parallel import ordered_map
+from tasks.records import Pair, Record
+from tasks.runners.request import JobRequest
+
+
+def run(request: JobRequest) -> None:
+    job, work, budget = (
+        request.job([f"--side={request.side_file}"]),
+        request.work,
+        request.build.budget,
+    )
+    inputs = [pair for target in request.inputs for pair in target.records(work.scratch)]
+    shuffled: dict[int, list[Record]] = defaultdict(list)
+
+    def stored(record: Record) -> Record:
+        return (
+            record
+            if record.fetch
+            else replace(record, fetch=spool.hold(record.encoded()), held=None)
+        )
+
+    def map_one(pair: Pair) -> list[Pair]:
+        return [(key, stored(record)) for key, record in job.mapper(*pair)]
+
+    def reduce_one(key: int) -> None:
+        work.parts.write(key, (record for _, record in job.reducer(key, iter(shuffled.pop(key)))))
+
+    with Spool(budget.spare, work.scratch) as spool:
+        for done, pairs in enumerate(ordered_map(map_one, inputs, budget.workers, ahead=8), 1):
+            for key, record in pairs:
+                shuffled[key].append(record)
+            work.progress(done / len(inputs) / 2)
+        keys = sorted(shuffled, key=lambda key: -sum(record.rows for record in shuffled[key]))
+        for done, _ in enumerate(ordered_map(reduce_one, keys, budget.workers, ahead=len(keys)), 1):
+            work.progress(0.5 + done / len(keys) * 0.49)

@@ -1,0 +1,63 @@
+"""mrjob's own runners that read and write local text files: inline, local and Spark's."""
+
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mrjob.step import StepFailedException
+from mrjob.util import to_lines
+
+from knflow.errors import KnflowError
+from tasks.records import LineProtocol, Pair
+from tasks.runners.request import JobRequest
+from tasks.target import store_lines
+
+
+def write_lines(pairs: list[Pair], folder: Path) -> None:
+    """Records as text, in a file per key, so that each can have its own mapper."""
+    folder.mkdir()
+    (folder / f"part-{pairs[0][0] + 1 if pairs else 0:05d}").touch()
+    for key, record in pairs:
+        with (folder / f"part-{key + 1:05d}").open("ab") as file:
+            file.write(LineProtocol().write(key, record) + b"\n")
+
+
+@contextmanager
+def finished_runner(request: JobRequest, arguments: list[str]) -> Iterator[Any]:
+    """An mrjob runner that has run the job."""
+    scratch = request.work.scratch
+    common = [f"--side={request.side_file}", f"--local-tmp-dir={scratch}", "--no-bootstrap-mrjob"]
+    job = request.job([*common, *arguments])
+    with (scratch / "job-messages").open("wb") as messages:
+        with job.sandbox(stderr=messages).make_runner() as runner:
+            try:
+                runner.run()
+            except StepFailedException as error:
+                log = request.build.workspace.log_file(request.name)
+                raise KnflowError(
+                    f"the {request.build.options.runner} job failed. Its messages are in {log}; "
+                    "mend the cause, and run `knflow rerun`."
+                ) from error
+            yield runner
+
+
+def run_on_files(request: JobRequest, arguments: list[str]) -> None:
+    work, folders = request.work, []
+    for target in request.inputs:
+        write_lines(target.records(work.scratch), folder := work.scratch / f"{target.name}.lines")
+        folders.append(str(folder))
+    work.progress(0.1)
+    with finished_runner(request, [*arguments, *folders]) as runner:
+        store_lines(to_lines(runner.cat_output()), work.parts)
+
+
+def run(request: JobRequest) -> None:
+    name, workers = request.build.options.runner, request.build.budget.workers
+    python = shlex.quote(sys.executable)
+    run_on_files(
+        request,
+        [f"--runner={name}", "--no-conf", f"--python-bin={python}", f"--num-cores={workers}"],
+    )

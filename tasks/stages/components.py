@@ -1,0 +1,117 @@
+"""The stages that make other kinds of model, for mixtures. They hold their data in memory."""
+
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from knflow.arrays import Ids
+from knflow.errors import import_extra
+from knflow.estimate.tables import Counts
+from knflow.formats.info import ModelInfo
+from knflow.options import TextOptions
+from knflow.text.corpus import LEAD
+from tasks.records import Role
+from tasks.stage import Stage, Work
+from tasks.stages.corpus import PrepareCorpus
+from tasks.stages.counted import Counted, StoredTables
+from tasks.stages.counts import COUNTS, UnigramCounts
+
+log = logging.getLogger("knflow")
+_CLASSES = "classes.txt"
+
+
+def _streams(stage: Stage, work: Work) -> Iterator[Ids]:
+    vocabulary = Counted(stage).unigrams.vocabulary
+    for _, record in stage.stage(PrepareCorpus).target.records(work.scratch):
+        yield record.table().ids_in(vocabulary)
+
+
+class InduceClasses(Stage):
+    """A class for each token, from the bigram counts: a line per token, `class <tab> token`."""
+
+    def requires(self) -> list[Stage]:
+        return [self.stage(COUNTS[2])]
+
+    def settings(self) -> Any:
+        return self.options.classes
+
+    def make(self, work: Work) -> None:
+        from knflow.estimate.classes import induce_classes
+
+        unigrams, tables = Counted(self).unigrams, StoredTables(self.requires(), work.scratch)
+        parts = [tables.get(Role.COUNTS, 2, key) for key in tables.keys(Role.COUNTS, 2)]
+        bigrams = Counts.concatenate(parts or [Counts.empty(2)])
+        class_of = induce_classes(unigrams.counts, bigrams, self.options.classes, work.progress)
+        lines = map(
+            b"%d\t%s\n".__mod__, zip(class_of.tolist(), unigrams.vocabulary.words, strict=True)
+        )
+        (work.folder / _CLASSES).write_bytes(b"".join(lines))
+        work.keep(_CLASSES)
+        work.manifest.records = len(class_of)
+
+    def classes(self) -> Ids:
+        lines = (self.target.folder / _CLASSES).read_bytes().split(b"\n")[:-1]
+        return np.array([int(line.partition(b"\t")[0]) for line in lines], np.int32)
+
+
+class ClassModel(Stage):
+    """classes-N.knm: an n-gram model of the classes, and each token's share of its class."""
+
+    publishes = True
+
+    def requires(self) -> list[Stage]:
+        return [self.stage(PrepareCorpus), self.stage(InduceClasses)]
+
+    def make(self, work: Work) -> None:
+        from knflow.class_training import write_class_model
+
+        options, unigrams = self.options, Counted(self).unigrams
+        class_of, path = (
+            self.stage(InduceClasses).classes(),
+            work.scratch / f"classes-{options.classes}.knm",
+        )
+        with path.open("wb") as file:
+            text = options.only(TextOptions)
+            write_class_model(
+                file, _streams(self, work), unigrams, class_of, options.order, text, self.identity
+            )
+        work.manifest.records = len(class_of)
+        self.publish(work, path)
+
+
+class RecurrentModel(Stage):
+    """recurrent.safetensors: a small LSTM. If it is stopped, it goes on from its last checkpoint."""
+
+    publishes = True
+
+    def requires(self) -> list[Stage]:
+        return [self.stage(PrepareCorpus), self.stage(UnigramCounts)]
+
+    def settings(self) -> Any:
+        return [self.options.hidden_size, self.options.epochs]
+
+    def make(self, work: Work) -> None:
+        for module in ("torch", "safetensors"):
+            import_extra(module, "neural", "The recurrent model")
+        from knflow.estimate.recurrent import Training
+        from knflow.query.recurrent import RecurrentScorer
+
+        unigrams, checkpoints = Counted(self).unigrams, self.build.workspace.checkpoints
+        ids = np.concatenate([stream[LEAD:] for stream in _streams(self, work)])
+        training = Training(ids, unigrams.counts, self.options.hidden_size, self.options.epochs)
+        checkpoints.mkdir(exist_ok=True)
+        checkpoint = checkpoints / f"{self.target.name}.safetensors"
+        if resumed := training.resume(checkpoint):
+            log.info("%s goes on from step %d of %d", self.name, resumed, training.steps)
+        training.run(checkpoint, work.scratch, self.build.budget.workers, work.progress)
+        info = ModelInfo(
+            [len(unigrams)], self.options.only(TextOptions), "recurrent", identity=self.identity
+        )
+        RecurrentScorer(training.network, unigrams.vocabulary, info).save(
+            path := work.scratch / "recurrent.safetensors"
+        )
+        work.manifest.records = len(ids)
+        self.publish(work, path)
+        checkpoint.unlink()

@@ -1,0 +1,42 @@
+"""The first stage: from the user's files to passages of token ids."""
+
+from dataclasses import asdict
+from typing import Any
+
+from knflow.options import MAX_ORDER, ReadOptions, TextOptions
+from knflow.text.corpus import passages
+from knflow.text.reader import Reader
+from tasks.build import signatures
+from tasks.records import Record, Role
+from tasks.stage import Stage, Work
+
+_CHUNK_BYTES = 1 << 23
+
+
+class PrepareCorpus(Stage):
+    """Reads, decodes, cleans and tokenises the corpus, as a stream. Writes a passage per part."""
+
+    def settings(self) -> Any:
+        text = asdict(self.options.only(TextOptions))
+        del text["boundaries"]  # Passages mark the end of each sentence either way.
+        return [signatures(self.build.sources), asdict(self.options.only(ReadOptions)), text]
+
+    def make(self, work: Work) -> None:
+        budget, reader = (
+            self.build.budget,
+            Reader(self.build.sources, self.options.only(ReadOptions)),
+        )
+        total = max(sum(source.size for source in reader.sources), 1)
+        tokens = 2 * budget.rows(MAX_ORDER)  # A later build of any order may reuse these passages.
+        found = passages(
+            reader.chunks(min(_CHUNK_BYTES, 3 * tokens, total // (2 * budget.workers) + 1)),
+            self.options.only(TextOptions),
+            reader.account,
+            workers=budget.workers,
+            max_tokens=min(2 * tokens, 1 << 22),
+            scratch=work.scratch,
+        )
+        for number, passage in enumerate(found):
+            work.parts.write(number, [Record.of(Role.PASSAGE, 0, passage)])
+            work.progress(min(reader.position / total, 0.99))
+        work.manifest.facts["input"] = asdict(reader.account)

@@ -1,0 +1,88 @@
+"""The finished count stages of a build, as the client reads them."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from knflow.estimate.counting import add_spectra
+from knflow.estimate.plan import Plan
+from knflow.estimate.probabilities import Estimator, Evidence, Spectra
+from knflow.estimate.smoothers import Parameters
+from knflow.estimate.unigrams import Unigrams
+from knflow.options import TextOptions
+from knflow.text.word_list import read_word_list
+from tasks.jobs.probabilities import evidence_from
+from tasks.records import SUMMARY, Record, Role
+from tasks.stage import Stage
+from tasks.stages.counts import COUNTS, START_COUNTS, EndCounts, MiddleCounts, UnigramCounts
+
+
+def count_stages(stage: Stage, n: int) -> list[Stage]:
+    """The stages that hold the evidence about order `n`."""
+    order = stage.options.order
+    own = [COUNTS[n], START_COUNTS[n]] if n > 1 else [UnigramCounts]
+    return [stage.stage(kind) for kind in [*own, *[EndCounts, MiddleCounts] * (n < order)]]
+
+
+class StoredTables:
+    """The tables of some finished stages, by role, order and partition."""
+
+    def __init__(self, stages: list[Stage], scratch: Path) -> None:
+        pairs = (pair for stage in dict.fromkeys(stages) for pair in stage.target.records(scratch))
+        self.records: dict[tuple[Role, int, int], Record] = {
+            (record.role, record.n, key): record for key, record in pairs
+        }
+
+    def get(self, role: Role, n: int, key: int) -> Any:
+        record = self.records.get((role, n, key if n > 1 else SUMMARY))
+        return record.table() if record else None
+
+    def keys(self, role: Role, n: int) -> list[int]:
+        return [label[2] for label in self.records if label[:2] == (role, n)]
+
+    def rows(self, role: Role, n: int) -> int:
+        return sum(self.records[role, n, key].rows for key in self.keys(role, n))
+
+
+class Counted:
+    def __init__(self, stage: Stage) -> None:
+        self._stage, self._options = stage, stage.options
+
+    @cached_property
+    def unigrams(self) -> Unigrams:
+        unigrams: Unigrams = self._stage.stage(UnigramCounts).table(Role.UNIGRAMS).table()
+        return unigrams
+
+    @cached_property
+    def plan(self) -> Plan:
+        plan: Plan = self._stage.stage(UnigramCounts).table(Role.PLAN).table()
+        return plan
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        path, text = self._options.prune_vocab, self._options.only(TextOptions)
+        return Estimator(self._options, self.unigrams, read_word_list(path, text) if path else None)
+
+    def _spectrum(self, kind: type[Stage], role: Role, n: int) -> Any:
+        record = self._stage.stage(kind).target.summary(role, n)
+        return record.table() if record else add_spectra([])
+
+    def spectra(self, n: int) -> Spectra:
+        ends = (
+            self._spectrum(MiddleCounts, Role.END_SPECTRUM, n) if n < self._options.order else None
+        )
+        if n == 1:
+            return Spectra.of_unigrams(self.unigrams, ends)
+        raw, openings = (
+            self._spectrum(START_COUNTS[n], role, n)
+            for role in (Role.RAW_SPECTRUM, Role.OPENING_SPECTRUM)
+        )
+        return Spectra(raw, openings, ends)
+
+    def fit(self, n: int) -> Parameters:
+        return self.estimator.fit(n, self.spectra(n))
+
+    def evidence(self, tables: StoredTables, n: int, key: int) -> Evidence:
+        return evidence_from(
+            lambda role: tables.get(role, n, key), n, self._options.order, self.unigrams
+        )

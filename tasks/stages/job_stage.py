@@ -1,0 +1,67 @@
+"""A stage that runs one mrjob job, and the naming of stages by their order."""
+
+from dataclasses import asdict
+from typing import Any, ClassVar, TypeVar
+
+from knflow.errors import OptionError
+from knflow.options import MAX_ORDER, TextOptions
+from knflow.text.word_list import read_word_list
+from tasks.jobs.base import BlockJob, write_side_file
+from tasks.records import Record, Role
+from tasks.runners import run_job
+from tasks.runners.request import JobRequest
+from tasks.stage import Stage, Work
+
+ORDER_NAMES = ("Uni", "Bi", "Tri", "Four", "Five", "Six", "Seven", "Eight")
+SomeJobStage = TypeVar("SomeJobStage", bound="JobStage")
+
+
+class JobStage(Stage):
+    job: ClassVar[type[BlockJob]]
+    n: ClassVar[int] = 1  # The order that it writes; or the lowest at which it exists.
+
+    def check_order(self) -> None:
+        if self.n > self.options.order:
+            raise OptionError(
+                f"there is no {self.name} at order {self.options.order}. Pass --order {self.n} or more."
+            )
+
+    def inputs(self) -> list[Stage]:
+        """The stages whose records the mappers read."""
+        return self.requires()
+
+    def side_tables(self) -> list[Record | None]:
+        """The vocabulary-sized tables that every task gets."""
+        return []
+
+    def job_settings(self, work: Work) -> dict[str, Any]:
+        return {}
+
+    def word_list(self, path: str | None) -> dict[str, Any]:
+        if not path:
+            return {}
+        words = read_word_list(path, self.options.only(TextOptions)).data
+        return {"listed": words.decode(errors="surrogateescape")}
+
+    def make(self, work: Work) -> None:
+        tables = [record for record in self.side_tables() if record]
+        settings = {
+            "n": self.n,
+            "options": asdict(self.options),
+            "budget": asdict(self.build.budget),
+        }
+        write_side_file(
+            side := work.scratch / "side.txt", settings | self.job_settings(work), tables
+        )
+        reducers = max((record.rows for record in tables if record.role == Role.PLAN), default=1)
+        inputs = [stage.target for stage in self.inputs()]
+        run_job(JobRequest(self.job, self.target.name, side, inputs, reducers, self.build, work))
+
+
+def per_order(base: type[SomeJobStage], suffix: str, lowest: int) -> dict[int, type[SomeJobStage]]:
+    """`base` under a name for each order, such as TrigramCounts, for Luigi to find it by."""
+    members = {"__doc__": base.__doc__, "__module__": base.__module__}
+    return {
+        n: type(f"{ORDER_NAMES[n - 1]}gram{suffix}", (base,), {"n": n, **members})
+        for n in range(lowest, MAX_ORDER + 1)
+    }

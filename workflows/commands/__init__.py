@@ -1,0 +1,1 @@
+"""The subcommands of `knflow`. Each parses, calls the library and prints."""

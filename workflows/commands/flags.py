@@ -1,0 +1,135 @@
+"""The flags and the forms of output that commands share."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import click
+from click.shell_completion import CompletionItem
+
+from knflow.options import ReadOptions
+from knflow.settings import PATH, SWITCH, Group, Kind, flag_of
+
+if TYPE_CHECKING:
+    from knflow.text.reader import Reader
+
+Decorator = Callable[[Any], Any]
+
+
+class Command(click.Command):
+    """A command whose list-valued flags take all the numbers that follow: --prune 0 1 1."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        lists = {
+            flag
+            for each in self.params
+            if (each.metavar or "").endswith("...")
+            for flag in each.opts
+        }
+        joined: list[str] = []
+        for argument in args:
+            if len(joined) > 1 and joined[-2] in lists and re.fullmatch(r"[\d.]+", argument):
+                joined[-1] += f" {argument}"
+            else:
+                joined.append(argument)
+        return super().parse_args(ctx, joined)
+
+
+def command(name: str, example: str) -> Decorator:
+    return click.command(name, cls=Command, epilog=f"\b\nExample:\n  {example}")
+
+
+def _completer(kind: Kind) -> Callable[[click.Context, click.Parameter, str], list[CompletionItem]]:
+    def complete(
+        ctx: click.Context, parameter: click.Parameter, begun: str
+    ) -> list[CompletionItem]:
+        choices = [CompletionItem(choice) for choice in kind.choices if choice.startswith(begun)]
+        return [CompletionItem(begun, type="file")] if kind is PATH else choices
+
+    return complete
+
+
+def flags_of(
+    group: type[Group], only: Sequence[str] = (), without: Sequence[str] = ()
+) -> Decorator:
+    """A flag for each option of `group`. One that is not given is None."""
+
+    def decorate(function: Any) -> Any:
+        for each in reversed(fields(group)):
+            if each.name in without or (only and each.name not in only):
+                continue
+            kind, text, flag = each.metadata["kind"], each.metadata["help"], flag_of(each.name)
+            if kind is SWITCH:
+                function = click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)(
+                    function
+                )
+                continue
+            shown = " ".join(map(str, each.default)) if kind.many else each.default  # type: ignore[arg-type]
+            text += f"  [default: {shown}]" if shown else ""
+            option = click.option(
+                flag, metavar=kind.metavar, help=text, shell_complete=_completer(kind)
+            )
+            function = option(function)
+        return function
+
+    return decorate
+
+
+model_flag = click.option(
+    "-m",
+    "--model",
+    "model_path",
+    default="output",
+    show_default=True,
+    type=click.Path(readable=False),
+    metavar="MODEL",
+    help="An output folder, or any model file.",
+)
+unit_flag = click.option(
+    "--unit",
+    type=click.Choice(["char", "word"]),
+    help="The unit of an ARPA file from another toolkit. By default its vocabulary tells.",
+)
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+seed_flag = click.option("--seed", type=click.IntRange(0), help="The seed for random choices.")
+bos_flag = click.option(
+    "--bos/--no-bos", default=True, help="Whether the text starts a sentence. By default it does."
+)
+files_argument = click.argument("files", nargs=-1, type=click.Path(readable=False))
+reading_flags = flags_of(ReadOptions)
+
+
+def reader_of(files: Iterable[str], reading: dict[str, Any]) -> "Reader":
+    """The reader for a command's files, or for standard input if it was given none."""
+    from knflow.text.reader import Reader
+    from knflow.text.sources import STDIN, find_sources
+
+    return Reader(find_sources(list(files) or [STDIN]), ReadOptions.of(reading), warns=True)
+
+
+def json_ready(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(json_ready(value), ensure_ascii=False))
+
+
+def print_table(rows: Iterable[Sequence[object]], right: Sequence[int] = ()) -> None:
+    """Aligned columns. Those numbered in `right` hold numbers."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (
+            c.rjust(w) if k in right else c.ljust(w)
+            for k, (c, w) in enumerate(zip(row, widths, strict=True))
+        )
+        print("  ".join(padded).rstrip())

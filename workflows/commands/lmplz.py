@@ -1,0 +1,140 @@
+"""`knflow lmplz`: KenLM's command line, in front of knflow's graph."""
+
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+
+from knflow import machine
+from knflow.errors import InputError, OptionError
+from knflow.files import replacing
+from knflow.options import MIN_MEMORY, Options
+from workflows.commands.flags import Command
+from workflows.luigi_import import import_luigi
+
+UNSUPPORTED = ("--intermediate", "--renumber", "--collapse_values", "--vocab_pad")
+_OPTIONAL_VALUES = {"--interpolate_unigrams": "1", "--discount_fallback": "0.5 1 1.5"}
+
+
+class _LmplzCommand(Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        completed = []
+        for argument, following in zip(args, [*args[1:], "-"], strict=False):
+            if (flag := argument.partition("=")[0]) in UNSUPPORTED:
+                raise OptionError(f"lmplz's {flag} is not supported. Leave it out.")
+            completed.append(argument)
+            if argument in _OPTIONAL_VALUES and following.startswith("-"):
+                completed.append(_OPTIONAL_VALUES[argument])
+        return super().parse_args(ctx, completed)
+
+
+def _memory(size: str | None) -> int | None:
+    """As sort(1) reads a size: kilobytes unless a unit or % follows."""
+    if size is None:
+        return None
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?)([%bKMGT]?)", size, re.IGNORECASE)):
+        raise OptionError(f"-S cannot be {size!r}. Give a size such as 2G or 80%.")
+    unit = match[2].upper() or "K"
+    factor = machine.memory() / 100 if unit == "%" else 1024 ** "BKMGT".index(unit)
+    return max(int(float(match[1]) * factor), MIN_MEMORY)
+
+
+def _ignored(*names: str) -> Any:
+    return click.option(
+        *names, expose_value=False, metavar="N", help="Accepted; knflow has no need of it."
+    )
+
+
+@click.command(
+    "lmplz", cls=_LmplzCommand, epilog="\b\nExample:\n  knflow lmplz -o 5 < text > model.arpa"
+)
+@click.option("-o", "--order", required=True, metavar="N", help="The order of the model.")
+@click.option("-S", "--memory", metavar="SIZE", help="The memory budget: 2G, 80%.")
+@click.option("-T", "--temp_prefix", type=click.Path(), help="Where the temporary folder goes.")
+@click.option("--text", default="-", type=click.Path(), help="Read this file, not standard input.")
+@click.option("--arpa", type=click.Path(), help="Write this file, not standard output.")
+@click.option("--prune", metavar="N...", help="Per order, drop n-grams seen at most this often.")
+@click.option(
+    "--limit_vocab_file", type=click.Path(), help="Drop n-grams with a word not in this file."
+)
+@click.option(
+    "--discount_fallback", metavar="X...", help="Discounts for an order whose counts give none."
+)
+@click.option("--skip_symbols", is_flag=True, help="Treat <s>, </s> and <unk> as spaces.")
+@click.option(
+    "--interpolate_unigrams",
+    default=True,
+    type=bool,
+    metavar="[0|1]",
+    help="With 0, <unk> gets all the unigrams' leftover.",
+)
+@click.option(
+    "--verbose_header", is_flag=True, help="Start the file with comments about its input."
+)
+@_ignored("--vocab_estimate")
+@_ignored("--minimum_block")
+@_ignored("--sort_block")
+@_ignored("--block_count")
+def lmplz_command(
+    text: str,
+    arpa: str | None,
+    temp_prefix: str | None,
+    skip_symbols: bool,
+    verbose_header: bool,
+    **flags: Any,
+) -> None:
+    """Estimate a model as KenLM's lmplz does, from standard input to standard output."""
+    import_luigi()
+    from knflow.formats.arpa_writer import arpa_text
+    from knflow.formats.trie import Trie
+    from tasks.build import Build
+    from tasks.stages.corpus import PrepareCorpus
+    from tasks.stages.model_files import CompileModel
+    from workflows.running import run_stages
+
+    fallback = (flags["discount_fallback"] or "0.5 1 1.5").split()
+    place, prefix = (
+        (temp_prefix, "") if os.path.isdir(temp_prefix or "") else os.path.split(temp_prefix or "")
+    )
+    with tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place or None) as folder:
+        options = Options(
+            corpus=(text,),
+            output_dir=folder,
+            format="raw",
+            unit="kenlm",
+            order=flags["order"],
+            memory=_memory(flags["memory"]),
+            prune=flags["prune"],
+            prune_vocab=flags["limit_vocab_file"],
+            discount_fallback=(*fallback, *fallback[-1:] * (3 - len(fallback))),
+            interpolate_unigrams=flags["interpolate_unigrams"],
+        )
+        compiled = CompileModel(build=Build.of(options))
+        run_stages([prepared := compiled.stage(PrepareCorpus)], local=True, quiet=True)
+        account = prepared.target.manifest.facts["input"]
+        if account["symbols"] and not skip_symbols:
+            raise InputError(
+                "the text has <s>, </s> or <unk> in it, which lmplz does not allow. "
+                "Pass --skip_symbols to treat them as spaces."
+            )
+        run_stages([compiled], local=True, quiet=True)
+        header = [
+            f"# Input file: {'/dev/stdin' if text == '-' else text}\n",
+            f"# Token count: {account['tokens']}\n# Smoothing: Modified Kneser-Ney\n",
+        ]
+
+        def write(file: Any) -> None:
+            file.write(os.fsencode("".join(header * verbose_header)))
+            trie = Trie.open(Path(folder, "model.knm"))
+            file.writelines(arpa_text(trie, compiled.build.budget.workers, comment=False))
+
+        if arpa is None or (os.path.exists(arpa) and not os.path.isfile(arpa)):
+            with open(arpa or sys.stdout.fileno(), "wb", closefd=bool(arpa)) as file:
+                write(file)
+        else:
+            with replacing(Path(arpa)) as path, path.open("wb") as file:
+                write(file)

@@ -1,0 +1,189 @@
+"""Commands that ask a model, or convert it."""
+
+import sys
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+import knflow
+from knflow.options import LayoutOptions
+from workflows.commands.flags import (
+    bos_flag,
+    command,
+    files_argument,
+    flags_of,
+    json_flag,
+    model_flag,
+    print_json,
+    print_table,
+    reader_of,
+    reading_flags,
+    unit_flag,
+)
+from workflows.messages import say
+
+
+def _note_scores(model: "knflow.Model") -> None:
+    if not model.info.is_normalised:
+        say(f"knflow: {model.info.smoothing} gives scores, not probabilities")
+
+
+@command("predict", "knflow predict 今天天 -k 10")
+@click.argument("text", required=False)
+@model_flag
+@click.option("-k", default=5, show_default=True, type=click.IntRange(1), help="How many tokens.")
+@click.option(
+    "--mode",
+    default="precise",
+    type=click.Choice(["precise", "fast"]),
+    help="Rank by smoothed probability (the default), or by raw counts.",
+)
+@bos_flag
+@unit_flag
+@json_flag
+def predict_command(
+    text: str | None, model_path: str, k: int, mode: str, bos: bool, unit: str | None, as_json: bool
+) -> None:
+    """Show the most likely tokens after TEXT.
+
+    Without TEXT it is a prompt that predicts as you type; or, in a pipe, it answers each line.
+    """
+    from knflow.formats.kinds import SQLITE_NAME, model_file
+
+    # For a few predictions the database's index is quickest: it needs no kernels loaded.
+    model = knflow.Model(model_file(model_path, prefer=SQLITE_NAME), unit=unit)
+    _note_scores(model)
+    if text is None and sys.stdin.isatty():
+        from workflows.prompt import Prompt
+
+        Prompt(model, k, mode, bos).run()
+        return
+    label = "probability" if model.info.is_normalised else "score"
+    for line in [text] if text is not None else (line.rstrip("\r\n") for line in sys.stdin):
+        predictions = model.predict(line, k, mode=mode, bos=bos)
+        if as_json:
+            print_json([{"token": token, label: value} for token, value in predictions])
+        else:
+            print(
+                "".join(f"{token}\t{value:.6g}\n" for token, value in predictions),
+                end="\n" * (text is None),
+            )
+        sys.stdout.flush()
+
+
+def _print_explanation(tokens: list[Any]) -> None:
+    def shown(value: float | None) -> str:
+        return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    names = ("count", "context_count", "discount", "backoff", "share")
+    for token in tokens:
+        print(f"{token.token}\t{token.log10_probability:.6f}{'  (unknown)' * token.unknown}")
+        rows = [
+            ["", step.source, *(shown(getattr(step, name)) for name in names), step.context]
+            for step in token.steps
+        ]
+        print_table(
+            [["", "from", "count", "of", "discount", "back-off", "share", "context"], *rows],
+            range(2, 7),
+        )
+    print(f"total\t{sum(token.log10_probability for token in tokens):.6f}\n")
+
+
+@command("score", "echo 今天天气很好 | knflow score")
+@files_argument
+@model_flag
+@bos_flag
+@click.option(
+    "--eos/--no-eos", default=True, help="Whether each line ends a sentence. By default it does."
+)
+@click.option(
+    "--explain", is_flag=True, help="Show each token's counts, discount, back-off and shares."
+)
+@unit_flag
+@reading_flags
+@json_flag
+def score_command(
+    files: tuple[str, ...],
+    model_path: str,
+    bos: bool,
+    eos: bool,
+    explain: bool,
+    unit: str | None,
+    as_json: bool,
+    **reading: Any,
+) -> None:
+    """Print the log10 probability of each line of FILES, or of standard input.
+
+    With --json, each line of output is one JSON object. A line that --errors skip leaves out
+    gets nan, so that the lines still match.
+    """
+    from knflow.query.lines import line_scores
+
+    model, reader = knflow.Model(model_path, unit=unit), reader_of(files, reading)
+    _note_scores(model)
+    label = "log10_probability" if model.info.is_normalised else "log10_score"
+    if explain:
+        for line in reader.lines():
+            tokens = model.explain(line, bos=bos, eos=eos)
+            total = sum(token.log10_probability for token in tokens)
+            if as_json:
+                print_json({label: total, "tokens": [asdict(token) for token in tokens]})
+            else:
+                _print_explanation(tokens)
+        return
+    for scores in line_scores(model, reader.chunks(1 << 19), bos, eos):
+        if as_json:
+            for score in scores.tolist():
+                print_json({label: score})
+        else:
+            sys.stdout.write("%.6f\n" * len(scores) % tuple(scores.tolist()))
+
+
+@command("perplexity", "knflow perplexity test.txt --json")
+@files_argument
+@model_flag
+@unit_flag
+@reading_flags
+@json_flag
+def perplexity_command(
+    files: tuple[str, ...], model_path: str, unit: str | None, as_json: bool, **reading: Any
+) -> None:
+    """Print a model's perplexity on FILES, or on standard input."""
+    model = knflow.Model(model_path, unit=unit)
+    figures = asdict(model._evaluate(reader_of(files, reading).chunks(1 << 19)))
+    if as_json:
+        print_json(figures)
+    else:
+        print_table(
+            [name, f"{value:.4f}" if isinstance(value, float) else value]
+            for name, value in figures.items()
+        )
+
+
+@command("info", "knflow info -m model.knm --verify")
+@model_flag
+@click.option("--verify", is_flag=True, help="Read the whole model, and test its checksums.")
+@unit_flag
+@json_flag
+def info_command(model_path: str, verify: bool, unit: str | None, as_json: bool) -> None:
+    """Show a model's facts: its n-gram counts, discounts, options and input."""
+    model = knflow.Model(model_path, unit=unit)
+    if verify:
+        model._trie("--verify").verify()
+    facts = {"path": str(model.path), "order": model.order, **model.info.as_json()}
+    if as_json:
+        print_json(facts)
+        return
+    facts["input"] = {name: value for name, value in facts["input"].items() if name != "read"}
+    print_table([name, value] for name, value in facts.items() if value not in (None, {}, [], ""))
+
+
+@command("convert", "knflow convert model.arpa.gz model.knm --quantize 8")
+@click.argument("source", type=click.Path(readable=False))
+@click.argument("target", type=click.Path(readable=False))
+@flags_of(LayoutOptions)
+@unit_flag
+def convert_command(source: str, target: str, **settings: Any) -> None:
+    """Convert a model. TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm or .sqlite."""
+    knflow.convert(source, target, **settings)

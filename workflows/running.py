@@ -1,0 +1,146 @@
+"""Run stages under Luigi, and tell the person how it goes."""
+
+import logging
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import luigi
+
+from knflow.errors import KnflowError
+from knflow.machine import format_bytes
+from knflow.text.account import Account
+from tasks.progress import PROGRESS_EVENT
+from tasks.stage import Stage, graph_of
+from tasks.stages.counts import UnigramCounts
+from tasks.stages.finished import input_account
+from workflows.messages import say
+from workflows.worker import BuildWorker, Factory
+
+# Luigi's own defaults are to exit with 0 after a failure, and to wait long for a scheduler.
+_FAILURES = ("already_running", "missing_data", "not_run", "task_failed", "scheduling_error")
+_DEFAULTS = {
+    "retcode": dict.fromkeys([*_FAILURES, "unhandled_exception"], "1"),
+    "core": {
+        "no_lock": "true",  # The output folder has a lock of its own.
+        "no_configure_logging": "true",
+        "rpc-retry-attempts": "10",
+        "rpc-retry-wait": "1",
+        "rpc-log-retries": "false",
+    },
+}
+
+
+class _LuigiMessages(logging.Handler):
+    """Luigi's log, with a short message in place of the traceback of a KnflowError."""
+
+    def __init__(self, summary: bool, verbose: bool) -> None:
+        super().__init__()
+        self._summary, self._verbose = summary, verbose
+
+    def emit(self, record: logging.LogRecord) -> None:
+        error = record.exc_info[1] if record.exc_info else None
+        arguments = record.args if isinstance(record.args, tuple) else ()
+        if isinstance(error, KnflowError):
+            failed = [f"{each.name} failed: " for each in arguments if isinstance(each, Stage)]
+            say(f"knflow: {''.join(failed)}{error}")
+        elif "Execution Summary" in str(record.msg):
+            if self._summary:
+                say(record.getMessage())
+        elif self._verbose or (
+            record.levelno >= logging.WARNING and "pinging" not in str(record.msg)
+        ):
+            say(f"{record.levelname}: {self.format(record)}")
+
+
+def configure_luigi(summary: bool, level: str | None = None) -> None:
+    """Set what luigi.cfg leaves unset. With a `level`, Luigi's whole log is shown."""
+    settings = luigi.configuration.get_config()
+    for section, values in _DEFAULTS.items():
+        for name, value in values.items():
+            if not settings.has_option(section, name):
+                settings.set(section, name, value)
+    # Luigi reads the rpc settings from [core], and then warns that nothing does.
+    warnings.filterwarnings("ignore", ".* parameter 'rpc_")
+    logger = logging.getLogger("luigi-interface")
+    logger.handlers = [_LuigiMessages(summary, verbose=bool(level))]
+    logger.setLevel(level or logging.INFO)
+    logger.propagate = False
+
+
+@contextmanager
+def showing_progress(bars: bool) -> Iterator[None]:
+    """A bar for each running stage on a terminal, and anywhere a line for each finished one."""
+    display, rows = None, dict[Stage, Any]()
+    if bars and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+        columns = [TextColumn("{task.description:<20}"), BarColumn(24), TaskProgressColumn()]
+        columns.append(TextColumn("{task.fields[message]}", markup=False))
+        display = Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        )
+        display.start()
+
+    def report(stage: Stage, done: float, message: str) -> None:
+        if display and stage not in rows:
+            rows[stage] = display.add_task(stage.name, total=1, message=message)
+        if display:
+            display.update(rows[stage], completed=done, message=message, visible=done < 1)
+        if done == 1:
+            say(f"{stage.name:<20} {stage.target.manifest.seconds:7.2f} s  {message}")
+
+    Stage.event_handler(PROGRESS_EVENT)(report)
+    try:
+        yield
+    finally:
+        Stage.remove_event_handler(PROGRESS_EVENT, report)
+        if display:
+            display.stop()
+
+
+def closing_words(worker: BuildWorker) -> str:
+    """What was read, where the result is, and what to try next."""
+    build = worker.roots[0].build
+    folder = build.workspace.folder
+    place = shlex.quote(str(folder))
+    where, which = ("", "") if place == "output" else (f" --output-dir {place}", f" -m {place}")
+    if not all(root.complete() for root in worker.roots):
+        return (
+            f"The build failed. `knflow status{where}` shows why, "
+            f"and `knflow rerun{where}` goes on from there."
+        )
+    lines = [] if worker.had_work else ["Nothing to do: every stage is already up to date."]
+    counted = [stage for stage in graph_of(worker.roots) if isinstance(stage, UnigramCounts)]
+    if worker.had_work and counted:
+        lines.append(str(Account(**input_account(counted[0]))))
+    files = {n: f for root in worker.roots for n, f in root.target.manifest.published.items()}
+    if not files:
+        return "\n".join(
+            [*lines, f"The result is in {folder / 'stages' / worker.roots[0].target.name}"]
+        )
+    lines += [
+        f"The model is in {folder / name} ({format_bytes(f.size)})" for name, f in files.items()
+    ]
+    if not any(name.startswith("model.") for name in files):
+        return "\n".join([*lines, "Try: knflow mix --help"])
+    lines.append(f"Try: knflow predict{which}{' 今天天' * build.uses_sample}")
+    if build.uses_sample:
+        lines.append("This is a model of the small sample. For your own text, add --corpus PATH.")
+    return "\n".join(lines)
+
+
+def run_stages(roots: list[Stage], *, local: bool = False, quiet: bool = False) -> None:
+    """Make `roots`, on the central scheduler if one is running. A failure ends the command."""
+    configure_luigi(summary=False)
+    with showing_progress(bars=True):
+        luigi.build(roots, Factory(), **({"local_scheduler": True} if local else {}))
+    assert Factory.worker
+    if not quiet:
+        say(closing_words(Factory.worker))
+    if not all(root.complete() for root in roots):
+        raise SystemExit(1)
