@@ -9,15 +9,28 @@ from typing import TYPE_CHECKING, Any
 from knflow.errors import InputError, KnflowError, ModelError, OptionError
 
 if TYPE_CHECKING:
+    from knflow.apps.correction import Change, Correction, correct
+    from knflow.apps.filtering import filter_documents, split_documents
+    from knflow.apps.generation import generate
+    from knflow.apps.pinyin import Sentence, decode_pinyin
+    from knflow.apps.rescoring import rescore
+    from knflow.apps.selection import select_documents
+    from knflow.apps.web import create_app
     from knflow.formats.conversion import convert
     from knflow.formats.info import ModelInfo
+    from knflow.query.cache import Cache
     from knflow.query.evaluation import Evaluation
+    from knflow.query.explanation import Step, TokenScore
+    from knflow.query.mixing import mix
     from knflow.query.model import Model, Prediction
     from knflow.text.reader import read_lines
     from knflow.training import train
 
 __version__ = "1.0.0"
 __all__ = [
+    "Cache",
+    "Change",
+    "Correction",
     "Evaluation",
     "InputError",
     "KnflowError",
@@ -26,16 +39,38 @@ __all__ = [
     "ModelInfo",
     "OptionError",
     "Prediction",
+    "Sentence",
+    "Step",
+    "TokenScore",
     "convert",
+    "correct",
+    "create_app",
+    "decode_pinyin",
+    "filter_documents",
+    "generate",
+    "mix",
     "read_lines",
+    "rescore",
+    "select_documents",
+    "split_documents",
     "train",
 ]
 
 # Each name is imported on first use: a prediction should not wait for Numba or pandas.
 _HOMES = {
+    "apps.correction": ["Change", "Correction", "correct"],
+    "apps.filtering": ["filter_documents", "split_documents"],
+    "apps.generation": ["generate"],
+    "apps.pinyin": ["Sentence", "decode_pinyin"],
+    "apps.rescoring": ["rescore"],
+    "apps.selection": ["select_documents"],
+    "apps.web": ["create_app"],
     "formats.conversion": ["convert"],
     "formats.info": ["ModelInfo"],
+    "query.cache": ["Cache"],
     "query.evaluation": ["Evaluation"],
+    "query.explanation": ["Step", "TokenScore"],
+    "query.mixing": ["mix"],
     "query.model": ["Model", "Prediction"],
     "text.reader": ["read_lines"],
     "training": ["train"],

@@ -35,6 +35,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
 
 
+def direct(compiled: Function, *example: Any) -> Function:
+    """A kernel's entry point for arguments of the example's types, which it no longer checks."""
+    return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, example))))
+
+
 class _FirstRunNotice(event.Listener):
     """Tells the user, once, why a first run is slow. Cached kernels do not trigger it."""
 

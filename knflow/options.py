@@ -171,7 +171,7 @@ class ComponentOptions(Group):
 
     classes: int = option(200, whole(2, 4000), "The number of classes that ClassModel induces.")
     hidden_size: int = option(256, whole(4, 4096), "The width of RecurrentModel's layers.")
-    epochs: int = option(10, whole(1), "RecurrentModel's passes over the corpus.")
+    epochs: int = option(8, whole(1), "RecurrentModel's passes over the corpus.")
 
 
 @dataclass(frozen=True)

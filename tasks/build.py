@@ -38,7 +38,7 @@ def find_config(name: str) -> Path:
     return path
 
 
-def resolve_options(given: Mapping[str, Any]) -> Options:
+def given_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """Flags win over the TOML file, and that over the [knflow] section of luigi.cfg."""
     flags = {name: value for name, value in given.items() if value not in (None, ())}
     settings = luigi.configuration.get_config()
@@ -49,7 +49,11 @@ def resolve_options(given: Mapping[str, Any]) -> Options:
     if config:
         path = find_config(config)
         values |= Options.known(read_toml(path), str(path))
-    options = Options.of(values | flags)
+    return values | flags
+
+
+def resolve_options(given: Mapping[str, Any]) -> Options:
+    options = Options.of(given_options(given))
     check_smoothing(options)
     return options
 

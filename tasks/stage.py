@@ -60,6 +60,7 @@ class Stage(TaskWithOptions, metaclass=_Uncached):
     """A subclass says what it `requires`, which `settings` change its result, and how to `make` it."""
 
     format_version: ClassVar[int] = 1
+    is_remembered: ClassVar[bool] = True  # Whether a run of it becomes the folder's last build.
     publishes: ClassVar[bool] = False  # Whether it puts a file in the output folder itself.
 
     def __init__(self, *, build: Build | None = None, **parameters: Any) -> None:

@@ -2,6 +2,13 @@
 
 import logging
 import sys
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from knflow.text.reader import Reader
+
+Item = TypeVar("Item")
 
 
 def say(text: str) -> None:
@@ -19,3 +26,20 @@ def show_log_messages() -> None:
         logger.addHandler(_Terminal())
         logger.setLevel(logging.INFO)
         logger.propagate = False
+
+
+def reading_progress(items: Iterable[Item], reader: "Reader") -> Iterator[Item]:
+    """The same items, under a bar for how far `reader` is, unless results go to the terminal too."""
+    if not sys.stderr.isatty() or sys.stdout.isatty():
+        yield from items
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+        bar = display.add_task(
+            "Reading", total=sum(source.size for source in reader.sources) or None
+        )
+        for item in items:
+            display.update(bar, completed=reader.position)
+            yield item

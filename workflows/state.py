@@ -19,6 +19,7 @@ from tasks.stages.model_files import BuildIndex, CompileModel
 from tasks.workspace import Workspace
 from workflows.stages import STAGES, stage_named
 
+_KEPT_INPUT = re.compile(r"stdin-[0-9a-f]{16}|split-[0-9a-f]{16}-(test|train|sample\d)")
 _STAGE_FOLDER = re.compile(r"[A-Za-z]+-[0-9a-f]{12}")
 
 
@@ -162,8 +163,10 @@ def _unused(workspace: Workspace) -> Iterator[Unused]:
         for file in manifests[n].facts.get("input", {}).get("read", [])
     }
     read |= set(_remembered(workspace)["options"]["corpus"])
-    for path in sorted(workspace.inputs.glob("stdin-" + "[0-9a-f]" * 16)):
-        if not any(name.startswith(str(path)) for name in read):
+    for path in sorted(workspace.inputs.glob("*")):
+        if _KEPT_INPUT.fullmatch(path.name) and not any(
+            name.startswith(str(path)) for name in read
+        ):
             yield Unused(f"input/{path.name}", [path], path.stat().st_size)
     for path in sorted(workspace.checkpoints.glob("*.safetensors")):
         if _STAGE_FOLDER.fullmatch(path.stem) and path.stem not in used:

@@ -57,7 +57,7 @@ class BuildWorker(luigi.worker.Worker):
             scheduler.add_task(worker=self._id, task_id=stage.task_id, status="UNKNOWN")
 
     def run(self) -> bool:
-        if self.roots:
+        if self.roots and self.roots[0].is_remembered:
             build = self.roots[0].build
             remembered = {"options": build.remembered(), "roots": [r.name for r in self.roots]}
             remembered["stages"] = [stage.target.name for stage in graph_of(self.roots)]

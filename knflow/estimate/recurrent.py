@@ -17,6 +17,8 @@ from knflow.text.vocabulary import BEGIN, END
 
 State = tuple[Tensor, Tensor] | None
 CHECKPOINT_SECONDS = 30.0
+# Where the processor computes in it, bfloat16 halves the training time. The weights stay float32.
+_HAS_BFLOAT16 = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 _STREAMS, _STEPS = 32, 35  # The corpus is read as so many streams, so many tokens at a time.
 _PEAK_RATE, _WARM_UP, _DECAY, _DROPOUT, _CLIP = 6e-3, 0.03, 0.1, 0.35, 0.25
 
@@ -73,10 +75,11 @@ class Training:
         start, done = self.step % self._per_epoch * _STEPS, (self.step + 0.5) / self.steps
         self._optimiser.param_groups[0]["lr"] = _PEAK_RATE * min(done / _WARM_UP, 1 - done)
         window = self._data[start : start + _STEPS + 1].long()
-        logits, state = self.network(window[:-1], self._state if start else None)
-        self._state = (state[0].detach(), state[1].detach())
+        with torch.autocast("cpu", torch.bfloat16, enabled=_HAS_BFLOAT16):
+            logits, state = self.network(window[:-1], self._state if start else None)
+        self._state = (state[0].detach().float(), state[1].detach().float())
         loss = nn.functional.cross_entropy(
-            logits.flatten(0, 1), window[1:].flatten(), ignore_index=self._ignored
+            logits.float().flatten(0, 1), window[1:].flatten(), ignore_index=self._ignored
         )
         self._optimiser.zero_grad()
         if not loss.isnan():  # It is when a window has nothing to predict.

@@ -12,29 +12,34 @@ from knflow.errors import InputError, OptionError
 from knflow.text.vocabulary import END, UNKNOWN
 
 _LINES_AT_ONCE = 1024
-CHUNK_BYTES = 1 << 18
 
 
 @dataclass(frozen=True)
 class ScoredChunk:
-    """Some lines, token by token. An END that is not predicted scores 0, and is not `counted`."""
+    """Some lines, token by token. An END that is not predicted scores 0."""
 
     ids: Ids
     log10s: Floats
     line_ends: Integers
     counts_ends: bool
 
-    def per_line(self, values: Floats) -> Floats:
-        return group_sums(values, np.append(0, self.line_ends))
+    @property
+    def _offsets(self) -> Integers:
+        return np.append(0, self.line_ends)
 
     @property
     def line_scores(self) -> Floats:
-        return self.per_line(self.log10s)
+        return group_sums(self.log10s, self._offsets)
 
     @property
-    def counted(self) -> Floats:
-        """1 for each token that was predicted, else 0."""
-        return ((self.ids != END) | self.counts_ends).astype(np.float64)
+    def line_words(self) -> Integers:
+        """The tokens of each line, without </s>."""
+        return group_sums(self.ids != END, self._offsets)
+
+    @property
+    def line_tokens(self) -> Integers:
+        """The tokens of each line that were predicted."""
+        return np.diff(self._offsets) if self.counts_ends else self.line_words
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ def evaluate(chunks: Iterable[ScoredChunk]) -> Evaluation:
         unknown = chunk.ids == UNKNOWN
         total += float(chunk.log10s.sum())
         known_total += float(chunk.log10s[~unknown].sum())
-        tokens += int(chunk.counted.sum())
+        tokens += int(chunk.line_tokens.sum())
         words += int(np.count_nonzero(chunk.ids != END))
         oovs += int(np.count_nonzero(unknown))
     if not words:

@@ -190,6 +190,16 @@ class Model:
                 "Build with another --smoothing."
             )
 
+    def _need_characters(self, purpose: str) -> None:
+        """For the applications that try many alternatives within one sentence."""
+        if self.info.text.unit != "char":
+            raise ModelError(f"{purpose} needs a model of characters. Build one with --unit char.")
+        if self._scorer.adapts:
+            raise ModelError(
+                f"{purpose} cannot use a cache or a recurrent model, which follow one text from "
+                "its start. Name an n-gram or class model, or a mixture of those."
+            )
+
     def _literally(self, text: str) -> list[str]:
         """Like `tokenize`, but <s>, </s> and <unk> are tokens in any unit."""
         parts = re.split(

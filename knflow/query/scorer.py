@@ -45,6 +45,12 @@ class Scorer(ABC):
         stream[:, :-1] = ngrams
         return self.score(stream.ravel(), False).reshape(stream.shape)[:, -2]
 
+    def next_scores(self, contexts: Ids, tokens: Ids) -> Floats:
+        """The log10 probability of each of `tokens` (columns) after each of `contexts` (rows)."""
+        ngrams = np.empty((len(contexts), len(tokens), contexts.shape[1] + 1), np.int32)
+        ngrams[:, :, :-1], ngrams[:, :, -1] = contexts[:, None], tokens
+        return self.last_scores(ngrams.reshape(-1, ngrams.shape[2])).reshape(ngrams.shape[:2])
+
     def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
         if by_count:
             raise no_counts()

@@ -30,7 +30,7 @@ _SENTENCE_END = re.compile(
 
 @cache
 def _jieba() -> Any:
-    jieba = import_extra("jieba", "jieba", "--unit jieba")
+    jieba = import_extra("jieba", "chinese", "--unit jieba")
     jieba.setLogLevel(logging.WARNING)
     segmenter = jieba.Tokenizer()
     # Built from its dictionary: jieba would otherwise load a cache from the shared temp folder.

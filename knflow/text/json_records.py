@@ -37,7 +37,7 @@ def _text_of(record: Any, line: int, records: Records) -> bytes | None:
     return records.line_of(record, line)
 
 
-def parse_line(line: bytes, number: int, records: Records) -> Any:
+def _parse_line(line: bytes, number: int, records: Records) -> Any:
     """The value on one line of JSON Lines, or None if the line is blank or was skipped."""
     text = line.decode().strip("\ufeff\x1c \t")
     try:
@@ -49,16 +49,24 @@ def parse_line(line: bytes, number: int, records: Records) -> Any:
     return None
 
 
-def text_of_line(line: bytes, number: int, records: Records) -> bytes:
-    record = parse_line(line, number, records)
+def _text_of_line(line: bytes, number: int, records: Records) -> bytes:
+    if line.strip() == b"null":
+        return b""
+    record = _parse_line(line, number, records)
     text = _text_of(record, number, records) if record is not None or not line.strip() else None
     return SKIPPED if text is None else text
 
 
-def read_json_lines(chunks: Iterable[bytes], records: Records) -> Iterator[bytes]:
+def as_json_line(text: str) -> bytes:
+    return json.dumps({"text": text}, ensure_ascii=False).encode() + b"\n"
+
+
+def read_json_lines(
+    chunks: Iterable[bytes], records: Records, first_line: int = 1
+) -> Iterator[bytes]:
     """One line of text per line of JSON."""
-    for number, line in enumerate(split_lines(chunks), 1):
-        yield text_of_line(line, number, records) + b"\n"
+    for number, line in enumerate(split_lines(chunks), first_line):
+        yield _text_of_line(line, number, records) + b"\n"
 
 
 class _Cursor:

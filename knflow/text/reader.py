@@ -15,9 +15,9 @@ from knflow.errors import InputError
 from knflow.options import ReadOptions
 from knflow.text.account import Account
 from knflow.text.archives import Stream, unwrap
-from knflow.text.decoding import SKIPPED, Decoder
+from knflow.text.decoding import SKIPPED, Decoder, count_lines
 from knflow.text.detection import is_binary
-from knflow.text.json_records import json_format, read_json, read_json_lines
+from knflow.text.json_records import as_json_line, json_format, read_json, read_json_lines
 from knflow.text.records import Records, split_lines
 from knflow.text.sogou import looks_like_sogou, read_sogou
 from knflow.text.sources import Source, find_sources
@@ -25,8 +25,6 @@ from knflow.text.tables import looks_like_table, read_parquet, read_table
 
 log = logging.getLogger("knflow")
 FORMATS: dict[str, Callable[[Iterable[bytes], Records], Iterable[bytes]]] = {
-    "text": lambda chunks, _: chunks,
-    "raw": lambda chunks, _: chunks,
     "sogou": lambda chunks, records: read_sogou(records.name, chunks),
     "jsonl": read_json_lines,
     "json": read_json,
@@ -47,6 +45,10 @@ def detect_format(head: bytes, records: Records) -> str:
     if suffix and suffix[1] in ("csv", "tsv", "json", "jsonl"):
         return suffix[1]
     return "csv" if looks_like_table(head, records) else "text"
+
+
+def _text(format: str, chunks: Iterable[bytes], records: Records) -> Iterable[bytes]:
+    return FORMATS[format](chunks, records) if format in FORMATS else chunks
 
 
 class Reader:
@@ -99,24 +101,54 @@ class Reader:
     def _is_parquet(self, stream: Stream) -> bool:
         return self.options.format == "parquet" or stream.head.startswith(b"PAR1\x15")
 
-    def _text(self, stream: Stream, decoder: Decoder) -> Iterator[bytes]:
-        records = Records(stream.name, self.options, self.account)
+    def _opened(
+        self, stream: Stream, decoder: Decoder, records: Records
+    ) -> tuple[str, Iterable[bytes]]:
+        """A file's format, and its decoded lines."""
         if self._is_parquet(stream):
-            yield from read_parquet(stream, records)
-            self.account.add_file(stream.name, "utf-8", "parquet")
-            return
+            return "parquet", read_parquet(stream, records)
         chunks = iter(decoder)
         head = next(chunks, b"")
-        format = detect_format(head, records)
-        yield from FORMATS[format](chain([head], chunks), records)
+        return detect_format(head, records), chain([head], chunks)
+
+    def _lines_of(self, stream: Stream, decoder: Decoder) -> Iterator[bytes]:
+        records = Records(stream.name, self.options, self.account)
+        format, chunks = self._opened(stream, decoder, records)
+        yield from _text(format, chunks, records)
         self.account.add_file(stream.name, decoder.encoding_name, format)
 
     def chunks(self, size: int = 1 << 20) -> Iterator[bytes]:
         """The text, in chunks of about `size` bytes."""
-        pieces = chain.from_iterable(self._text(*file) for file in self.files())
+        pieces = chain.from_iterable(self._lines_of(*file) for file in self.files())
         for chunk in joined(pieces, size):
             self.account.size += len(chunk)
             yield chunk
+        if self._warns:
+            self.warn()
+
+    def documents(self, size: int = 1 << 19) -> Iterator[tuple[bytes, bytes]]:
+        """Chunks of text, each after the same lines as they should be written out again.
+
+        Lines of text and of JSON Lines stay as they are. Other records become JSON Lines.
+        """
+        for stream, decoder in self.files():
+            records = Records(stream.name, self.options, self.account)
+            format, chunks = self._opened(stream, decoder, records)
+            line = 1
+            for chunk in joined(
+                chunks if format == "jsonl" else _text(format, chunks, records), size
+            ):
+                if format == "jsonl":
+                    yield chunk, b"".join(read_json_lines([chunk], records, line))
+                    line += count_lines(chunk)
+                elif format in ("text", "raw"):
+                    yield chunk, chunk
+                else:
+                    yield (
+                        b"".join(as_json_line(line_text(each)) for each in split_lines([chunk])),
+                        chunk,
+                    )
+            self.account.add_file(stream.name, decoder.encoding_name, format)
         if self._warns:
             self.warn()
 

@@ -8,14 +8,12 @@ import numpy as np
 
 from knflow.arrays import Ids
 from knflow.errors import import_extra
-from knflow.estimate.tables import Counts
 from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.text.corpus import LEAD
-from tasks.records import Role
 from tasks.stage import Stage, Work
 from tasks.stages.corpus import PrepareCorpus
-from tasks.stages.counted import Counted, StoredTables
+from tasks.stages.counted import Counted, all_bigrams
 from tasks.stages.counts import COUNTS, UnigramCounts
 
 log = logging.getLogger("knflow")
@@ -40,9 +38,7 @@ class InduceClasses(Stage):
     def make(self, work: Work) -> None:
         from knflow.estimate.classes import induce_classes
 
-        unigrams, tables = Counted(self).unigrams, StoredTables(self.requires(), work.scratch)
-        parts = [tables.get(Role.COUNTS, 2, key) for key in tables.keys(Role.COUNTS, 2)]
-        bigrams = Counts.concatenate(parts or [Counts.empty(2)])
+        unigrams, bigrams = Counted(self).unigrams, all_bigrams(self.stage(COUNTS[2]), work.scratch)
         class_of = induce_classes(unigrams.counts, bigrams, self.options.classes, work.progress)
         lines = map(
             b"%d\t%s\n".__mod__, zip(class_of.tolist(), unigrams.vocabulary.words, strict=True)

@@ -8,6 +8,7 @@ from knflow.estimate.counting import add_spectra
 from knflow.estimate.plan import Plan
 from knflow.estimate.probabilities import Estimator, Evidence, Spectra
 from knflow.estimate.smoothers import Parameters
+from knflow.estimate.tables import Counts
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import TextOptions
 from knflow.text.word_list import read_word_list
@@ -42,6 +43,13 @@ class StoredTables:
 
     def rows(self, role: Role, n: int) -> int:
         return sum(self.records[role, n, key].rows for key in self.keys(role, n))
+
+
+def all_bigrams(stage: Stage, scratch: Path) -> Counts:
+    """The whole output of a BigramCounts stage, in memory."""
+    tables = StoredTables([stage], scratch)
+    parts = [tables.get(Role.COUNTS, 2, key) for key in tables.keys(Role.COUNTS, 2)]
+    return Counts.concatenate(parts or [Counts.empty(2)])
 
 
 class Counted:

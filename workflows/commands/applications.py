@@ -1,1 +1,174 @@
-"""x"""
+"""Commands that put a model to work on sentences."""
+
+import socket
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+import knflow
+from knflow.errors import KnflowError, import_extra
+from knflow.options import ReadOptions
+from workflows.commands.flags import (
+    command,
+    files_argument,
+    flags_of,
+    json_flag,
+    model_flag,
+    print_json,
+    reader_of,
+    reading_flags,
+    seed_flag,
+    unit_flag,
+)
+from workflows.messages import reading_progress, say
+
+n_flag = click.option(
+    "-n", default=1, show_default=True, type=click.IntRange(1), help="How many sentences."
+)
+
+
+@command("generate", "knflow generate 今天 -n 3 --seed 1")
+@click.argument("prompt", default="")
+@model_flag
+@n_flag
+@seed_flag
+@click.option(
+    "--temperature", default=1.0, show_default=True, help="Below 1 is tamer, above 1 wilder."
+)
+@click.option(
+    "--top-k", type=click.IntRange(1), help="Draw only from this many of the best tokens."
+)
+@click.option(
+    "--top-p", default=1.0, help="Draw only from the best tokens that make up this share."
+)
+@click.option(
+    "--max-tokens", default=100, show_default=True, type=click.IntRange(1), help="The length limit."
+)
+@unit_flag
+@json_flag
+def generate_command(
+    prompt: str, model_path: str, unit: str | None, as_json: bool, **settings: Any
+) -> None:
+    """Sample sentences that begin with PROMPT."""
+    sentences = knflow.generate(knflow.Model(model_path, unit=unit), prompt, **settings)
+    if as_json:
+        print_json(sentences)
+    else:
+        print("\n".join(sentences))
+
+
+@command("pinyin", "echo jintian tianqi hen hao | knflow pinyin -n 3")
+@files_argument
+@model_flag
+@n_flag
+@unit_flag
+@reading_flags
+@json_flag
+def pinyin_command(
+    files: tuple[str, ...], model_path: str, n: int, unit: str | None, as_json: bool, **reading: Any
+) -> None:
+    """Turn each line of toneless pinyin into a sentence; or into several, with tabs between."""
+    model = knflow.Model(model_path, unit=unit)
+    for line in reading_progress((reader := reader_of(files, reading)).lines(), reader):
+        sentences = knflow.decode_pinyin(model, line, n)
+        if as_json:
+            print_json([sentence._asdict() for sentence in sentences])
+        else:
+            print("\t".join(sentence.text for sentence in sentences))
+
+
+@command("correct", "echo 今天天汽很好 | knflow correct --json")
+@files_argument
+@model_flag
+@click.option("--threshold", type=float, help="The least confidence for a change, up to 1.")
+@unit_flag
+@reading_flags
+@json_flag
+def correct_command(
+    files: tuple[str, ...],
+    model_path: str,
+    threshold: float | None,
+    unit: str | None,
+    as_json: bool,
+    **reading: Any,
+) -> None:
+    """Mend characters typed in place of one with the same or a near sound, line by line."""
+    model, settings = (
+        knflow.Model(model_path, unit=unit),
+        {} if threshold is None else {"threshold": threshold},
+    )
+    for line in reading_progress((reader := reader_of(files, reading)).lines(), reader):
+        correction = knflow.correct(model, line, **settings)
+        if as_json:
+            print_json(asdict(correction))
+        else:
+            print(correction.text.replace("\n", " "))
+
+
+@command("rescore", "knflow rescore nbest.jsonl --weight 0.5 --length-bonus 1")
+@files_argument
+@model_flag
+@click.option(
+    "--weight", default=1.0, show_default=True, help="The factor for the model's log10 score."
+)
+@click.option("--length-bonus", default=0.0, show_default=True, help="What each token adds.")
+@click.option("-n", type=click.IntRange(1), help="Print only the best so many of each list.")
+@unit_flag
+@flags_of(ReadOptions, only=["encoding", "errors"])
+def rescore_command(
+    files: tuple[str, ...],
+    model_path: str,
+    weight: float,
+    length_bonus: float,
+    n: int | None,
+    unit: str | None,
+    **reading: Any,
+) -> None:
+    """Re-rank n-best lists: JSON Lines with id, text and score.
+
+    Each list comes out best first, with lm_score, total and rank added.
+    """
+    from knflow.apps.rescoring import read_hypotheses
+
+    model, hypotheses = (
+        knflow.Model(model_path, unit=unit),
+        read_hypotheses(reader_of(files, reading)),
+    )
+    for row in knflow.rescore(model, hypotheses, weight=weight, length_bonus=length_bonus):
+        if n is None or row["rank"] <= n:
+            print_json(row)
+
+
+@command("serve", "knflow serve --port 8000")
+@model_flag
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@click.option(
+    "--port",
+    default=8000,
+    show_default=True,
+    type=click.IntRange(0, 65535),
+    help="0 takes a free one.",
+)
+@click.option(
+    "--allow-host", multiple=True, metavar="NAME", help="Another name by which it may be reached."
+)
+@unit_flag
+def serve_command(
+    model_path: str, host: str, port: int, allow_host: tuple[str, ...], unit: str | None
+) -> None:
+    """Serve a web page and a JSON API. A rebuilt model is picked up by itself."""
+    uvicorn = import_extra("uvicorn", "serve", "knflow serve")
+    name = f"[{host}]" if ":" in host else host
+    app = knflow.create_app(model_path, unit=unit, allowed_hosts=[name, *allow_host])
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except OSError as error:
+        raise KnflowError(
+            f"cannot listen on {name}:{port}: {error.strerror}. Pass another --port."
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    say(f"Serving {model_path} at http://{name}:{listener.getsockname()[1]}/ (Ctrl-C ends it)")
+    uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False)).run([listener])

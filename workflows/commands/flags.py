@@ -1,7 +1,5 @@
 """The flags and the forms of output that commands share."""
 
-import json
-import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import fields
@@ -10,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.shell_completion import CompletionItem
 
+from knflow.json_text import to_json
 from knflow.options import ReadOptions
 from knflow.settings import PATH, SWITCH, Group, Kind, flag_of
 
@@ -110,17 +109,8 @@ def reader_of(files: Iterable[str], reading: dict[str, Any]) -> "Reader":
     return Reader(find_sources(list(files) or [STDIN]), ReadOptions.of(reading), warns=True)
 
 
-def json_ready(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so they become null."""
-    if isinstance(value, dict):
-        return {key: json_ready(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [json_ready(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def print_json(value: Any) -> None:
-    print(json.dumps(json_ready(value), ensure_ascii=False))
+    print(to_json(value))
 
 
 def print_table(rows: Iterable[Sequence[object]], right: Sequence[int] = ()) -> None:

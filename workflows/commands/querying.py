@@ -21,7 +21,7 @@ from workflows.commands.flags import (
     reading_flags,
     unit_flag,
 )
-from workflows.messages import say
+from workflows.messages import reading_progress, say
 
 
 def _note_scores(model: "knflow.Model") -> None:
@@ -132,7 +132,7 @@ def score_command(
             else:
                 _print_explanation(tokens)
         return
-    for scores in line_scores(model, reader.chunks(1 << 19), bos, eos):
+    for scores in line_scores(model, reading_progress(reader.chunks(1 << 19), reader), bos, eos):
         if as_json:
             for score in scores.tolist():
                 print_json({label: score})
@@ -151,7 +151,8 @@ def perplexity_command(
 ) -> None:
     """Print a model's perplexity on FILES, or on standard input."""
     model = knflow.Model(model_path, unit=unit)
-    figures = asdict(model._evaluate(reader_of(files, reading).chunks(1 << 19)))
+    reader = reader_of(files, reading)
+    figures = asdict(model._evaluate(reading_progress(reader.chunks(1 << 19), reader)))
     if as_json:
         print_json(figures)
     else:

@@ -1,0 +1,1 @@
+"""What a model can be put to: filtering, selection, generation, pinyin, correction, a web page."""

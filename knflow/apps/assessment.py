@@ -1,0 +1,77 @@
+"""Measurements for comparing models."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from knflow.arrays import Ids
+from knflow.estimate.joins import find_rows, gather
+from knflow.estimate.tables import Counts
+from knflow.query.model import Model
+from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, UNKNOWN
+
+ACCURACY_SAMPLE = 10_000
+_HISTORY = 100
+
+
+def _accuracy(model: Model, ids: Ids) -> tuple[float, float]:
+    """How often the next token is the first prediction, and among the first five."""
+    places = np.flatnonzero(ids != END)
+    places = np.random.default_rng(0).permutation(places)[:ACCURACY_SAMPLE].tolist()
+    start = BEGIN if model._has_boundaries else END
+    history = np.append(start, np.where(ids == END, start, np.maximum(ids, 0)))
+    ranks = []
+    for place in places:
+        best = model._scorer.best(history[max(place - _HISTORY, 0) : place + 1].tolist(), 5, False)
+        tokens = [token for token, _ in best]
+        ranks.append(tokens.index(ids[place]) if ids[place] in tokens else 5)
+    return float(np.mean(np.equal(ranks, 0))), float(np.mean(np.less(ranks, 5)))
+
+
+def assess(model: Model, test: list[bytes]) -> dict[str, Any]:
+    """One row of the comparison. A model that gives only scores has no perplexity."""
+    ids = np.concatenate([model._encoder.encode(chunk, keep_blank=False).ids for chunk in test])
+    found = model._evaluate(test) if model.info.is_normalised else None
+    top_1, top_5 = _accuracy(model, ids)
+    return {
+        **{
+            name: getattr(found, name, math.nan)
+            for name in ("perplexity", "ppl1", "bits_per_token")
+        },
+        "oov_rate": float(np.sum(ids == UNKNOWN) / np.sum(ids != END)),
+        "top_1": top_1,
+        "top_5": top_5,
+    }
+
+
+def held_out_counts(
+    half: Counts, whole: Counts, tokens: list[str], joint: str
+) -> list[dict[str, Any]]:
+    """Church and Gale's table: for bigrams seen r times in half a corpus, their mean count in the rest."""
+    half = half.where((half.tokens >= END) & half.spread(half.contexts[:, 0] >= BEGIN))
+    later = np.maximum(gather(whole.counts, find_rows(half, whole)) - half.counts, 0)
+    scale = half.counts.sum() / max(whole.counts.sum() - half.counts.sum(), 1)
+    frequencies, firsts = (
+        np.bincount(np.minimum(half.counts, 11), minlength=12),
+        half.spread(half.contexts[:, 0]),
+    )
+    discount = frequencies[1] / max(frequencies[1] + 2 * frequencies[2], 1)
+    plain, rows = (firsts >= FIRST_TOKEN) & (half.tokens >= FIRST_TOKEN), []
+    for r in np.flatnonzero(frequencies[:10]).tolist():
+        alike = np.flatnonzero((half.counts == r) & plain)
+        examples = [
+            joint.join((tokens[firsts[row]], tokens[half.tokens[row]]))
+            for row in alike[len(alike) // 2 :][:1]
+        ]
+        rows.append(
+            {
+                "count": r,
+                "bigrams": int(frequencies[r]),
+                "held_out": float(later[half.counts == r].mean() * scale),
+                "good_turing": float((r + 1) * frequencies[r + 1] / frequencies[r]),
+                "absolute": float(r - discount),
+                "example": "".join(examples),
+            }
+        )
+    return rows

@@ -1,0 +1,83 @@
+"""Documents in bulk, as filtering and selection handle them: a line each, in chunks."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from knflow.arrays import Floats, Mask
+from knflow.formats.spool import Spool
+from knflow.query.evaluation import ScoredChunk, chunks_of
+from knflow.query.model import Model
+from knflow.text.reader import line_text
+from knflow.text.records import split_lines
+
+Batch = tuple[bytes, bytes]  # The same documents twice: as they are written out, and their text.
+_HELD_BYTES = 64 << 20
+
+
+def batches_of(documents: Iterable[str]) -> Iterator[Batch]:
+    return ((chunk, chunk) for chunk in chunks_of(documents))
+
+
+def strings_of(chunks: Iterable[bytes]) -> Iterator[str]:
+    return map(line_text, split_lines(chunks))
+
+
+def lines_where(chunk: bytes, keep: Mask) -> bytes:
+    return b"\n".join([*compress(chunk.split(b"\n"), keep.tolist()), b""])
+
+
+class Replay:
+    """Batches that can be gone through again. All but the first few wait on disk."""
+
+    def __init__(self, spool: Spool, batches: Iterable[Batch]) -> None:
+        self._held = [
+            (written := spool.hold([raw]), written if text is raw else spool.hold([text]))
+            for raw, text in batches
+        ]
+
+    def __iter__(self) -> Iterator[Batch]:
+        for written, text in self._held:
+            yield (raw := written()), raw if text is written else text()
+
+
+@contextmanager
+def replayable(batches: Iterable[Batch]) -> Iterator[Replay]:
+    with Spool(_HELD_BYTES) as spool:
+        yield Replay(spool, batches)
+
+
+@dataclass(frozen=True)
+class Measured:
+    written: bytes
+    entropies: Floats  # Per document, -log10 probability per token. NaN if it has no tokens.
+
+
+def _entropies(chunk: ScoredChunk) -> Floats:
+    with np.errstate(invalid="ignore"):
+        return -chunk.line_scores / chunk.line_tokens
+
+
+def measure(model: Model, batches: Iterable[Batch]) -> Iterator[Measured]:
+    """Score on all cores, in order. A model that adapts starts afresh with each document."""
+    if model._scorer.adapts:
+        for written, text in batches:
+            alone = (
+                next(model._scored([line + b"\n"], keep_blank=False))
+                for line in split_lines([text])
+            )
+            yield Measured(written, np.concatenate([np.empty(0), *map(_entropies, alone)]))
+        return
+    waiting: deque[bytes] = deque()
+
+    def texts() -> Iterator[bytes]:
+        for written, text in batches:
+            waiting.append(written)
+            yield text
+
+    for chunk in model._scored(texts(), keep_blank=False):
+        yield Measured(waiting.popleft(), _entropies(chunk))

@@ -1,0 +1,53 @@
+"""Sample text from a model."""
+
+import numpy as np
+
+from knflow.arrays import Floats
+from knflow.errors import OptionError
+from knflow.query.model import Model
+from knflow.text.vocabulary import END
+
+
+def _shaped(log10s: Floats, temperature: float, top_k: int | None, top_p: float) -> Floats:
+    """Unnormalised weights, after the temperature and then the two cuts."""
+    weights: Floats = np.exp((log10s - log10s.max()) * (np.log(10) / temperature))
+    if top_k or top_p < 1:
+        order = np.argsort(-weights, kind="stable")
+        totals = np.cumsum(weights[order[:top_k]])
+        weights[order[min(np.searchsorted(totals, top_p * totals[-1]) + 1, len(totals)) :]] = 0
+    return weights
+
+
+def generate(
+    model: Model,
+    prompt: str = "",
+    *,
+    n: int = 1,
+    seed: int | None = None,
+    temperature: float = 1.0,
+    top_k: int | None = None,
+    top_p: float = 1.0,
+    max_tokens: int = 100,
+) -> list[str]:
+    """`n` sentences that begin with `prompt`. Each ends at </s>, or after `max_tokens` new tokens."""
+    model._need_probabilities("generate")
+    if not (1e-6 <= temperature <= 1e6 and 0 < top_p <= 1):
+        raise OptionError("--temperature must be above 0, and --top-p above 0 and at most 1.")
+    if min(n, max_tokens, 1 if top_k is None else top_k) < 1:
+        raise OptionError("-n, --top-k and --max-tokens must be 1 or more.")
+    random, tokens = np.random.default_rng(seed), model._scorer.vocabulary.tokens
+    joint = " " if model.info.text.unit in ("word", "kenlm") else ""
+    sentences = []
+    for _ in range(n):
+        history, pieces = model._history(prompt, bos=True), [prompt.rstrip()] * bool(prompt.strip())
+        for _ in range(max_tokens):
+            totals = np.cumsum(
+                _shaped(model._scorer.distribution(history), temperature, top_k, top_p)
+            )
+            token = int(np.searchsorted(totals, random.random() * totals[-1], "right"))
+            if token == END:
+                break
+            history.append(token)
+            pieces.append(tokens[token])
+        sentences.append(joint.join(pieces))
+    return sentences

@@ -1,0 +1,164 @@
+"""The interface of KenLM's Python module: `import knflow.kenlm as kenlm`.
+
+As there, a sentence is words between ASCII spaces, and a model's text options do not apply.
+"""
+
+import os
+from array import array
+from collections.abc import Iterator
+from functools import total_ordering
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from knflow.formats.arpa_writer import check_expressible
+from knflow.formats.kinds import model_file
+from knflow.jit import direct
+from knflow.options import MAX_ORDER
+from knflow.query import trie_kernels as kernels
+from knflow.query.loading import open_scorer, trie_behind
+from knflow.text.tokenizer import WordFinder
+from knflow.text.vocabulary import BEGIN, UNK
+
+__all__ = [
+    "ARPALoadComplain",
+    "Config",
+    "FullScoreReturn",
+    "LanguageModel",
+    "LoadMethod",
+    "Model",
+    "State",
+]
+
+_EMPTY = array("q", [0] * MAX_ORDER)
+_NO_SEPARATOR = -2  # To KenLM, a </s> inside a sentence is a word like any other.
+
+
+class LoadMethod:
+    LAZY, POPULATE_OR_LAZY, POPULATE_OR_READ, READ, PARALLEL_READ = range(5)
+
+
+class ARPALoadComplain:
+    ALL, EXPENSIVE, NONE = range(3)
+
+
+class Config:
+    """Accepted for compatibility. A .knm file is always mapped lazily, and loading is silent."""
+
+    def __init__(self) -> None:
+        self.load_method = LoadMethod.POPULATE_OR_READ
+        self.show_progress = True
+        self.arpa_complain = ARPALoadComplain.ALL
+
+
+class FullScoreReturn(NamedTuple):
+    log_prob: float
+    ngram_length: int
+    oov: bool
+
+
+@total_ordering
+class State:
+    """As much of a history as can still matter. Equal states give equal scores."""
+
+    __slots__ = ("_cells",)
+
+    def __init__(self) -> None:
+        self._cells = _EMPTY[:]  # See trie_kernels.advance. The last cell is not part of the state.
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, State) and self._cells[:-1] == other._cells[:-1]
+
+    def __lt__(self, other: "State") -> bool:
+        return self._cells[:-1] < other._cells[:-1]
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._cells[:-1]))
+
+    def __copy__(self) -> "State":
+        copy = State()
+        copy._cells[:] = self._cells
+        return copy
+
+    def __deepcopy__(self, memo: Any = None) -> "State":
+        return self.__copy__()
+
+
+def _as_bytes(text: str | bytes) -> bytes:
+    if not isinstance(text, str | bytes):
+        raise TypeError(f"Cannot convert {type(text)} to string")
+    return text.encode() if isinstance(text, str) else text
+
+
+class Model:
+    """An n-gram model from an ARPA, .knm or .sqlite file, or from an output folder."""
+
+    def __init__(self, path: str | bytes | os.PathLike[str], config: Config | None = None) -> None:
+        self.path = os.path.abspath(os.fsencode(path))
+        self._trie = trie_behind(open_scorer(model_file(os.fsdecode(path))), "knflow.kenlm")
+        check_expressible(self._trie.info)
+        self._layout, self._index = self._trie.layout, self._trie.vocabulary.index
+        self._finder = WordFinder(self._trie.vocabulary, b" \t\n\r\v\f")
+        self._scratch_shape = (self.order + 3, kernels.BATCH + 1)
+        self._begin = State()
+        self._advance = direct(kernels.advance, self._layout, _EMPTY, BEGIN, _EMPTY)
+        self._begin._cells[0] = (BEGIN + 1) * (self.order > 1)
+
+    @property
+    def order(self) -> int:
+        return self._trie.info.order
+
+    def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
+        """The log10 probability of a sentence, after <s> if `bos`, and with </s> if `eos`."""
+        ids = self._finder.ids_of(_as_bytes(sentence) + (b" </s> " if eos else b" "))
+        scratch, log10s = np.empty(self._scratch_shape, np.int64), np.empty(len(ids))
+        return kernels.score_tokens(
+            self._layout, ids, bool(bos), _NO_SEPARATOR, 0.0, np.nan, scratch, log10s
+        )
+
+    def perplexity(self, sentence: str | bytes) -> float:
+        return float(10.0 ** (-self.score(sentence) / (len(_as_bytes(sentence).split()) + 1)))
+
+    def full_scores(
+        self, sentence: str | bytes, bos: bool = True, eos: bool = True
+    ) -> Iterator[tuple[float, int, bool]]:
+        """Per word: its log10 probability, the length of the n-gram that matched, and if it is unknown."""
+        cells = (self._begin._cells if bos else _EMPTY)[:]
+        for token in self._finder.ids_of(
+            _as_bytes(sentence) + (b" </s> " if eos else b" ")
+        ).tolist():
+            yield (
+                self._advance(self._layout, cells, max(token, UNK), cells),
+                cells[-1],
+                token <= UNK,
+            )
+
+    def BeginSentenceWrite(self, state: State) -> None:
+        state._cells[:] = self._begin._cells
+
+    def NullContextWrite(self, state: State) -> None:
+        state._cells[:] = _EMPTY
+
+    def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
+        """log10 P(word | in_state). The state after the word is written to `out_state`."""
+        return self._advance(
+            self._layout, in_state._cells, self._index.get(word, UNK), out_state._cells
+        )
+
+    def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:
+        log10 = self.BaseScore(in_state, word, out_state)
+        return FullScoreReturn(log10, out_state._cells[-1], word not in self)
+
+    def __contains__(self, word: str | bytes) -> bool:
+        text = word if isinstance(word, str) else _as_bytes(word).decode(errors="surrogateescape")
+        return self._index.get(text, UNK) != UNK
+
+    def __repr__(self) -> str:
+        return f"<Model from {os.path.basename(self.path)!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path,)
+
+
+class LanguageModel(Model):
+    """KenLM's older name for `Model`."""

@@ -1,0 +1,89 @@
+"""The files that a comparison needs: test text, training text, and nested samples of that."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+from knflow.apps.documents import lines_where
+from knflow.errors import InputError
+from knflow.options import ReadOptions
+from knflow.text.decoding import count_lines
+from knflow.text.reader import Reader
+from knflow.text.sources import find_sources
+from tasks.build import Build, signatures
+
+SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)
+TEST_SHARE = 0.1
+_MAX_TEST_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class Splits:
+    test: Path
+    train: Path | None  # None if the whole corpus is for training.
+    samples: list[Path]  # One per share.
+    test_lines: int
+    leaked_lines: int  # Test lines that the training text has too.
+
+
+def _write(build: Build, test: Reader | None, seed: int, files: dict[str, Path]) -> None:
+    reader, random = (
+        Reader(build.sources, build.options.only(ReadOptions)),
+        np.random.default_rng(seed),
+    )
+    held = min(TEST_SHARE, _MAX_TEST_BYTES / max(sum(source.size for source in build.sources), 1))
+    with ExitStack() as stack:
+        opened = {name: stack.enter_context(path.open("wb")) for name, path in files.items()}
+        opened["test"].writelines(test.chunks() if test else [])
+        for chunk in reader.chunks():
+            lots, tested = random.random((2, count_lines(chunk)))
+            training = tested >= (0 if test else held)
+            if not test:
+                opened["test"].write(lines_where(chunk, ~training))
+                opened["train"].write(lines_where(chunk, training))
+            for number, share in enumerate(SHARES):
+                opened[f"sample{number}"].write(lines_where(chunk, training & (lots < share)))
+
+
+def make_splits(build: Build, test: str | None, seed: int) -> Splits:
+    """The files are kept in the output folder, so that a second comparison reuses its stages."""
+    reading, workspace = build.options.only(ReadOptions), build.workspace
+    tests = find_sources([test] if test else [])
+    described = json.dumps([signatures(build.sources), signatures(tests), asdict(reading), seed])
+    prefix = f"split-{xxhash.xxh3_64_hexdigest(described.encode())}"
+    names = ["test", *["train"] * (not test), *(f"sample{number}" for number in range(len(SHARES)))]
+    files = {name: workspace.inputs / f"{prefix}-{name}" for name in names}
+    if test == "-" or not all(map(Path.exists, files.values())):
+        with workspace.scratch("split") as scratch:
+            _write(
+                build,
+                Reader(tests, reading) if test else None,
+                seed,
+                {name: scratch / name for name in names},
+            )
+            workspace.inputs.mkdir(exist_ok=True)
+            for name, path in files.items():
+                (scratch / name).replace(path)
+    lines = list(filter(None, map(bytes.strip, files["test"].read_bytes().splitlines())))
+    if not lines:
+        raise InputError("there is no text to test on. Pass --test with a file that has some.")
+    training = (
+        Reader(build.sources, reading)
+        if test
+        else Reader(find_sources([str(files["train"])]), ReadOptions("raw"))
+    )
+    unseen = set(lines)
+    for chunk in training.chunks():
+        unseen.difference_update(map(bytes.strip, chunk.splitlines()))
+    samples = [path for name, path in files.items() if name.startswith("sample")]
+    return Splits(
+        files["test"],
+        files.get("train"),
+        samples,
+        len(lines),
+        sum(line not in unseen for line in lines),
+    )
