@@ -27,9 +27,9 @@ _DEFAULTS = {
     "core": {
         "no_lock": "true",  # The output folder has a lock of its own.
         "no_configure_logging": "true",
-        "rpc-retry-attempts": "10",
-        "rpc-retry-wait": "1",
-        "rpc-log-retries": "false",
+        "rpc_retry_attempts": "10",
+        "rpc_retry_wait": "1",
+        "rpc_log_retries": "false",
     },
 }
 

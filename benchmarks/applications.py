@@ -1,0 +1,156 @@
+"""The applications on the reporting sets: pinyin, correction, selection, and the server's delay."""
+
+import asyncio
+import json
+import random
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+import knflow
+from benchmarks.measuring import COMPILE, KNFLOW, arguments, corpus, lines_of, measure, working_in
+
+CLIENTS, REQUESTS = 50, 200
+
+
+def chinese_model(data: Path, name: str = "chinese") -> knflow.Model:
+    """Order 4, from news and People's Daily."""
+    measure(
+        f"{COMPILE} {corpus(data, 'news')} {corpus(data, 'peoples-daily')} --order 4 --output-dir {name}"
+    )
+    return knflow.Model(name)
+
+
+def pinyin_accuracy(model: knflow.Model, inputs: list[str], expected: list[str]) -> str:
+    knflow.decode_pinyin(model, "a")
+    started = time.perf_counter()
+    found = [knflow.decode_pinyin(model, line)[0].text for line in inputs]
+    each = (time.perf_counter() - started) / len(inputs)
+    pairs = list(zip(found, expected, strict=True))
+    right = sum(a == b for ours, theirs in pairs for a, b in zip(ours, theirs, strict=False))
+    sentences = sum(ours == theirs for ours, theirs in pairs) / len(pairs)
+    return f"{right / sum(map(len, expected)):.1%} of characters, {sentences:.1%} of sentences, {each * 1000:.1f} ms each"
+
+
+def strict_f1(pairs: list[tuple[str, str]], found: list[str]) -> str:
+    """A sentence counts only if it is wholly right. Any other change to a sentence is a false one."""
+    right = sum(ours == meant != typed for (typed, meant), ours in zip(pairs, found, strict=True))
+    changed = sum(ours != typed for (typed, _), ours in zip(pairs, found, strict=True))
+    spoiled = sum(ours != typed == meant for (typed, meant), ours in zip(pairs, found, strict=True))
+    wrong = sum(typed != meant for typed, meant in pairs)
+    lenient = 2 * right / (right + spoiled + wrong)
+    return (
+        f"F1 {2 * right / (changed + wrong):.3f} (precision {right / max(changed, 1):.3f}, recall {right / wrong:.3f}); "
+        f"F1 {lenient:.3f} if only changes to correct sentences are false"
+    )
+
+
+def correction(model: knflow.Model, data: Path) -> None:
+    knflow.correct(model, "今天天汽")
+    for name in ("ec-law", "sighan2015"):
+        pairs = [
+            (a, b)
+            for a, b in (line.split("\t") for line in lines_of(data / "spelling" / f"{name}.tsv"))
+        ]
+        started = time.perf_counter()
+        found = [knflow.correct(model, typed).text for typed, _ in pairs]
+        print(
+            f"{name}: {strict_f1(pairs, found)}; {len(pairs) / (time.perf_counter() - started):.0f} sentences a second"
+        )
+    clean = lines_of(data / "news" / "test.txt")
+    print(
+        f"news/test.txt: {sum(bool(knflow.correct(model, line).changes) for line in clean) / len(clean):.1%} of lines changed"
+    )
+
+
+def selection(data: Path) -> None:
+    chance = random.Random(0)
+    hidden = chance.sample(lines_of(corpus(data, "news")), 10_000)
+    pool = hidden + chance.sample(lines_of(corpus(data, "large")), 490_000)
+    chance.shuffle(pool)
+    target, test = (lines_of(data / "news" / f"{name}.txt") for name in ("dev", "test"))
+    chosen = {
+        method: knflow.select_documents(pool, target, len(hidden), method=method)
+        for method in ("dsir", "moore-lewis")
+    }
+    chosen["random, as many lines"] = pool[: len(hidden)]
+    as_much = np.searchsorted(
+        np.cumsum(list(map(len, pool))), max(sum(map(len, each)) for each in chosen.values())
+    )
+    chosen["random, as many characters"] = pool[:as_much]
+    for name, lines in chosen.items():
+        precision = sum(map(set(hidden).__contains__, lines)) / len(lines)
+        print(
+            f"{name}: precision {precision:.1%}, perplexity on news {knflow.train(lines).perplexity(test):.1f}"
+        )
+
+
+async def client(port: int, prompts: list[str]) -> list[float]:
+    """One connection that asks again as soon as it has an answer."""
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    delays = []
+    for prompt in prompts:
+        body, started = json.dumps({"text": prompt}).encode(), time.perf_counter()
+        head = f"POST /api/predict HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+        writer.write(head.encode() + body)
+        answer = await reader.readuntil(b"\r\n\r\n")
+        predictions = json.loads(
+            await reader.readexactly(int(re.findall(rb"content-length: (\d+)", answer)[0]))
+        )
+        if b" 200 " not in answer or len(predictions) != 5:
+            raise SystemExit(f"a request failed: {predictions}")
+        delays.append(time.perf_counter() - started)
+    writer.close()
+    return delays
+
+
+def serving(model: knflow.Model, data: Path) -> None:
+    lines = lines_of(data / "news" / "test.txt")
+    with subprocess.Popen(
+        f"exec {KNFLOW} serve -m {model.path} --port 0",
+        shell=True,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as server:
+        port = next(int(m[1]) for line in server.stderr or () if (m := re.search(r":(\d+)/", line)))
+
+        async def load() -> list[list[float]]:
+            prompts = (
+                [line[:9] for line in random.Random(seed).sample(lines, REQUESTS)]
+                for seed in range(CLIENTS)
+            )
+            return await asyncio.wait_for(
+                asyncio.gather(*(client(port, each) for each in prompts)), 120
+            )
+
+        try:
+            median, worst = np.percentile(asyncio.run(load()), [50, 99]) * 1000
+        finally:
+            server.terminate()
+    print(
+        f"{CLIENTS} clients, {CLIENTS * REQUESTS:,} predictions, no error: median {median:.1f} ms, 99th percentile {worst:.1f} ms"
+    )
+
+
+def main() -> None:
+    given = arguments(__doc__, "pinyin", "correct", "select", "serve")
+    with working_in(given.scratch):
+        model = chinese_model(given.data)
+        if "pinyin" in given.only:
+            inputs, expected = (
+                lines_of(given.data / "pinyin" / f"{name}.txt") for name in ("input", "expected")
+            )
+            print(f"pinyin: {pinyin_accuracy(model, inputs, expected)}")
+        if "correct" in given.only:
+            correction(model, given.data)
+        if "select" in given.only:
+            selection(given.data)
+        if "serve" in given.only:
+            serving(model, given.data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,181 @@
+"""Build time and memory beside KenLM: whole processes, in turn, from text on disk to a file."""
+
+import json
+import os
+import re
+import shutil
+import statistics
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import knflow
+from benchmarks.measuring import (
+    BUILD_INDEX,
+    COMPILE,
+    KNFLOW,
+    Usage,
+    arguments,
+    corpus,
+    kenlm_program,
+    measure,
+    spaced,
+    summary,
+    timed,
+    working_in,
+)
+
+
+@dataclass(frozen=True)
+class Race:
+    """KenLM's side is timed once per round, for all of knflow's ways to do the same work."""
+
+    corpus: str
+    order: int
+    unit: str
+    test: str
+    ways: tuple[str, ...]
+
+
+RACES = {
+    "large": Race("large", 3, "char", "news/test.txt", ("model.knm", "model.sqlite")),
+    "news": Race("news", 5, "char", "news/test.txt", ("model.knm",)),
+    "ptb": Race("ptb", 5, "word", "ptb/test.txt", ("model.knm",)),
+    "lmplz": Race("news", 5, "char", "news/test.txt", ("model.arpa",)),
+}
+
+
+def fresh(command: str) -> Usage:
+    shutil.rmtree("output", ignore_errors=True)
+    Path("output").mkdir()
+    return measure(command)
+
+
+def kenlm_side(race: Race, text: Path) -> str | None:
+    """With its vocabulary sized ahead, and lmplz piped into build_binary: its quickest way."""
+    lmplz, build_binary = kenlm_program("lmplz"), kenlm_program("build_binary")
+    estimate = (
+        f"{lmplz} -o {race.order} -S 2G -T . --vocab_estimate 20000 --discount_fallback < {text}"
+    )
+    ending = (
+        "> kenlm.model"
+        if race.ways == ("model.arpa",)
+        else f"| {build_binary} /dev/stdin kenlm.model"
+    )
+    return f"{estimate} {ending}" if lmplz and build_binary and kenlm_program("query") else None
+
+
+def kenlm_perplexity(test: Path) -> float:
+    command = f"{kenlm_program('query')} -v summary kenlm.model < {test}"
+    printed = subprocess.run(command, shell=True, capture_output=True, text=True, check=True).stdout
+    return float(re.findall(r"including OOVs:\s*(\S+)", printed)[0])
+
+
+def floor(text: Path, model: Path) -> float:
+    """Reading the input once, and writing as many bytes as the model has."""
+
+    def copy() -> None:
+        text.read_bytes()
+        with Path("floor").open("wb") as file:
+            file.writelines([bytes(1 << 20)] * (model.stat().st_size >> 20))
+            os.fsync(file.fileno())
+
+    seconds = timed(copy)
+    Path("floor").unlink()
+    return seconds
+
+
+def stage_shares(total: float) -> str:
+    manifests = [
+        json.loads(path.read_text()) for path in Path("output").glob("stages/*/manifest.json")
+    ]
+    shares = {each["stage"]: each["seconds"] / total for each in manifests}
+    shares["start-up and Luigi"] = 1 - sum(shares.values())
+    return ", ".join(
+        f"{name} {share:.0%}" for name, share in sorted(shares.items(), key=lambda p: -p[1])
+    )
+
+
+def run(race: Race, data: Path, runs: int) -> None:
+    text, test = corpus(data, race.corpus), data / race.test
+    options = f"--order {race.order} --unit {race.unit} --memory 2G"
+    commands = {
+        "model.knm": f"{COMPILE} {text} {options}",
+        "model.sqlite": f"{BUILD_INDEX} --corpus {text} {options}",
+        "model.arpa": f"{KNFLOW} lmplz -o {race.order} -S 2G -T . < {spaced(text, race.unit)} > output/model.arpa",
+    }
+    peer = kenlm_side(race, spaced(text, race.unit))
+    if not peer:
+        print("KenLM's programs are neither on PATH nor in KENLM_BIN, so knflow is timed alone.")
+    theirs, ours, notes = [], {way: list[Usage]() for way in race.ways}, {}
+    for number in range(runs):
+        theirs += [measure(peer)] if peer else []
+        for way in race.ways:
+            ours[way].append(fresh(commands[way]))
+            if number == runs - 1:
+                model = Path("output", way)
+                found = knflow.Model(model).perplexity(knflow.read_lines(test))
+                if peer and abs(found / kenlm_perplexity(spaced(test, race.unit)) - 1) > 1e-5:
+                    raise SystemExit(f"the two models of {race.corpus} disagree")
+                notes[way] = (
+                    f"floor {floor(text, model):.2f} s; {stage_shares(ours[way][-1].seconds)}"
+                )
+    for way, found_runs in ours.items():
+        print(f"{race.corpus}, order {race.order}, to {way}: knflow {summary(found_runs)}", end="")
+        if peer:
+            ratios = [a.seconds / b.seconds for a, b in zip(theirs, found_runs, strict=True)]
+            span = f"{min(ratios):.1f} to {max(ratios):.1f}"
+            print(
+                f"; KenLM {summary(theirs)}; ratio {statistics.median(ratios):.1f} ({span}); they agree",
+                end="",
+            )
+        print(f"\n  {notes[way]}", flush=True)
+
+
+def skewed_corpora() -> list[Path]:
+    """Sixty million characters of which half are the same one; and one line, three million times."""
+    random = np.random.default_rng(0)
+    points = random.integers(0x4E00, 0x6000, (1_500_000, 41), np.uint32)
+    points[random.random(points.shape) < 0.5], points[:, -1] = ord("的"), 10
+    Path("one-token.txt").write_text(points.tobytes().decode("utf-32-le"), encoding="utf-8")
+    Path("one-line.txt").write_text(
+        "今天天气很好，我们一起去公园散步吧。\n" * 3_000_000, encoding="utf-8"
+    )
+    return [Path("one-token.txt"), Path("one-line.txt")]
+
+
+def memory(data: Path) -> None:
+    large = corpus(data, "large")
+    cases = [(large, order, budget) for order in (3, 5) for budget in ("1G", "2G")]
+    for text, order, budget in [*cases, *((text, 5, "1G") for text in skewed_corpora())]:
+        files = "" if order == 3 or budget == "1G" else " --no-sqlite"
+        usage = fresh(
+            f"{KNFLOW} build --local-scheduler {text} --order {order} --memory {budget}{files}"
+        )
+        print(
+            f"{text}, order {order}, --memory {budget}{files}: {usage}, disk {usage.disk >> 20} MiB",
+            flush=True,
+        )
+
+
+def main() -> None:
+    given = arguments(__doc__, "first-run", *RACES, "memory")
+    with working_in(given.scratch):
+        if "first-run" in given.only:
+            shutil.rmtree("kernels", ignore_errors=True)
+            command = f"NUMBA_CACHE_DIR=kernels {KNFLOW} build --local-scheduler"
+            print(
+                f"the sample, with no kernels compiled: {fresh(command)}; again: {fresh(command)}"
+            )
+        for unit in ("char", "word"):  # So that no race pays for compiling.
+            fresh(f"{KNFLOW} build --local-scheduler --order 5 --unit {unit}")
+        for name in filter(RACES.__contains__, given.only):
+            run(RACES[name], given.data, given.runs)
+        if "memory" in given.only:
+            memory(given.data)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""Pairs, stripes and stripes with a combiner beside knflow's blocks, on real Hadoop."""
+
+import os
+import shlex
+import subprocess
+import sys
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measuring import LUIGI, arguments, corpus, measure, timed, tree_memory, working_in
+from benchmarks.strategies.combined import CombinedStripes
+from benchmarks.strategies.pairs import Pairs
+from benchmarks.strategies.stripes import Stripes
+from knflow.options import Options
+from tasks.build import Build
+from tasks.records import Role
+from tasks.runners.hadoop import streaming_jar
+from tasks.single_node import SingleNode
+from tasks.stages.counted import Counted
+from tasks.stages.counts import COUNTS
+
+JOBS = {"pairs": Pairs, "stripes": Stripes, "combined": CombinedStripes}
+_REDUCERS = 2
+
+
+@contextmanager
+def watching(node: SingleNode) -> Iterator[list[int]]:
+    """Samples of the memory of all containers together."""
+    samples, done, manager = [0], threading.Event(), node.processes[-1]
+
+    def watch() -> None:
+        while not done.wait(0.25):
+            samples.append(tree_memory(manager, lambda each: each.pid != manager.pid))
+
+    (thread := threading.Thread(target=watch)).start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        thread.join()
+
+
+def report(name: str, seconds: float, counters: dict[str, Any], memory: int) -> None:
+    spent = counters["Job Counters"]
+    tasks = (
+        sum(spent[f"Total time spent by all {side} tasks (ms)"] for side in ("map", "reduce"))
+        / 1000
+    )
+    shuffled = counters["Map-Reduce Framework"]["Reduce shuffle bytes"]
+    print(
+        f"{name}: {seconds:.1f} s, of tasks {tasks:.1f} s, shuffled {shuffled / 1e6:.1f} MB, containers {memory >> 20} MiB",
+        flush=True,
+    )
+
+
+def blocks(node: SingleNode, text: Path, name: str = "blocks") -> Counter[str]:
+    flags = f"--local-scheduler --corpus {text} --runner hadoop --partitions {_REDUCERS} --workers 1 --output-dir {name}"
+    before = measure(f"{LUIGI} --module workflows UnigramCounts {flags}")
+    with watching(node) as samples:
+        measure(f"{LUIGI} --module workflows TrigramCounts {flags}")
+    stage = COUNTS[3](build=Build.of(Options(corpus=(str(text),), output_dir=name)))
+    report(
+        name, stage.target.manifest.seconds, stage.target.manifest.facts["counters"], max(samples)
+    )
+    print(f"  before it, PrepareCorpus and UnigramCounts: {before.seconds:.1f} s")
+    tokens, found = ["", "^", "$", *Counted(stage).unigrams.vocabulary.tokens[3:]], Counter[str]()
+    for _, record in stage.target.records(Path(name)):
+        if record.role == Role.COUNTS:
+            table = record.table()
+            for (a, b), c, count in zip(
+                table.spread(table.contexts).tolist(),
+                table.tokens.tolist(),
+                table.counts.tolist(),
+                strict=True,
+            ):
+                found[tokens[a] + tokens[b] + tokens[c]] += count
+    return found
+
+
+def textbook(node: SingleNode, name: str, source: str) -> Counter[str]:
+    flags = [
+        "--runner=hadoop",
+        f"--hadoop-bin={node.command}",
+        f"--hadoop-streaming-jar={streaming_jar()}",
+        f"--python-bin={shlex.quote(sys.executable)}",
+        f"--cmdenv=PYTHONPATH={Path(__file__).resolve().parents[1]}",
+        f"--jobconf=mapreduce.job.reduces={_REDUCERS}",
+        "--no-bootstrap-mrjob",
+        "--no-read-logs",
+    ]
+    job, found = JOBS[name]([*flags, source]), Counter[str]()
+    with job.make_runner() as runner:
+        with watching(node) as samples:
+            seconds = timed(runner.run)
+        report(name, seconds, runner.counters()[0], max(samples))
+        for key, value in job.parse_output(runner.cat_output()):
+            found.update(
+                {key: value}
+                if name == "pairs"
+                else {key + token: count for token, count in value.items()}
+            )
+    return found
+
+
+def main() -> None:
+    given = arguments(__doc__, *JOBS)
+    with working_in(given.scratch), SingleNode(Path("hadoop")) as node:
+        os.environ.update(node.environment)
+        text = corpus(given.data, "news")
+        Path("tiny.txt").write_text("今天天气\n", encoding="utf-8")
+        subprocess.run([node.command, "fs", "-put", "-f", text, "tiny.txt", "/"], check=True)
+        print("What Hadoop takes for a job of one line:")
+        textbook(node, "pairs", f"{node.hdfs}/tiny.txt")
+        print("On news:")
+        expected = blocks(node, text)
+        for name in given.only:
+            if textbook(node, name, f"{node.hdfs}/{text}") != expected:
+                raise SystemExit(f"{name} and blocks have different counts")
+        print(f"All have the same {len(expected):,} trigrams and counts.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""Fit `knflow.apps.correction.WEIGHTS` and choose its threshold, on errors planted in dev text.
+
+The text is the dev files of news and People's Daily, and modern prose from large, which stands
+for text unlike the model's. The spelling test sets play no part.
+"""
+
+import lzma
+import random
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from pypinyin import lazy_pinyin
+
+import knflow
+from benchmarks.applications import chinese_model, strict_f1
+from benchmarks.measuring import arguments, lines_of, working_in
+from knflow.apps import correction
+from knflow.apps.confusion import channel_of
+from knflow.apps.lexicon import word_log10s
+from knflow.arrays import Floats
+
+SENTENCES = 2500  # From each source. Half of them get an error.
+
+
+def sentences_of(lines: list[str], chance: random.Random) -> list[str]:
+    found = [
+        each
+        for line in lines
+        for each in re.split("(?<=[。！？])", line.replace(" ", ""))
+        if 10 <= len(each) <= 60
+    ]
+    return chance.sample(found, min(SENTENCES, len(found)))
+
+
+class Typist:
+    """Makes the two mistakes of an input method: the wrong character, and the wrong word."""
+
+    def __init__(self, model: knflow.Model, chance: random.Random) -> None:
+        self._chance, self._words = chance, defaultdict[tuple[str, ...], list[str]](list)
+        for word, log10 in word_log10s().items():
+            if len(word) == 2 and log10 > -6.5:
+                self._words[tuple(lazy_pinyin(word))].append(word)
+        self._slips = defaultdict[str, dict[str, float]](dict)
+        tokens = model._scorer.vocabulary.tokens
+        for typed in tokens:
+            suspects = channel_of(model).suspects(typed)
+            for meant, log10 in zip(suspects.ids.tolist(), suspects.log10s.tolist(), strict=True):
+                self._slips[tokens[meant]][typed] = 10**log10
+
+    def mistype(self, text: str) -> str:
+        whole_word = self._chance.random() < 0.4
+        for at in self._chance.sample(range(len(text) - 1), len(text) - 1):
+            word = text[at : at + 2]
+            if whole_word and word in (alike := self._words[tuple(lazy_pinyin(word))]):
+                if others := [other for other in alike if other != word]:
+                    weights = [10 ** (word_log10s()[other] / 2) for other in others]
+                    return text[:at] + self._chance.choices(others, weights)[0] + text[at + 2 :]
+            elif not whole_word and (slips := self._slips[text[at]]):
+                return (
+                    text[:at]
+                    + self._chance.choices(list(slips), list(slips.values()))[0]
+                    + text[at + 1 :]
+                )
+        return text
+
+
+def logistic_regression(features: Floats, labels: Floats) -> Floats:
+    weights = np.zeros(features.shape[1])
+    for _ in range(25):  # Newton's method, lightly regularised.
+        chances = (1 + np.tanh(features @ weights / 2)) / 2
+        curvature = (features.T * chances * (1 - chances)) @ features + 0.1 * np.eye(len(weights))
+        weights += np.linalg.solve(curvature, features.T @ (labels - chances) - 0.1 * weights)
+    return weights
+
+
+def dev_sets(data: Path, model: knflow.Model) -> dict[str, list[tuple[str, str]]]:
+    chance = random.Random(0)
+    sources = {name: lines_of(data / name / "dev.txt") for name in ("news", "peoples-daily")}
+    sources["prose"] = (
+        lzma.decompress((data / "large" / "modern-2.txt.xz").read_bytes()).decode().split("\n")
+    )
+    typist = Typist(model, chance)
+    return {
+        name: [
+            (typist.mistype(text) if k % 2 else text, text)
+            for k, text in enumerate(sentences_of(lines, chance))
+        ]
+        for name, lines in sources.items()
+    }
+
+
+def main() -> None:
+    given = arguments(__doc__, "fit")
+    with working_in(given.scratch):
+        model = chinese_model(given.data)
+        sets = dev_sets(given.data, model)
+        rows = [
+            (*each.features, meant[each.position :].startswith(each.replacement))
+            for pairs in sets.values()
+            for typed, meant in pairs
+            for each in correction.propose(model, typed)
+        ]
+        table = np.array(rows, np.float64)
+        correction.WEIGHTS[:] = logistic_regression(table[:, :-1], table[:, -1])
+        print(f"WEIGHTS, from {len(rows):,} proposals: {correction.WEIGHTS.round(2).tolist()}")
+        clean = lines_of(given.data / "news" / "dev.txt")
+        for threshold in (0.5, 0.65, 0.8):
+            changed = sum(
+                bool(knflow.correct(model, line, threshold=threshold).changes) for line in clean
+            )
+            print(
+                f"threshold {threshold}: {changed / len(clean):.1%} of the lines of news/dev.txt changed"
+            )
+            for name, pairs in sets.items():
+                found = [
+                    knflow.correct(model, typed, threshold=threshold).text
+                    for typed, _ in pairs[:800]
+                ]
+                print(f"  {name}: {strict_f1(pairs[:800], found)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

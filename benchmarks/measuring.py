@@ -1,0 +1,129 @@
+"""What the benchmarks share: their data, KenLM's programs, and the measuring of whole processes."""
+
+import argparse
+import lzma
+import os
+import shlex
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+KNFLOW, LUIGI = (
+    shlex.quote(str(Path(sys.executable).parent / name)) for name in ("knflow", "luigi")
+)
+BUILD_INDEX = f"{LUIGI} --module workflows BuildIndex --local-scheduler"
+COMPILE = f"{KNFLOW} build --local-scheduler --no-sqlite"
+
+
+@dataclass(frozen=True)
+class Usage:
+    seconds: float
+    memory: int  # The most that the process and its descendants held at once.
+    disk: int
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.memory >> 20} MiB"
+
+
+def tree_memory(root: psutil.Process, counts: Callable[[psutil.Process], bool] = bool) -> int:
+    total = 0
+    with suppress(psutil.Error):
+        for each in [root, *root.children(recursive=True)]:
+            with suppress(psutil.Error):
+                total += each.memory_info().rss * counts(each)
+    return total
+
+
+def measure(command: str) -> Usage:
+    """Run a shell command in the working folder, sampling its process tree every 20 ms."""
+    os.sync()  # An earlier run's writes are not this one's to pay for.
+    memory, disk, used = 0, 0, shutil.disk_usage(".").used
+    with tempfile.TemporaryFile() as errors:
+        started = time.perf_counter()
+        process = psutil.Popen(
+            ["bash", "-o", "pipefail", "-c", command], stdout=errors, stderr=errors
+        )
+        while process.poll() is None:
+            memory, disk = (
+                max(memory, tree_memory(process)),
+                max(disk, shutil.disk_usage(".").used - used),
+            )
+            time.sleep(0.02)
+        seconds = time.perf_counter() - started
+        if process.returncode:
+            errors.seek(0)
+            raise SystemExit(f"{command} failed:\n{errors.read().decode(errors='replace')[-2000:]}")
+    return Usage(seconds, memory, disk)
+
+
+def summary(runs: list[Usage]) -> Usage:
+    """The median time, and the highest peaks."""
+    return Usage(
+        statistics.median(r.seconds for r in runs),
+        max(r.memory for r in runs),
+        max(r.disk for r in runs),
+    )
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def kenlm_program(name: str) -> str | None:
+    found = shutil.which(name, path=os.environ.get("KENLM_BIN")) or shutil.which(name)
+    return found and shlex.quote(found)
+
+
+def arguments(description: str | None, *parts: str, runs: int = 3) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the corpora")
+    parser.add_argument("--scratch", type=Path, help="a folder to work in, and to keep")
+    parser.add_argument("--runs", type=int, default=runs, help="how often to time each side")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="some parts alone")
+    found = parser.parse_args()
+    if not found.data.is_dir():
+        parser.error(f"there is no folder {found.data}; see docs/performance.md for the corpora")
+    found.data = found.data.resolve()
+    return found
+
+
+@contextmanager
+def working_in(scratch: Path | None) -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as temporary:
+        (folder := scratch or Path(temporary)).mkdir(exist_ok=True)
+        os.chdir(folder)
+        yield
+
+
+def lines_of(path: Path) -> list[str]:
+    return path.read_text(encoding="utf-8").removesuffix("\n").split("\n")
+
+
+def corpus(data: Path, name: str) -> Path:
+    """A corpus's training text as one plain file in the working folder."""
+    if not (path := Path(f"{name}.txt")).exists():
+        packed = sorted((data / name).glob("*.xz"))
+        with path.open("wb") as file:
+            file.writelines(lzma.decompress(each.read_bytes()) for each in packed)
+            file.write(b"" if packed else (data / name / "train.txt").read_bytes())
+    return path
+
+
+def spaced(path: Path, unit: str = "char") -> Path:
+    """The same text as KenLM needs it. lmplz refuses a literal <unk>, so that is renamed."""
+    if not (copy := Path(f"{path.parent.name}{path.stem}.spaced")).exists():
+        with path.open(encoding="utf-8") as lines, copy.open("w", encoding="utf-8") as file:
+            for words in filter(None, (line.replace("\ufeff", "").split() for line in lines)):
+                tokens = "".join(words) if unit == "char" else words
+                file.write(" ".join(tokens).replace("<unk>", "<UNKNOWN>") + "\n")
+    return copy

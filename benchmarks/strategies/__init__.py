@@ -1,0 +1,1 @@
+"""The textbook ways to count character trigrams with MapReduce."""

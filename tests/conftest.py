@@ -1,0 +1,67 @@
+import os
+import socket
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# A port that is ours and that no one listens on, so that no test finds someone's luigid.
+_closed = socket.socket()
+_closed.bind(("127.0.0.1", 0))
+_settings = tempfile.NamedTemporaryFile("w", suffix=".cfg")  # noqa: SIM115
+_settings.write(f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={_closed.getsockname()[1]}\n")
+_settings.flush()
+os.environ["LUIGI_CONFIG_PATH"] = _settings.name
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+from support import SAMPLE, knflow_command, lacking  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        lacking("the reference data in ../shared/data, which is not part of the project")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def sample_folder(tmp_path_factory):
+    """A finished build of the sample. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("sample")
+    knflow_command("build", SAMPLE, "--output-dir", folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sample_model(sample_folder):
+    import knflow
+
+    return knflow.Model(sample_folder)
+
+
+@pytest.fixture(scope="session")
+def browser():
+    import shutil
+
+    from support import required
+
+    chromium = shutil.which("chromium") or lacking("Chromium")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--no-first-run"]
+    with required("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=quiet)

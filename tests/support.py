@@ -1,0 +1,155 @@
+"""Ways to run knflow, and to wait for it."""
+
+import importlib
+import json
+import os
+import random
+import socket
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+from click.testing import CliRunner
+
+from workflows.cli import cli
+
+ROOT = Path(__file__).resolve().parents[1]
+SAMPLE = ROOT / "tasks" / "sample.txt"
+SAMPLE_LINES = SAMPLE.read_text(encoding="utf-8").splitlines()
+KNFLOW, LUIGI = (str(Path(sys.executable).parent / name) for name in ("knflow", "luigi"))
+NINE_JOBS = [
+    "UnigramCounts", "TrigramCounts", "BigramCounts", "TrigramStartCounts", "BigramStartCounts",
+    "EndCounts", "MiddleCounts", "BigramPKN", "TrigramPKN",
+]  # fmt: skip
+
+
+def lacking(what):
+    """Skip the test; but where everything should be installed, fail it."""
+    (pytest.fail if os.environ.get("KNFLOW_TEST_EVERYTHING") else pytest.skip)(f"needs {what}")
+
+
+def required(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        lacking(f"the {module} package")
+
+
+def knflow_command(*arguments, input=None, status=0):
+    """Run the command in this process."""
+    result = CliRunner().invoke(cli, list(map(str, arguments)), input, catch_exceptions=False)
+    assert result.exit_code == status, result.stderr
+    return result
+
+
+def knflow_json(*arguments, **settings):
+    return json.loads(knflow_command(*arguments, "--json", **settings).stdout)
+
+
+def process(*arguments, status=0, **settings):
+    """Run a real process."""
+    done = subprocess.run(
+        list(map(str, arguments)), capture_output=True, encoding="utf-8", timeout=900, **settings
+    )
+    assert done.returncode == status, done.stderr
+    return done
+
+
+def luigi_command(*arguments, **settings):
+    return process(LUIGI, "--module", "workflows", *arguments, **settings)
+
+
+@contextmanager
+def started(*arguments, **settings):
+    """A process in the background. It and its children end with the block."""
+    child = psutil.Popen(
+        list(map(str, arguments)), stderr=subprocess.PIPE, encoding="utf-8", **settings
+    )
+    try:
+        yield child
+    finally:
+        if child.poll() is None:
+            for each in [*child.children(recursive=True), child]:
+                each.kill()
+        child.wait()
+        child.stderr.close()
+
+
+def wait_for(condition, seconds=120, step=0.01):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(step)
+    return found
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def write(name, text):
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return path
+
+
+def write_lines(name, lines):
+    return write(name, "".join(f"{line}\n" for line in lines))
+
+
+def random_lines(seed, lines, letters="abcdefgh", longest=12):
+    """Lines of letters with Zipf's frequencies."""
+    chance = random.Random(seed)
+    weights = [1 / rank for rank in range(1, len(letters) + 1)]
+    return [
+        "".join(chance.choices(letters, weights, k=chance.randint(1, longest)))
+        for _ in range(lines)
+    ]
+
+
+def query(path, sql, *values):
+    with closing(sqlite3.connect(path)) as connection:
+        return connection.execute(sql, values).fetchall()
+
+
+def contents(folder):
+    """Everything in a model.sqlite that the options decide."""
+    views = ["ngrams", "backoffs", "predictions", "fast_predictions"]
+    views += ["start_counts", "end_counts", "middle_counts"]
+    return {v: sorted(query(Path(folder, "model.sqlite"), f"SELECT * FROM {v}")) for v in views}
+
+
+def runs(folder="output"):
+    """Each finished stage's folder name, and the run that made it."""
+    manifests = Path(folder).glob("stages/[A-Z]*/manifest.json")
+    return {path.parent.name: json.loads(path.read_text())["run"] for path in manifests}
+
+
+def remade(before, folder="output"):
+    """The stages that have been made since `before = runs()`."""
+    return {name.split("-")[0] for name, run in runs(folder).items() if before.get(name) != run}
+
+
+def statuses(folder="output"):
+    return {row["stage"]: row for row in knflow_json("status", "--output-dir", folder)}
+
+
+def stage_folder(name, folder="output"):
+    [found] = Path(folder).glob(f"stages/{name}-*")
+    return found
+
+
+def unfinished(folder="output", name=""):
+    return list(Path(folder).glob(f"stages/.unfinished-{name}*"))

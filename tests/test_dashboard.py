@@ -1,0 +1,159 @@
+"""Builds under a real luigid."""
+
+import json
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import urlencode
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+from support import (
+    KNFLOW,
+    LUIGI,
+    NINE_JOBS,
+    contents,
+    free_port,
+    is_listening,
+    luigi_command,
+    process,
+    random_lines,
+    remade,
+    runs,
+    started,
+    unfinished,
+    wait_for,
+    write,
+    write_lines,
+)
+
+pytestmark = pytest.mark.slow
+
+
+@contextmanager
+def dashboard(port):
+    """Builds in the working folder find it through luigi.cfg."""
+    with started(KNFLOW, "dashboard", "--port", port) as luigid:
+        wait_for(lambda: is_listening(port))
+        yield luigid
+
+
+@pytest.fixture
+def port(monkeypatch):
+    found = free_port()
+    monkeypatch.setenv(
+        "LUIGI_CONFIG_PATH",
+        str(
+            write(
+                "test.cfg", f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={found}\n"
+            ).resolve()
+        ),
+    )
+    return found
+
+
+def call(port, method, **arguments):
+    url = f"http://127.0.0.1:{port}/api/{method}?{urlencode({'data': json.dumps(arguments)})}"
+    with build_opener(ProxyHandler({})).open(url) as response:
+        return json.load(response)["response"]
+
+
+def tasks(port, status):
+    return {
+        task["name"]: task | {"id": key}
+        for key, task in call(port, "task_list", status=status).items()
+    }
+
+
+def test_the_dashboard_shows_progress_the_graph_and_the_history(port, browser):
+    from playwright.sync_api import expect
+
+    corpus = write_lines(
+        "corpus.txt", random_lines(0, 60_000, "".join(map(chr, range(0x4E00, 0x5200))), 40)
+    )
+    page = browser.new_page()
+    with dashboard(port) as luigid:
+        assert {each.laddr.ip for each in luigid.net_connections() if each.status == "LISTEN"} == {
+            "127.0.0.1"
+        }
+        with started(
+            LUIGI, "--module", "workflows", "BuildIndex", "--corpus", corpus, "--partitions", 40
+        ) as build:
+            wait_for(
+                lambda: (
+                    0
+                    < (tasks(port, "RUNNING").get("BuildIndex", {}).get("progress_percentage") or 0)
+                    < 100
+                )
+            )
+            build.suspend()
+            page.goto(f"http://127.0.0.1:{port}/")
+            row = page.locator("#taskTable tr", has_text="BuildIndex")
+            expect(row).to_contain_text("RUNNING")
+            row.locator(".statusMessage").click()
+            expect(page.locator("#statusMessageModal")).to_contain_text("records")
+            expect(page.locator("#statusMessageModal .progress-bar")).to_contain_text("%")
+            build.resume()
+            assert "using the scheduler" in build.stderr.read()
+            assert build.wait() == 0
+        done = tasks(port, "DONE")
+        assert all(
+            "B/s" in task["status_message"] and task["progress_percentage"] == 100
+            for task in done.values()
+        )
+        page.goto("about:blank")
+        page.goto(
+            f"http://127.0.0.1:{port}/static/visualiser/index.html#tab=graph&taskId={done['BuildIndex']['id']}&visType=svg"
+        )
+        for name in NINE_JOBS:
+            expect(page.locator("#graphPlaceholder")).to_contain_text(name)
+        page.goto(f"http://127.0.0.1:{port}/history")
+        expect(page.locator("body")).to_contain_text("MiddleCounts")
+
+
+def test_a_failure_shows_its_cause_and_reruns_at_once(port, browser, sample_folder):
+    from playwright.sync_api import expect
+
+    Path("output/model.sqlite").mkdir(parents=True)
+    with dashboard(port):
+        luigi_command("BuildIndex", status=1)
+        page = browser.new_page()
+        page.goto(f"http://127.0.0.1:{port}/")
+        page.locator("#taskTable tr", has_text="FAILED").locator(".showError").click()
+        expect(page.locator("#errorModal")).to_contain_text("Is a directory")
+        Path("output/model.sqlite").rmdir()
+        before = runs()
+        assert "using the scheduler" in process(KNFLOW, "rerun").stderr
+        assert (remade(before), tasks(port, "FAILED")) == ({"BuildIndex"}, {})
+        before = runs()
+        process(KNFLOW, "rerun", "ExportSQLite")  # Luigi would hold on to a DONE that is so recent.
+        assert remade(before) == {"ExportSQLite", "BuildIndex"}
+    assert contents("output") == contents(sample_folder)
+
+
+def test_a_killed_builds_stage_is_taken_over_at_once(port, sample_folder):
+    with dashboard(port):
+        with started(LUIGI, "--module", "workflows", "BuildIndex"):
+            wait_for(lambda: unfinished(name="ExportSQLite"))
+        assert "ExportSQLite" in tasks(port, "RUNNING")
+        luigi_command("BuildIndex")
+    assert contents("output") == contents(sample_folder)
+
+
+@pytest.mark.parametrize("returns", [True, False])
+def test_a_build_outlives_its_scheduler(port, sample_folder, returns):
+    with dashboard(port) as luigid, started(LUIGI, "--module", "workflows", "BuildIndex") as build:
+        wait_for(lambda: unfinished(name="PrepareCorpus"))
+        build.suspend()
+        luigid.send_signal(signal.SIGKILL)
+        luigid.wait()
+        if returns:
+            with dashboard(port):
+                build.resume()
+                assert "forgotten this build" in build.stderr.read()
+                assert "BuildIndex" in tasks(port, "DONE")
+        else:
+            build.resume()
+            assert "going on with a local one" in build.stderr.read()
+        assert build.wait() == 0
+    assert contents("output") == contents(sample_folder)

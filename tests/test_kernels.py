@@ -1,0 +1,249 @@
+"""Each kernel against its slow twin. Those of scoring and ranking are held by whole models."""
+
+import json
+from collections import Counter
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+from knflow.arrays import as_bytes
+from knflow.estimate import counting
+from knflow.estimate.classes import induce_classes
+from knflow.estimate.joins import find_rows
+from knflow.estimate.keys import sorted_order
+from knflow.estimate.plan import Plan
+from knflow.formats import blocks
+from knflow.formats.knm_small import packed
+from knflow.formats.parsing import split_arpa_lines, split_json_numbers
+from knflow.formats.printing import DECIMAL, INTEGER, ITEMS, MARK, TOKEN, fixed_point, render
+from knflow.options import TextOptions
+from knflow.text.cleaning import rewrite_chunk, sentences_of
+from knflow.text.tokenizer import Encoder, learn
+from knflow.text.vocabulary import BEGIN, END, Vocabulary
+
+streams = st.lists(st.sampled_from([END, 3, 3, 4, 5, 70_000, 2**31 - 1]), min_size=1, max_size=80)
+small_streams = st.lists(st.sampled_from([END, 3, 3, 3, 3, 4, 5, 6]), min_size=8, max_size=200)
+
+
+def as_dict(table):
+    contexts = table.spread(table.contexts).tolist()
+    rows = zip(contexts, table.tokens.tolist(), table.counts.tolist(), strict=True)
+    return {(*context, token): count for context, token, count in rows}
+
+
+def top_counts(ids, order):
+    tables = counting.count_ngrams(np.array([END] * 7 + ids, np.int32), 7, order, True)
+    return counting.add_counts([table for table in tables if table.n == order], order)
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 2**31 - 1) | st.integers(0, 2)] * 4), min_size=1))
+def test_the_radix_sort_is_a_stable_sort(rows):
+    order = sorted_order(list(np.array(rows, np.int32).T))
+    assert order.tolist() == sorted(range(len(rows)), key=rows.__getitem__)
+
+
+@given(streams, st.integers(2, 8), st.booleans())
+def test_counting(ids, order, boundaries):
+    expected, history = Counter(), [BEGIN] * boundaries
+    for token in ids:
+        if history and (boundaries or token != END):
+            expected[(*history[1 - order :], token)] += 1
+        history = [BEGIN] * boundaries if token == END else [*history, token]
+    found = {}
+    for table in counting.count_ngrams(np.array([END] * 7 + ids, np.int32), 7, order, boundaries):
+        found |= as_dict(table)
+        assert list(as_dict(table)) == sorted(as_dict(table), key=lambda g: (g[-2::-1], g[-1]))
+    assert found == expected
+
+
+@given(streams, st.integers(2, 5), st.sampled_from([1, 2**40]))
+def test_sums_over_tables(ids, order, factor):
+    table = top_counts(ids, order)
+    table.counts[:] *= factor
+    counts, sums, distinct = as_dict(table), Counter(), Counter()
+    for g, count in counts.items():
+        sums[g[1:]] += count
+        distinct[g[1:]] += 1
+    assert as_dict(counting.sum_over_oldest(table)) == sums
+    assert as_dict(counting.continuation_counts(table)) == distinct
+    assert as_dict(counting.add_counts([table] * 5, order, room=1)) == {
+        g: 5 * c for g, c in counts.items()
+    }
+    spectrum = counting.spectrum(table.counts)
+    assert dict(zip(spectrum.counts, spectrum.frequencies, strict=True)) == Counter(counts.values())
+    for context, columns in zip(
+        table.contexts.tolist(), counting.context_counts(table).columns, strict=True
+    ):
+        after = [count for g, count in counts.items() if list(g[:-1]) == context]
+        assert columns.tolist() == [
+            sum(after),
+            after.count(1),
+            after.count(2),
+            sum(c > 2 for c in after),
+        ]
+    assert as_dict(blocks.decode(b"".join(blocks.encode(table)))) == counts
+
+
+@given(small_streams, small_streams, st.integers(2, 3), st.integers(0, 1))
+def test_joins(first, second, order, longer):
+    wanted, table = top_counts(first, order + longer), top_counts(second, order)
+    rows = {g: row for row, g in enumerate(as_dict(table))}
+    assert find_rows(wanted, table).tolist() == [rows.get(g[longer:], -1) for g in as_dict(wanted)]
+
+
+@given(small_streams, st.integers(3, 6), st.integers(1, 60))
+def test_every_suffix_is_in_its_partitions_home(ids, order, partitions):
+    plan, table = Plan.balanced(np.bincount(ids, minlength=7), partitions), top_counts(ids, order)
+    lower = {p: as_dict(part) for p, part in plan.split(counting.sum_over_oldest(table))}
+    parts = dict(plan.split(table))
+    assert sum(map(len, parts.values())) == len(table)
+    for partition, part in parts.items():
+        home = plan.home(partition, order - 1)
+        assert all(g[1:] in lower[home] for g in as_dict(part))
+        assert partition in plan.family(home, order - 1)
+
+
+def test_a_dominant_token_is_spread_over_partitions():
+    random = np.random.default_rng(0)
+    ids = np.where(random.random(100_000) < 0.6, 3, random.integers(4, 500, 100_000))
+    table = top_counts(ids.tolist(), 5)
+    sizes = [len(part) for _, part in Plan.balanced(np.bincount(ids), 50).split(table)]
+    assert max(sizes) < 2 * len(ids) / 50
+
+
+texts = st.text(
+    st.sampled_from("ab 中\t\u3000\ufeff\0\x1c\x85\u2028𠀀é。Ａ１\r\n")
+    | st.characters(codec="utf-8")
+)
+
+
+@given(texts, st.sampled_from(["char", "word"]), st.sampled_from(["none", "sogou"]), st.booleans())
+def test_tokenising(text, unit, clean, rewritten):
+    options = TextOptions(
+        unit, clean, normalize="nfkc" if rewritten else "none", lowercase=rewritten
+    )
+    chunk = f"{text}\n".encode()
+    lines = [
+        [t for s in sentences_of(line, options) if s for t in [*s, "</s>"]]
+        for line in text.split("\n")
+    ]
+    vocabulary, encoded = learn(rewrite_chunk(chunk, options), options)
+    assert [
+        [vocabulary.tokens[i] for i in line]
+        for line in np.split(encoded.ids, encoded.line_ends[:-1])
+    ] == lines
+    known = Vocabulary.of(vocabulary.words[::2])
+    expected = [known.index.get(token, -1) for line in lines for token in line or ["</s>"]]
+    assert Encoder(known, options).encode(chunk).ids.tolist() == expected
+
+
+@given(st.binary())
+def test_any_bytes_split_as_kenlm_splits_them(data):
+    vocabulary, encoded = learn(data + b"\n", TextOptions("kenlm"))
+    expected = data.translate(bytes.maketrans(b"\0\t\r\n", b"    ")).split(b" ")
+    assert [vocabulary.words[i] for i in encoded.ids if i != END] == list(filter(None, expected))
+
+
+def test_more_words_than_the_first_table_holds():
+    vocabulary, encoded = learn(
+        " ".join(map(str, range(100_000))).encode() + b"\n", TextOptions("word")
+    )
+    assert [vocabulary.tokens[i] for i in encoded.ids[:-1]] == list(map(str, range(100_000)))
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(-(10**17), 10**17), st.floats(-99, 9, width=32), st.integers(0, 3)),
+        min_size=1,
+    )
+)
+def test_printing(rows):
+    vocabulary = Vocabulary.of(["很长".encode() * 30])
+    integers, floats, small = map(np.array, zip(*rows, strict=True))
+    template = MARK + b" ".join([INTEGER, DECIMAL, TOKEN, b"[%s]" % ITEMS]) + MARK
+    printed = render(
+        template,
+        [integers, fixed_point(floats), small, small],
+        vocabulary,
+        INTEGER,
+        [np.repeat(small, small)],
+    )
+    for (start, stop), (integer, value, size) in zip(printed.marks, rows, strict=True):
+        first, second, token, items = printed.text[start:stop].tobytes().decode().split(" ")
+        assert (int(first), token, json.loads(items)) == (
+            integer,
+            vocabulary.tokens[size],
+            [size] * size,
+        )
+        assert float(second) == approx(value, abs=5.1e-8)
+
+
+@given(st.lists(st.floats(-1e30, 1e30) | st.integers(0, 2**50) | st.none()))
+def test_parsing_json_numbers(values):
+    numbers, ends = np.empty(len(values) + 1), np.empty(1, np.int64)
+    split_json_numbers(as_bytes(json.dumps([[], values]).encode() + b"\n"), numbers, ends)
+    expected = [np.nan if value is None else value for value in values]
+    assert numbers[: ends[0]].tolist() == approx(expected, rel=1e-14, abs=1e-280, nan_ok=True)
+
+
+@given(
+    st.lists(
+        st.sampled_from(["-1.5", "1e-2", "-inf", "+3", "a", "-", "1e", "1.2.3", ".5", "中"]),
+        max_size=5,
+    ),
+    st.sampled_from([" ", "\t", " \t "]),
+)
+def test_parsing_arpa_lines(fields, space):
+    try:
+        expected = (
+            [float(fields[0]), float(fields[3]) if len(fields) == 4 else 0]
+            if len(fields) in (3, 4)
+            else None
+        )
+    except ValueError:
+        expected = None
+    line, numbers, words = (
+        space.join(fields).encode() + b"\n",
+        np.empty((2, 2)),
+        np.empty(99, np.uint8),
+    )
+    rows, size, bad = split_arpa_lines(as_bytes(line), 2, numbers, words, np.empty(2, np.int64))
+    assert (rows, bad) == ((1, -1) if expected else (0, 0 if fields else -1))
+    if expected:
+        assert numbers[0].tolist() == approx(expected)
+        assert words[:size].tobytes().decode().split() == fields[1:3]
+
+
+@given(st.integers(1, 40), st.lists(st.integers(0, 2**40)))
+def test_bit_packing(width, values):
+    values = [value % (1 << width) for value in values]
+    expected = sum(value << (index * width) for index, value in enumerate(values))
+    assert packed(np.array(values, np.int64), width).tobytes() == expected.to_bytes(
+        (len(values) * width + 7) // 8, "little"
+    )
+
+
+@given(st.lists(st.integers(END, 10), min_size=10, max_size=120))
+def test_no_single_move_improves_the_classes(ids):
+    bigrams = top_counts(ids, 2)
+
+    def likelihood(class_of):
+        pairs, firsts, seconds = Counter(), Counter(), Counter()
+        for (a, b), count in as_dict(bigrams).items():
+            pairs[class_of[a], class_of[b]] += count
+            firsts[class_of[a]] += count
+            seconds[class_of[b]] += count
+        joint, left, right = (
+            sum(x * np.log(x) for x in c.values()) for c in (pairs, firsts, seconds)
+        )
+        return joint - left - right
+
+    found = induce_classes(np.bincount(ids, minlength=11), bigrams, 3).tolist()
+    assert found[:3] == [0, 1, 2]
+    for token in range(3, 11):
+        for other in set(found[3:]):
+            assert (
+                likelihood([*found[:token], other, *found[token + 1 :]]) <= likelihood(found) + 1e-5
+            )
