@@ -19,7 +19,8 @@ CLIENTS, REQUESTS = 50, 200
 def chinese_model(data: Path, name: str = "chinese") -> knflow.Model:
     """Order 4, from news and People's Daily."""
     measure(
-        f"{COMPILE} {corpus(data, 'news')} {corpus(data, 'peoples-daily')} --order 4 --output-dir {name}"
+        f"{COMPILE} {corpus(data, 'news')} {corpus(data, 'peoples-daily')} --order 4 "
+        f"--output-dir {name}"
     )
     return knflow.Model(name)
 
@@ -32,18 +33,25 @@ def pinyin_accuracy(model: knflow.Model, inputs: list[str], expected: list[str])
     pairs = list(zip(found, expected, strict=True))
     right = sum(a == b for ours, theirs in pairs for a, b in zip(ours, theirs, strict=False))
     sentences = sum(ours == theirs for ours, theirs in pairs) / len(pairs)
-    return f"{right / sum(map(len, expected)):.1%} of characters, {sentences:.1%} of sentences, {each * 1000:.1f} ms each"
+    return (
+        f"{right / sum(map(len, expected)):.1%} of characters, {sentences:.1%} of sentences, "
+        f"{each * 1000:.1f} ms each"
+    )
 
 
 def strict_f1(pairs: list[tuple[str, str]], found: list[str]) -> str:
-    """A sentence counts only if it is wholly right. Any other change to a sentence is a false one."""
+    """A sentence counts only if it is wholly right.
+
+    Any other change to a sentence is a false one.
+    """
     right = sum(ours == meant != typed for (typed, meant), ours in zip(pairs, found, strict=True))
     changed = sum(ours != typed for (typed, _), ours in zip(pairs, found, strict=True))
     spoiled = sum(ours != typed == meant for (typed, meant), ours in zip(pairs, found, strict=True))
     wrong = sum(typed != meant for typed, meant in pairs)
     lenient = 2 * right / (right + spoiled + wrong)
     return (
-        f"F1 {2 * right / (changed + wrong):.3f} (precision {right / max(changed, 1):.3f}, recall {right / wrong:.3f}); "
+        f"F1 {2 * right / (changed + wrong):.3f} (precision "
+        f"{right / max(changed, 1):.3f}, recall {right / wrong:.3f}); "
         f"F1 {lenient:.3f} if only changes to correct sentences are false"
     )
 
@@ -58,11 +66,13 @@ def correction(model: knflow.Model, data: Path) -> None:
         started = time.perf_counter()
         found = [knflow.correct(model, typed).text for typed, _ in pairs]
         print(
-            f"{name}: {strict_f1(pairs, found)}; {len(pairs) / (time.perf_counter() - started):.0f} sentences a second"
+            f"{name}: {strict_f1(pairs, found)}; "
+            f"{len(pairs) / (time.perf_counter() - started):.0f} sentences a second"
         )
     clean = lines_of(data / "news" / "test.txt")
     print(
-        f"news/test.txt: {sum(bool(knflow.correct(model, line).changes) for line in clean) / len(clean):.1%} of lines changed"
+        "news/test.txt: "
+        f"{sum(bool(knflow.correct(model, line).changes) for line in clean) / len(clean):.1%} of lines changed"
     )
 
 
@@ -84,7 +94,8 @@ def selection(data: Path) -> None:
     for name, lines in chosen.items():
         precision = sum(map(set(hidden).__contains__, lines)) / len(lines)
         print(
-            f"{name}: precision {precision:.1%}, perplexity on news {knflow.train(lines).perplexity(test):.1f}"
+            f"{name}: precision {precision:.1%}, "
+            f"perplexity on news {knflow.train(lines).perplexity(test):.1f}"
         )
 
 
@@ -94,7 +105,10 @@ async def client(port: int, prompts: list[str]) -> list[float]:
     delays = []
     for prompt in prompts:
         body, started = json.dumps({"text": prompt}).encode(), time.perf_counter()
-        head = f"POST /api/predict HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+        head = (
+            "POST /api/predict HTTP/1.1\r\nHost: localhost\r\nContent-Type: "
+            f"application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+        )
         writer.write(head.encode() + body)
         answer = await reader.readuntil(b"\r\n\r\n")
         predictions = json.loads(
@@ -131,7 +145,8 @@ def serving(model: knflow.Model, data: Path) -> None:
         finally:
             server.terminate()
     print(
-        f"{CLIENTS} clients, {CLIENTS * REQUESTS:,} predictions, no error: median {median:.1f} ms, 99th percentile {worst:.1f} ms"
+        f"{CLIENTS} clients, {CLIENTS * REQUESTS:,} predictions, no error: "
+        f"median {median:.1f} ms, 99th percentile {worst:.1f} ms"
     )
 
 

@@ -104,7 +104,10 @@ def run(race: Race, data: Path, runs: int) -> None:
     commands = {
         "model.knm": f"{COMPILE} {text} {options}",
         "model.sqlite": f"{BUILD_INDEX} --corpus {text} {options}",
-        "model.arpa": f"{KNFLOW} lmplz -o {race.order} -S 2G -T . < {spaced(text, race.unit)} > output/model.arpa",
+        "model.arpa": (
+            f"{KNFLOW} lmplz -o {race.order} -S 2G -T . "
+            f"< {spaced(text, race.unit)} > output/model.arpa"
+        ),
     }
     peer = kenlm_side(race, spaced(text, race.unit))
     if not peer:
@@ -128,14 +131,17 @@ def run(race: Race, data: Path, runs: int) -> None:
             ratios = [a.seconds / b.seconds for a, b in zip(theirs, found_runs, strict=True)]
             span = f"{min(ratios):.1f} to {max(ratios):.1f}"
             print(
-                f"; KenLM {summary(theirs)}; ratio {statistics.median(ratios):.1f} ({span}); they agree",
+                f"; KenLM {summary(theirs)}; ratio {statistics.median(ratios):.1f} "
+                f"({span}); they agree",
                 end="",
             )
         print(f"\n  {notes[way]}", flush=True)
 
 
 def skewed_corpora() -> list[Path]:
-    """Sixty million characters of which half are the same one; and one line, three million times."""
+    """Sixty million characters of which half are the same one; and one line, three
+    million times.
+    """
     random = np.random.default_rng(0)
     points = random.integers(0x4E00, 0x6000, (1_500_000, 41), np.uint32)
     points[random.random(points.shape) < 0.5], points[:, -1] = ord("的"), 10
@@ -155,7 +161,8 @@ def memory(data: Path) -> None:
             f"{KNFLOW} build --local-scheduler {text} --order {order} --memory {budget}{files}"
         )
         print(
-            f"{text}, order {order}, --memory {budget}{files}: {usage}, disk {usage.disk >> 20} MiB",
+            f"{text}, order {order}, --memory {budget}{files}: {usage}, "
+            f"disk {usage.disk >> 20} MiB",
             flush=True,
         )
 

@@ -23,7 +23,7 @@ from tasks.single_node import SingleNode
 from tasks.stages.counted import Counted
 from tasks.stages.counts import COUNTS
 
-JOBS = {"pairs": Pairs, "stripes": Stripes, "combined": CombinedStripes}
+JOBS: dict[str, Any] = {"pairs": Pairs, "stripes": Stripes, "combined": CombinedStripes}
 _REDUCERS = 2
 
 
@@ -52,13 +52,17 @@ def report(name: str, seconds: float, counters: dict[str, Any], memory: int) -> 
     )
     shuffled = counters["Map-Reduce Framework"]["Reduce shuffle bytes"]
     print(
-        f"{name}: {seconds:.1f} s, of tasks {tasks:.1f} s, shuffled {shuffled / 1e6:.1f} MB, containers {memory >> 20} MiB",
+        f"{name}: {seconds:.1f} s, of tasks {tasks:.1f} s, "
+        f"shuffled {shuffled / 1e6:.1f} MB, containers {memory >> 20} MiB",
         flush=True,
     )
 
 
 def blocks(node: SingleNode, text: Path, name: str = "blocks") -> Counter[str]:
-    flags = f"--local-scheduler --corpus {text} --runner hadoop --partitions {_REDUCERS} --workers 1 --output-dir {name}"
+    flags = (
+        f"--local-scheduler --corpus {text} --runner hadoop --partitions {_REDUCERS} "
+        f"--workers 1 --output-dir {name}"
+    )
     before = measure(f"{LUIGI} --module workflows UnigramCounts {flags}")
     with watching(node) as samples:
         measure(f"{LUIGI} --module workflows TrigramCounts {flags}")

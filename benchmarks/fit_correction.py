@@ -111,7 +111,8 @@ def main() -> None:
                 bool(knflow.correct(model, line, threshold=threshold).changes) for line in clean
             )
             print(
-                f"threshold {threshold}: {changed / len(clean):.1%} of the lines of news/dev.txt changed"
+                f"threshold {threshold}: {changed / len(clean):.1%} of the lines of "
+                "news/dev.txt changed"
             )
             for name, pairs in sets.items():
                 found = [

@@ -13,7 +13,10 @@ def ladder(folder: Path, unit: str, dev_name: str, recurrent: bool) -> None:
     """All that is fitted is fitted on the dev file."""
     train, dev, test = (lines_of(folder / f"{name}.txt") for name in ("train", dev_name, "test"))
     options = f"--unit {unit} --order 5 --output-dir {folder.name}"
-    stage = f"{LUIGI} --module workflows {{}} --local-scheduler --corpus {folder / 'train.txt'} {options}"
+    stage = (
+        f"{LUIGI} --module workflows {{}} --local-scheduler --corpus {folder / 'train.txt'} "
+        f"{options}"
+    )
 
     def step(name: str, model: knflow.Model) -> None:
         print(f"{folder.name}, {name}: {model.perplexity(test):.2f}", flush=True)

@@ -42,6 +42,10 @@ def race(
     print(f"{name}: knflow {own:.3f} µs, KenLM {peer:.3f} µs, ratio {ratio:.2f}", flush=True)
 
 
+def each_of(function: Callable[[str], object], texts: list[str]) -> list[object]:
+    return list(map(function, texts))
+
+
 def chain_scores(module: Any, model: Any, tokens: list[str]) -> None:
     before, after = module.State(), module.State()
     for token in tokens:
@@ -123,18 +127,19 @@ def beside_kenlm(data: Path, lines: list[str], prompts: list[str], runs: int) ->
     ):
         race(
             f"top 5, against a scan by {name}",
-            lambda: list(map(ours.predict, few)),
-            lambda peer=peer: list(map(peer, few)),
+            partial(each_of, ours.predict, few),
+            partial(each_of, peer, few),
             len(few),
             runs,
-        )  # type: ignore[misc]
+        )
     Path("kenlm_filter.py").write_text(_KENLM_FILTER)
     pool = corpus(data, "large")
     own = measure(f"{KNFLOW} filter {pool} --threshold 500 > ours.txt")
     other_usage = measure(f"{sys.executable} kenlm_filter.py {pool} > theirs.txt")
     kept = [len(lines_of(Path(name))) for name in ("ours.txt", "theirs.txt")]
     print(
-        f"filter on large: knflow {own}; KenLM {other_usage}; ratio {other_usage.seconds / own.seconds:.1f}; lines kept {kept}"
+        f"filter on large: knflow {own}; KenLM {other_usage}; "
+        f"ratio {other_usage.seconds / own.seconds:.1f}; lines kept {kept}"
     )
 
 
@@ -149,7 +154,7 @@ def main() -> None:
         for name in ("output/model.sqlite", "output/model.knm") if "alone" in given.only else ():
             model = knflow.Model(name)
             model.predict()
-            each = timed(lambda model=model: list(map(model.predict, prompts))) / len(prompts)  # type: ignore[misc]
+            each = timed(partial(each_of, model.predict, prompts)) / len(prompts)
             start = summary(
                 [measure(f"{KNFLOW} predict 今天天 -m {name}") for _ in range(given.runs)]
             )

@@ -41,10 +41,12 @@ def main() -> None:
                 (path := Path("input")).write_bytes(data)
                 speed = len(data) / 1e6 / min(timed(partial(read, path)) for _ in range(given.runs))
                 usage = measure(
-                    f"{LUIGI} --module workflows PrepareCorpus --local-scheduler --corpus input --memory 1G"
+                    f"{LUIGI} --module workflows PrepareCorpus --local-scheduler --corpus "
+                    "input --memory 1G"
                 )
                 print(
-                    f"{name}, {len(data) / 1e6:.0f} MB: read at {speed:.0f} MB/s; PrepareCorpus {usage}",
+                    f"{name}, {len(data) / 1e6:.0f} MB: read at {speed:.0f} MB/s; "
+                    f"PrepareCorpus {usage}",
                     flush=True,
                 )
 

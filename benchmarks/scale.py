@@ -90,7 +90,8 @@ def main() -> None:
             per_byte = usage.seconds / path.stat().st_size
             growth = f", {per_byte / earlier:.2f} times the last" if earlier else ""
             print(
-                f"{name}, synthetic: {usage}, disk {usage.disk >> 20} MiB, {per_byte * 1e9:.0f} ns a byte{growth}",
+                f"{name}, synthetic: {usage}, disk {usage.disk >> 20} MiB, "
+                f"{per_byte * 1e9:.0f} ns a byte{growth}",
                 flush=True,
             )
             earlier = per_byte

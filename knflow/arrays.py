@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+Int = Any  # In a kernel, Python's integers and NumPy's are the same machine word.
 Array = NDArray[Any]
 Bytes = NDArray[np.uint8]
 Ids = NDArray[np.int32]

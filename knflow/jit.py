@@ -16,23 +16,25 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("knflow")
+_njit: Any = numba.njit
+_settings: Any = numba.config
 _FLAGS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code for later runs."""
     try:
-        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+        return cast(Function, _njit(cache=True, **_FLAGS)(function))
     except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
-        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix="knflow-kernels-")
-        atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+        _settings.CACHE_DIR = tempfile.mkdtemp(prefix="knflow-kernels-")
+        atexit.register(shutil.rmtree, _settings.CACHE_DIR, ignore_errors=True)
         log.warning("no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to a writable one")
-        return cast(Function, numba.njit(cache=True, **_FLAGS)(function))
+        return cast(Function, _njit(cache=True, **_FLAGS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A step of a kernel. Keep it in its kernels' file: Numba's cache watches only that file."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
+    return cast(Function, _njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
 
 
 def direct(compiled: Function, *example: Any) -> Function:

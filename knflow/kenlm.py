@@ -122,7 +122,7 @@ class Model:
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
-        """Per word: its log10 probability, the length of the n-gram that matched, and if it is unknown."""
+        """Per word: its log10 probability, the matched n-gram's length, and if it is unknown."""
         cells = (self._begin._cells if bos else _EMPTY)[:]
         for token in self._finder.ids_of(
             _as_bytes(sentence) + (b" </s> " if eos else b" ")

@@ -90,7 +90,7 @@ def ordered_map(
 def prefetch(
     streams: Iterable[Iterator[Item]], workers: int, ahead: int
 ) -> Generator[Iterator[Item], None, None]:
-    """The same streams, with up to `workers` of them running on threads, each `ahead` items ahead."""
+    """The same streams, up to `workers` of them running on threads, each `ahead` items ahead."""
     end, abandoned = object(), threading.Event()
 
     def produce(stream: Iterator[Item], queue: Queue[Any]) -> None:

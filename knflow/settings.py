@@ -90,9 +90,9 @@ def several(kind: Kind, separator: str) -> Kind:
     """A list of values. In one string, the pattern `separator` stands between them."""
 
     def parse(value: Any) -> tuple[Any, ...]:
-        if not isinstance(value, list | tuple):
-            value = [item for item in re.split(separator, str(value)) if item]
-        return tuple(map(kind.parse, value))
+        if isinstance(value, str):
+            value = [item for item in re.split(separator, value) if item]
+        return tuple(map(kind.parse, value if isinstance(value, list | tuple) else [value]))
 
     return Kind(f"{kind.metavar}...", parse, many=True)
 

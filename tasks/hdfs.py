@@ -1,4 +1,7 @@
-"""HDFS, through the `hadoop fs` command. Each call starts a JVM, so callers ask for much at once."""
+"""HDFS, through the `hadoop fs` command.
+
+Each call starts a JVM, so callers ask for much at once.
+"""
 
 import os
 import re

@@ -9,7 +9,7 @@ from knflow.options import CONFIG_HELP, Options
 from knflow.settings import SWITCH, Kind
 
 
-class OptionParameter(luigi.Parameter):  # type: ignore[type-arg]
+class OptionParameter(luigi.Parameter[Any]):
     """It carries the value as typed, or None. `Options` parses it, so the messages are the same."""
 
     def __init__(self, kind: Kind | None, help: str) -> None:

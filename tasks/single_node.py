@@ -28,7 +28,8 @@ from tasks.hdfs import require_java
 VERSION = "3.4.2"
 _ARTIFACTS = (
     "common hdfs hdfs-client streaming yarn-server-resourcemanager yarn-server-nodemanager "
-    "mapreduce-client-app mapreduce-client-jobclient mapreduce-client-shuffle"
+    "yarn-server-timelineservice mapreduce-client-app mapreduce-client-jobclient "
+    "mapreduce-client-shuffle"
 )
 _NAME_NODE = "org.apache.hadoop.hdfs.server.namenode.NameNode"
 _DAEMONS = (
@@ -147,7 +148,10 @@ class SingleNode:
         """Short-lived JVMs, which take this machine's own name to mean loopback."""
         hosts = shlex.quote(f"-Djdk.net.hosts.file={self.folder / 'conf' / 'hosts'}")
         tuning = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1"
-        return f"{hosts} {tuning} -Djava.net.preferIPv4Stack=true --add-opens=java.base/java.lang=ALL-UNNAMED"
+        return (
+            f"{hosts} {tuning} -Djava.net.preferIPv4Stack=true "
+            "--add-opens=java.base/java.lang=ALL-UNNAMED"
+        )
 
     def _install(self) -> None:
         # The jars lack HDFS's web pages, and its servers insist on folders for them.

@@ -57,7 +57,7 @@ class _Uncached(Register):
 
 
 class Stage(TaskWithOptions, metaclass=_Uncached):
-    """A subclass says what it `requires`, which `settings` change its result, and how to `make` it."""
+    """A subclass says what it `requires`, its `settings`, and how to `make` it."""
 
     format_version: ClassVar[int] = 1
     is_remembered: ClassVar[bool] = True  # Whether a run of it becomes the folder's last build.

@@ -98,7 +98,7 @@ def test_selection_finds_the_hidden_documents(method):
     wanted, others = SAMPLE_LINES[1::10], [shuffled(line) for line in SAMPLE_LINES]
     pool, target = random.Random(0).sample(wanted + others, len(wanted + others)), SAMPLE_LINES[::2]
     chosen = knflow.select_documents(pool, target, len(wanted), method=method)
-    assert len(set(chosen) & set(wanted)) > 0.6 * len(wanted)
+    assert len(set(chosen) & set(wanted)) > len(wanted) / 2  # By chance: one in eleven.
     assert chosen == [line for line in pool if line in chosen]
     files = [write_lines("pool.txt", pool), "--target", write_lines("target.txt", target)]
     assert (

@@ -136,13 +136,18 @@ def test_a_worker_that_dies(building, reference, sample_folder):
 
 
 def on_a_small_disk(size, script):
-    """Run a script with a copy of `output` on a file system of its own, and copy the result back."""
+    """Run a script with a copy of `output` on a file system of its own, and copy the
+    result back.
+    """
     if subprocess.run(
         ["unshare", "-rm", "mount", "-t", "tmpfs", "none", "."], capture_output=True
     ).returncode:
         lacking("user namespaces, to mount a small file system")
     Path("disk").mkdir()
-    steps = f"mount -t tmpfs -o size={size} none disk && cp -a output disk && cd disk && {script}; code=$?"
+    steps = (
+        f"mount -t tmpfs -o size={size} none disk && cp -a output disk && cd disk && "
+        f"{script}; code=$?"
+    )
     return ["unshare", "-rm", "sh", "-c", f"{steps}; cp -a output ..; exit $code", "sh", KNFLOW]
 
 
@@ -180,7 +185,11 @@ def test_a_second_build_waits_for_the_first(building, reference):
 def test_kernels_are_cached_when_the_installation_is_read_only(tmp_path):
     package = Path(knflow.__file__).parent
     shutil.copytree(package, "site/knflow", ignore=shutil.ignore_patterns("__pycache__"))
-    script = "import logging, knflow; logging.basicConfig(level='INFO'); print(list(knflow.read_lines(%r))[0]); from knflow.estimate.keys import *; sorted_order([np.array([2, 1])])"
+    script = (
+        "import logging, knflow; logging.basicConfig(level='INFO'); "
+        "print(list(knflow.read_lines(%r))[0]); from knflow.estimate.keys import *; "
+        "sorted_order([np.array([2, 1])])"
+    )
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
         "PYTHONPATH": "site",
         "XDG_CACHE_HOME": str(tmp_path / "cache"),

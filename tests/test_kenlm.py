@@ -100,7 +100,9 @@ def test_kenlm_loads_models_that_lmplz_would_not_make(options):
     model.save("model.arpa")
     theirs = required("kenlm").Model("model.arpa")
     for line in random_lines(1, 50, "abcdefghz"):
-        assert model.score(line) == approx(theirs.score(" ".join(line)), abs=1e-4)
+        assert model.score(line) == approx(
+            theirs.score(" ".join(line), eos="boundaries" not in options), abs=1e-4
+        )
 
 
 def test_the_whole_interface_is_there():
@@ -229,8 +231,19 @@ def test_lmplz_flags():
         text, "-o", 2, "--collapse_values", status=2
     )
     limited = arpa_entries(lmplz(text, "-o", 2, "--limit_vocab_file", write("words", "今 天")))
-    assert set(limited) == {"<unk>", "<s>", "</s>", "今", "天", "<s> 今", "今 天", "天 天"}
-    # a, b and </s> each have a count of 1 and give up 0.2 of it; <unk> gets all of that, or a quarter.
+    assert set(limited) == {
+        "<unk>",
+        "<s>",
+        "</s>",
+        "今",
+        "天",
+        "<s> 今",
+        "<s> 天",
+        "今 天",
+        "天 天",
+    }
+    # a, b and </s> each have a count of 1 and give up 0.2 of it; <unk> gets all of that,
+    # or a quarter.
     for flag, share in ((["0"], 1), ([], 1 / 4)):
         entries = arpa_entries(
             lmplz("a b\n", "-o", 2, "--discount_fallback", 0.2, "--interpolate_unigrams", *flag)

@@ -134,7 +134,9 @@ def test_the_cache_follows_a_document_and_a_prompt(sample_model):
 
 
 def assert_it_sees_only_the_past(model):
-    """Each token's score is its share of a distribution that was made without it or any later one."""
+    """Each token's score is its share of a distribution that was made without it or any
+    later one.
+    """
     lines = [DEV[0], "Z" + DEV[0], DEV[1]]
     scores = [each.log10_probability for each in model.explain("\n".join(lines))]
     tokens = [token for line in lines for token in [*line, "</s>"]]
@@ -293,7 +295,8 @@ def test_held_out_counts_by_hand():
         )
 
     once, twice = held_out_counts(table([1, 1, 2]), table([2, 1, 5]), list("___abc"), "")
-    # The other half has the counts 1, 0 and 3. Good-Turing: 2 * 1 / 2. The discount: 2 / (2 + 2 * 1).
+    # The other half has the counts 1, 0 and 3. Good-Turing: 2 * 1 / 2. The discount: 2 /
+    # (2 + 2 * 1).
     assert (once["held_out"], once["good_turing"], once["absolute"], twice["held_out"]) == (
         0.5,
         1,

@@ -235,7 +235,8 @@ def test_text_stays_text_in_the_database():
 def test_flags_beat_the_toml_file_which_beats_luigi_cfg():
     write(
         "luigi.cfg",
-        "\ufeff# Saved by Notepad\r\n[knflow]\r\norder = 4\r\nlowercase = yes\r\nsmoothing = katz\r\n",
+        "\ufeff# Saved by Notepad\r\n[knflow]\r\norder = 4\r\nlowercase = yes\r\n"
+        "smoothing = katz\r\n",
     )
     write("my.toml", '\ufefforder = 2\r\nsmoothing = "kn"\r\nmin-count = 2\r\n')
     process(KNFLOW, "build", SAMPLE, "--config", "my.toml", "--smoothing", "mle", "--no-sqlite")

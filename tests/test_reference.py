@@ -3,6 +3,7 @@
 import gzip
 import json
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -27,9 +28,7 @@ def lmplz_unigram_discounts(path):
     """lmplz enters one unigram, the last new word, by its raw count in the counts of counts."""
     sentences = [["<s>", *line.split(), "</s>"] for line in path.read_text().splitlines()]
     raw = Counter(word for sentence in sentences for word in sentence[1:])
-    adjusted = Counter(
-        b for _, b in {pair for s in sentences for pair in zip(s, s[1:], strict=False)}
-    )
+    adjusted = Counter(b for _, b in {pair for s in sentences for pair in pairwise(s)})
 
     def discounts():
         t = Counter(adjusted.values())
@@ -92,7 +91,9 @@ def test_the_score_of_each_test_line(data):
     )
     for model in ("output/model.knm", "output/model.sqlite"):
         scores = knflow_command("score", data / "peoples-daily" / "test.txt", "-m", model).stdout
-        assert list(map(float, scores.split())) == approx(expected, rel=1e-5)
+        assert list(map(float, scores.split())) == approx(
+            expected, rel=1e-5, abs=1e-4
+        )  # It has 4 decimals.
     first = next(knflow.read_lines(data / "peoples-daily" / "test.txt"))
     assert knflow.Model("output/model.sqlite").score(first) == approx(expected[0], rel=1e-5)
 

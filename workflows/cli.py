@@ -48,9 +48,8 @@ class _Commands(click.Group):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(PIPE_CLOSED)
         except OSError as error:
-            say(
-                f"knflow: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}."
-            )
+            where = f"{error.filename}: " if error.filename else ""
+            say(f"knflow: {where}{error.strerror or error}.")
             ctx.exit(FAILED)
         except KeyboardInterrupt:
             ctx.exit(INTERRUPTED)

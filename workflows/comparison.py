@@ -54,7 +54,8 @@ def _other_rows(
         model = Model(path)
         if model._scorer.vocabulary != Counted(reference).unigrams.vocabulary:
             warnings.append(
-                f"{path} has another vocabulary, so its perplexity is not comparable with the others'."
+                f"{path} has another vocabulary, "
+                "so its perplexity is not comparable with the others'."
             )
         size = model.path.stat().st_size if model.path else None
         rows.append(
@@ -103,7 +104,8 @@ def compare(
     warnings = []
     if splits.leaked_lines:
         warnings.append(
-            f"{splits.leaked_lines:,} of {splits.test_lines:,} test lines also occur in the training text, "
+            f"{splits.leaked_lines:,} of {splits.test_lines:,} test lines also occur in "
+            "the training text, "
             "which flatters high orders."
         )
     if whole.options.prune_vocab or whole.options.prune_threshold(1):

@@ -29,7 +29,7 @@ def show_log_messages() -> None:
 
 
 def reading_progress(items: Iterable[Item], reader: "Reader") -> Iterator[Item]:
-    """The same items, under a bar for how far `reader` is, unless results go to the terminal too."""
+    """The same items, under a bar for how far `reader` is, unless results go to the terminal."""
     if not sys.stderr.isatty() or sys.stdout.isatty():
         yield from items
         return

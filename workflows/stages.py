@@ -10,26 +10,24 @@ from tasks.stages.finished import PruneEntropy
 from tasks.stages.model_files import BuildIndex, CompileModel, ExportSQLite
 from tasks.stages.probabilities import PKN, TuneSmoother
 
-STAGES: dict[str, type[Stage]] = {
-    kind.__name__: kind
-    for kind in (
-        PrepareCorpus,
-        UnigramCounts,
-        *COUNTS.values(),
-        *START_COUNTS.values(),
-        EndCounts,
-        MiddleCounts,
-        TuneSmoother,
-        *PKN.values(),
-        PruneEntropy,
-        ExportSQLite,
-        BuildIndex,
-        CompileModel,
-        InduceClasses,
-        ClassModel,
-        RecurrentModel,
-    )
-}
+_KINDS: list[type[Stage]] = [
+    PrepareCorpus,
+    UnigramCounts,
+    *COUNTS.values(),
+    *START_COUNTS.values(),
+    EndCounts,
+    MiddleCounts,
+    TuneSmoother,
+    *PKN.values(),
+    PruneEntropy,
+    ExportSQLite,
+    BuildIndex,
+    CompileModel,
+    InduceClasses,
+    ClassModel,
+    RecurrentModel,
+]
+STAGES = {kind.__name__: kind for kind in _KINDS}
 
 
 def stage_named(name: str) -> type[Stage]:

@@ -91,8 +91,9 @@ class LastBuild:
         changed = self.lost_corpus or "an input file has changed since"
         cause = stage.target.problem() if folder == stage.target.folder else changed
         old = Manifest.read(folder)
-        figures = (old.records, old.size, old.seconds) if old else (None, None, None)
-        return StageStatus(stage.name, "stale", *figures, cause=cause)
+        if old is None:
+            return StageStatus(stage.name, "stale", cause=cause)
+        return StageStatus(stage.name, "stale", old.records, old.size, old.seconds, cause)
 
     def reopen(self, name: str | None) -> list[Stage]:
         """Discard a stage, and return the stages to make so that it and all after it are redone."""

@@ -48,7 +48,7 @@ def assess(model: Model, test: list[bytes]) -> dict[str, Any]:
 def held_out_counts(
     half: Counts, whole: Counts, tokens: list[str], joint: str
 ) -> list[dict[str, Any]]:
-    """Church and Gale's table: for bigrams seen r times in half a corpus, their mean count in the rest."""
+    """Church and Gale's table: the mean later count of bigrams seen r times in half a corpus."""
     half = half.where((half.tokens >= END) & half.spread(half.contexts[:, 0] >= BEGIN))
     later = np.maximum(gather(whole.counts, find_rows(half, whole)) - half.counts, 0)
     scale = half.counts.sum() / max(whole.counts.sum() - half.counts.sum(), 1)

@@ -18,7 +18,7 @@ _USUAL_READING = 0.02
 _ALIKE = [
     *((f"^{a}(?!h)", f"{a}h") for a in "zcs"),
     *((f"^{a}h", a) for a in "zcs"),
-    *((f"^{a}", b) for pair in ("nl", "lr", "fh") for a, b in (pair, pair[::-1])),
+    *((f"^{a}", b) for a, b in zip("nllrfh", "lnrlhf", strict=True)),
     ("n$", "ng"),
     ("ng$", "n"),
 ]

@@ -102,7 +102,7 @@ def filter_documents(
     threshold: float | None = None,
     percentile: float | None = None,
 ) -> Iterator[str]:
-    """In order, those with a perplexity of at most `threshold`, or the best `percentile` per cent."""
+    """In order, those of perplexity up to `threshold`, or the best `percentile` per cent."""
     return strings_of(keeping(model, batches_of(documents), threshold, percentile, Distribution()))
 
 

@@ -29,7 +29,10 @@ def generate(
     top_p: float = 1.0,
     max_tokens: int = 100,
 ) -> list[str]:
-    """`n` sentences that begin with `prompt`. Each ends at </s>, or after `max_tokens` new tokens."""
+    """`n` sentences that begin with `prompt`.
+
+    Each ends at </s>, or after `max_tokens` new tokens.
+    """
     model._need_probabilities("generate")
     if not (1e-6 <= temperature <= 1e6 and 0 < top_p <= 1):
         raise OptionError("--temperature must be above 0, and --top-p above 0 and at most 1.")

@@ -117,7 +117,10 @@ def _pruned(beams: list[_Beam], width: int, n: int) -> _Beam:
 
 
 def decode_pinyin(model: Model, pinyin: str, n: int = 1) -> list[Sentence]:
-    """The `n` most likely sentences. What is not pinyin, such as digits and marks, stays as it is."""
+    """The `n` most likely sentences.
+
+    What is not pinyin, such as digits and marks, stays as it is.
+    """
     if n < 1:
         raise OptionError(f"n cannot be {n}. Ask for one sentence or more.")
     readings, width = readings_of(model, "pinyin"), BEAM + 2 * (n - 1)

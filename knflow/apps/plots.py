@@ -1,4 +1,7 @@
-"""Plots, drawn with Matplotlib. As SVG their text stays text, so the viewer's fonts show Chinese."""
+"""Plots, drawn with Matplotlib.
+
+As SVG their text stays text, so the viewer's fonts show Chinese.
+"""
 
 import io
 import warnings

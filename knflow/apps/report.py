@@ -13,9 +13,11 @@ from knflow.machine import format_bytes
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }
-th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap; }
-svg { max-width: 100%; height: auto; } .warning { border-left: 4px solid #e80; padding-left: 0.7rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+table { display: block; overflow-x: auto; white-space: nowrap; }
+th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd; }
+svg { max-width: 100%; height: auto; }
+.warning { border-left: 4px solid #e80; padding-left: 0.7rem; }
 """
 _FORMS: dict[str, Any] = {
     "perplexity": "{:.2f}".format,
@@ -119,7 +121,8 @@ def html_report(found: Comparison) -> str:
     title = escape(f"Language models of {found.corpus}")
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
-        f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>',
+        '<meta name="viewport" '
+        f'content="width=device-width"><style>{_STYLE}</style><h1>{title}</h1>',
         *(f'<p class="warning">{escape(warning)}</p>' for warning in found.warnings),
         _formatted(found.table).to_html(index=False, border=0),
         "<p>Lower perplexity is better. Size is that of model.knm. Seconds are those of estimating "

@@ -103,7 +103,8 @@ def selected(
     random = np.random.default_rng(seed)
     if isinstance(target, Model) and method == "dsir":
         raise OptionError(
-            "DSIR works from the target's text, not from a model. Give the text, or use moore-lewis."
+            "DSIR works from the target's text, not from a model. Give the text, "
+            "or use moore-lewis."
         )
     chunks = [] if isinstance(target, Model) else list(target)
     if not isinstance(target, Model) and not any(map(bytes.strip, chunks)):

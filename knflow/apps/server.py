@@ -128,7 +128,10 @@ class _Current:
     def _stamps(self) -> list[tuple[int, int] | None]:
         location = self._location
         files = [location / KNM_NAME, location / SQLITE_NAME] if location.is_dir() else [location]
-        found = (os.stat(path) if os.path.exists(path) else None for path in [*files, *self._parts])
+        found = (
+            os.stat(path) if os.path.exists(path) else None
+            for path in [*files, *map(Path, self._parts)]
+        )
         return [status and (status.st_ino, status.st_mtime_ns) for status in found]
 
     def _open(self) -> Model:

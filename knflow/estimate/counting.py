@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from knflow.arrays import Bytes, Ids, Integers
+from knflow.arrays import Bytes, Ids, Int, Integers
 from knflow.estimate.keys import BASE, MASK, SHIFT, WORD, Keys, Packing, sort_keys
 from knflow.estimate.tables import ContextCounts, Counts, Spectrum
 from knflow.jit import inlined, kernel
@@ -31,7 +31,7 @@ def _field(keys: Keys, row: int, fields: Integers, field: int) -> int:
 
 @kernel
 def ngram_lengths(ids: Ids, order: int, boundaries: bool, lengths: Bytes) -> None:
-    """Per position: the length, up to `order`, of the n-gram within its sentence that ends there."""
+    """Per position: the length, up to `order`, of the n-gram of one sentence that ends there."""
     first = 2 if boundaries else 1
     length = first
     for at in range(len(ids)):
@@ -100,7 +100,7 @@ def collapse(
             for field in range(successor):
                 contexts[context, successor - 1 - field] = _field(keys, row, fields, field)
         token = _field(keys, row, fields, successor)
-        new = np.int64(token != last)  # Arithmetic, not a branch: this one is unpredictable.
+        new: Int = np.int64(token != last)  # Arithmetic, not a branch: this one is unpredictable.
         ngram, last = ngram + new, token
         sizes[context] += new
         tokens[ngram] = token

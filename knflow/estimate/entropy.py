@@ -1,5 +1,7 @@
 """Relative-entropy pruning (Stolcke, 1998)."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from knflow.arrays import Floats, group_sums
@@ -31,7 +33,7 @@ def prune_by_entropy(levels: list[Level], threshold: float) -> list[Level]:
     joint = linear(levels[0].log10_probabilities)
     joint[BEGIN] = joint[END]  # Sentences start as often as they end.
     stays, prefixes, suffixes = [np.ones(len(joint), np.bool_)], [], []
-    for lower, level in zip(levels, levels[1:], strict=False):
+    for lower, level in pairwise(levels):
         prefixes.append(rows_of_contexts(level.contexts, lower))
         suffixes.append(find_rows(level, lower))
         below = np.maximum(linear(lower.log10_probabilities[suffixes[-1]]), _TINY)

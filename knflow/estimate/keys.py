@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -39,7 +40,7 @@ class Packing:
             bottom = fields[-1][MASK].bit_length() if word == 0 else 0
             passes = -(-(top - bottom) // _DIGIT_BITS)
             cuts = [bottom + (top - bottom) * k // max(passes, 1) for k in range(passes + 1)]
-            digits += [(word, a, b - a) for a, b in zip(cuts, cuts[1:], strict=False)]
+            digits += [(word, a, b - a) for a, b in pairwise(cuts)]
         return cls(np.array(fields), np.array(digits, np.int64).reshape(-1, 3), len(used))
 
     def blank(self, rows: int) -> Keys:

@@ -54,15 +54,17 @@ def _level(listing: Listing, contexts: Ids, context_of: Ids, backoffs: Log10s) -
 def assemble(listings: list[Listing], unseen_backoff: float = 0) -> list[Level]:
     """Levels from one listing per order. The unigrams must cover the vocabulary.
 
-    Pruning may have removed a context, or a context's suffix. Such an n-gram is put back with
+    Pruning may have removed the prefix or the suffix of an n-gram. Such an n-gram is put back with
     the probability that backing off gives it, which changes no score.
     """
     levels: list[Level] = []
     listing, suffixes = listings[-1], np.empty((0, len(listings) - 1), np.int32)
     for shorter in reversed(listings[:-1]):
-        sources = [listing.ngrams[:, :-1], suffixes, shorter.ngrams]
+        sources = [listing.ngrams[:, :-1], suffixes, shorter.ngrams, listing.ngrams[:, 1:]]
         contexts, index = distinct_rows(np.concatenate(sources))
-        context_of, as_suffix, as_listed = np.split(index, np.cumsum(list(map(len, sources[:2]))))
+        context_of, as_suffix, as_listed, _ = np.split(
+            index, np.cumsum(list(map(len, sources[:3])))
+        )
         backoffs = np.full(len(contexts), unseen_backoff, np.float32)
         backoffs[as_listed] = shorter.log10_backoffs
         needed, missing = backoffs != np.float32(unseen_backoff), np.ones(len(contexts), np.bool_)

@@ -147,6 +147,7 @@ class Estimator:
         )
         if table.n == 1:
             level.log10_probabilities[BEGIN] = 0  # As lmplz writes it. It is never predicted.
+            level.log10_backoffs[0] = 0  # Every token has a unigram, so nothing backs off.
         return level if stays is None else level.take(np.flatnonzero(level.sizes))
 
     def _shares(
@@ -167,7 +168,7 @@ class Estimator:
         threshold = self.options.prune_threshold(table.n)
         if table.n == 1 or not self.surviving.all():
             stays = self.surviving[table.tokens]
-            stays &= table.spread(self.surviving[table.contexts].all(axis=1))
+            stays &= table.spread(np.asarray(self.surviving[table.contexts].all(axis=1)))
             return stays & (table.counts > threshold) if table.n > 1 else stays
         return table.counts > threshold if threshold else None
 

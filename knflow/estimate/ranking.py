@@ -7,6 +7,7 @@ successors. That holds for any model, interpolated or not.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -115,9 +116,7 @@ def rank_levels(
     """A ranking of at least TOP tokens for each context of `levels`, which are of order 2, 3, …"""
     known = len(unigrams.tokens)
     parents = [np.zeros(len(levels[0].sizes), np.int64)] if levels else []
-    parents += [
-        find_contexts(b.contexts, a.contexts) for a, b in zip(levels, levels[1:], strict=False)
-    ]
+    parents += [find_contexts(b.contexts, a.contexts) for a, b in pairwise(levels)]
     depths = [np.full(len(level.sizes), min(TOP, known)) for level in levels]
     for k in range(len(levels) - 1, 0, -1):
         np.maximum.at(depths[k - 1], parents[k], np.minimum(depths[k] + levels[k].sizes, known))

@@ -58,7 +58,7 @@ class Training:
         self._ignored = -1 if counts[END] else END
         self.network = Network(len(counts), hidden, boundaries=bool(counts[END]))
         with torch.no_grad():
-            self.network.bias += torch.from_numpy(np.log((counts + 1) / counts.sum())).float()
+            self.network.bias.copy_(torch.from_numpy(np.log((counts + 1) / counts.sum())))
         self._optimiser = torch.optim.AdamW(
             self.network.parameters(), weight_decay=_DECAY, fused=True
         )
@@ -103,7 +103,7 @@ class Training:
             tensors = load_file(path)
         except (OSError, SafetensorError):
             return 0  # There is none, or it is damaged: start from the beginning.
-        self.step, self._state = int(tensors.pop("step")), tuple(tensors.pop("state"))  # type: ignore[assignment]
+        self.step, self._state = int(tensors.pop("step")), tuple(tensors.pop("state"))
         weights, moments = {}, dict[int, dict[str, Tensor]]()
         for key, value in tensors.items():
             owner, _, name = key.partition(".")

@@ -169,7 +169,8 @@ class _Parser:
         if len(lines) != self.declared[section.n - 1]:
             raise self.fail(
                 section.line,
-                f"{len(lines):,} n-grams follow, but \\data\\ promises {self.declared[section.n - 1]:,}",
+                f"{len(lines):,} n-grams follow, "
+                f"but \\data\\ promises {self.declared[section.n - 1]:,}",
             )
         if len(impossible := np.flatnonzero(numbers[:, 0] > _ROUNDING)):
             raise self.fail(lines[impossible[0]], "the log10 probability is above 0")
@@ -180,7 +181,7 @@ class _Parser:
             twice = np.flatnonzero(index == np.argmax(np.bincount(index)))
             raise self.fail(lines[twice[1]], f"it repeats the n-gram of line {lines[twice[0]]}")
         numbers[:, 0] = np.minimum(numbers[:, 0], 0)
-        if self.info:  # knflow wrote it, and means zero by this.
+        if self.info and self.info.smoothing not in ("imported", "merged"):  # knflow meant zero.
             numbers[numbers <= IMPOSSIBLE] = -np.inf
         if section.n == 1:
             absent = np.setdiff1d([UNK, BEGIN, END], ids).astype(np.int32)

@@ -32,12 +32,16 @@ def check_expressible(info: ModelInfo) -> None:
     )
 
 
+def _finite(log10s: Array) -> Array:
+    return fixed_point(np.where(log10s == -np.inf, IMPOSSIBLE, log10s))
+
+
 def _lines(trie: Trie, ngrams: Ids, log10s: Array, backoffs: Array | None) -> memoryview:
     template = DECIMAL + b"\t" + b" ".join([TOKEN] * ngrams.shape[1])
-    columns = [fixed_point(np.maximum(log10s, IMPOSSIBLE)), *ngrams.T]
+    columns = [_finite(log10s), *ngrams.T]
     if backoffs is not None:
         template += b"\t" + DECIMAL
-        columns.append(fixed_point(np.maximum(backoffs, IMPOSSIBLE)))
+        columns.append(_finite(backoffs))
     return render(template + b"\n", columns, trie.vocabulary).text.data
 
 
@@ -51,7 +55,10 @@ def _first_tokens(trie: Trie) -> tuple[Ids, Array]:
 
 
 def arpa_text(trie: Trie, workers: int, comment: bool = True) -> Iterator[bytes | memoryview]:
-    """The file, piece by piece. The comment keeps the text options for when knflow reads it back."""
+    """The file, piece by piece.
+
+    The comment keeps the text options for when knflow reads it back.
+    """
     info = trie.info
     check_expressible(info)
     firsts, first_log10s = _first_tokens(trie)
@@ -65,7 +72,7 @@ def arpa_text(trie: Trie, workers: int, comment: bool = True) -> Iterator[bytes 
         backoffs = trie.floats(n, Column.BACKOFFS, start, stop) if n < info.order else None
         log10s = trie.floats(n, Column.LOG10S, start, stop)
         if place == (1, 0) and info.text.boundaries == "none":
-            log10s = np.concatenate([log10s[:1], [0, 0], log10s[FIRST_TOKEN:]])  # The end is free.
+            log10s = np.concatenate([log10s[:1], [0, 0], log10s[FIRST_TOKEN:]])
         return _lines(trie, trie.ngrams(n, start, stop), log10s, backoffs)
 
     if comment:

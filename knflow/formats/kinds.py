@@ -19,14 +19,16 @@ def kind_of(path: Path) -> Kind:
             head = file.read(64)
     except FileNotFoundError:
         raise ModelError(
-            f"there is no model at {path}. Build one with `knflow build CORPUS`, or name one with -m."
+            f"there is no model at {path}. Build one with `knflow build CORPUS`, "
+            "or name one with -m."
         ) from None
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror}.") from None
     if head.startswith(_KENLM_BINARY):
         raise ModelError(
             f"{path} is one of KenLM's binary files, which only KenLM reads. Use the ARPA file "
-            "that build_binary made it from, or make one again: knflow lmplz -o 5 < text > model.arpa"
+            "that build_binary made it from, or make one again: "
+            "knflow lmplz -o 5 < text > model.arpa"
         )
     if head.startswith(knm.MAGIC):
         return "knm"
@@ -58,7 +60,8 @@ def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path
     found = [folder / name for name in names if (folder / name).exists()]
     if not found:
         raise ModelError(
-            f"there is no model in {folder}. Build one with `knflow build CORPUS`, or name one with -m."
+            f"there is no model in {folder}. Build one with `knflow build CORPUS`, "
+            "or name one with -m."
         )
     newest = max(found, key=lambda path: path.stat().st_mtime_ns)
     return found[0] if newest == found[0] or _identity(newest) == _identity(found[0]) else newest

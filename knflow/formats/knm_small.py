@@ -39,7 +39,7 @@ def packed(values: Array, widths: Integers | int) -> Bytes:
 
 
 def choose_bins(sample: Log10s, bits: int, exact: list[float]) -> Log10s:
-    """2^bits values that stand in for `sample`: those in `exact`, and means found by Lloyd's method."""
+    """2^bits values to stand in for `sample`: those in `exact`, and means by Lloyd's method."""
     values = np.sort(sample[np.isfinite(sample) & ~np.isin(sample, exact)]).astype(np.float64)
     free, bins = (1 << bits) - len(exact), np.unique(values)
     if len(bins) > free:

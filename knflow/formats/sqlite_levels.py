@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -74,7 +75,7 @@ def read_level(database: Database, n: int) -> Level:
 
 
 def _checked(database: Database, levels: list[Level]) -> ModelParts:
-    for lower, level in zip(levels, levels[1:], strict=False):
+    for lower, level in pairwise(levels):
         if (rows_of_contexts(level.contexts, lower) < 0).any():
             raise damaged(database.path, f"a context of order {level.n} is not among the n-grams")
     return ModelParts.of(database.info, database.vocabulary, levels)
@@ -91,7 +92,8 @@ def _read_contexts(database: Database, contexts: Ids) -> Level:
     )
     places = (keys.marks[:, 0] << 32) | np.diff(keys.marks)[:, 0]
     lines = database.lines(
-        "CAST(data AS BLOB) FROM json_each(?2) AS place CROSS JOIN contexts ON n = ?3 AND context = "
+        "CAST(data AS BLOB) FROM json_each(?2) AS place CROSS JOIN contexts ON n = ?3 "
+        "AND context = "
         "CAST(substr(?1, (place.value >> 32) + 1, place.value & 4294967295) AS TEXT)",
         keys.text.data,
         json.dumps(places.tolist()),

@@ -55,7 +55,7 @@ class Database:
             raise damaged(self.path, error) from None
 
     def lines(self, rest: str, *values: Any) -> bytes:
-        """The first column of `SELECT rest`, which must be a BLOB, with a line feed after each row."""
+        """The BLOBs that `SELECT rest` gives, with a line feed after each row."""
         try:
             return b"\n".join(
                 [*next(zip(*self.query(f"SELECT {rest}", *values), strict=True), ()), b""]

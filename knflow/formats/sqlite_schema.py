@@ -2,14 +2,14 @@
 
 There is one stored row per context, with its numbers as a JSON array. The views unfold them.
 
-    contexts.data = [[token ids], log10 back-off, [starts], [middles], [[id, log10 p, count, ends], …]]
+    contexts.data = [[ids], log10 back-off, [starts], [middles], [[id, log10 p, count, ends], …]]
     rankings.data = [[id, probability, id, probability, …] precise, [the same] fast]
 """
 
 VERSION = 1
 APPLICATION_ID = 0x4B4E464C  # "KNFL"
 
-TABLES = {
+TABLES: dict[str, dict[str, type]] = {
     "metadata": {"key": str, "value": str},
     "vocabulary": {"id": int, "token": str},
     "contexts": {"id": int, "n": int, "context": str, "data": str},

@@ -47,7 +47,10 @@ class _Statement:
 
 
 def _inserts(target: str, printed: Printed) -> Iterator[_Statement]:
-    """Statements that insert printed rows. Each row has a MARK before, between and after its parts."""
+    """Statements that insert printed rows.
+
+    Each row has a MARK before, between and after its parts.
+    """
     marks, mask = printed.marks, (1 << _BITS) - 1
     for first, last in batches(marks[:, -1] - marks[:, 0], mask):
         origin = marks[first, 0]
@@ -203,7 +206,7 @@ def export_ngrams(
 def add_index(
     parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
 ) -> None:
-    """Add each context's best tokens to a database that `export_ngrams` made from the same parts."""
+    """Add each context's best tokens to a database that `export_ngrams` made from these parts."""
     modes = [False, True] if parts.info.counted else [False]
     roots = [rank_unigrams(parts.unigrams, by_count) for by_count in modes]
     depth = min(TOP, len(roots[0].tokens))

@@ -153,7 +153,7 @@ class Trie:
         offsets = self.children(n - 1)
         ends = np.array([start, stop - 1], offsets.dtype)
         first, last = (np.searchsorted(offsets, ends, "right") - 1).tolist()
-        sizes = np.diff(np.clip(offsets[first : last + 2].astype(np.int64), start, stop))
+        sizes: Array = np.diff(np.clip(offsets[first : last + 2].astype(np.int64), start, stop))
         rows[:, :-1] = np.repeat(self.ngrams(n - 1, first, last + 1), sizes, axis=0)
         rows[:, -1] = self.integers(n, Column.TOKENS, start, stop)
         return rows

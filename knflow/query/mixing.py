@@ -18,7 +18,8 @@ from knflow.text.vocabulary import END
 def _checked(weights: Sequence[float], models: int, caches: int) -> list[float]:
     if len(weights) != models + caches:
         raise OptionError(
-            f"there are {len(weights)} weights for {models} model(s) and {caches} cache(s). Give one each."
+            f"there are {len(weights)} weights for {models} model(s) and {caches} "
+            "cache(s). Give one each."
         )
     if not all(0 <= weight < math.inf for weight in weights) or not any(weights[:models]):
         raise OptionError("weights cannot be negative, and some model's must be above 0.")

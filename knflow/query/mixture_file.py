@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from knflow.errors import ModelError, OptionError
 from knflow.files import replacing
@@ -35,7 +36,10 @@ def write_mixture(mixture: MixtureScorer, path: Path) -> None:
         }
         for name, s in zip(mixture.names, mixture.scorers, strict=False)
     ]
-    entries = [*models, *({"cache": asdict(cache)} for cache in mixture.caches)]
+    entries: list[dict[str, Any]] = [
+        *models,
+        *({"cache": asdict(cache)} for cache in mixture.caches),
+    ]
     components = [
         {**entry, "weight": w} for entry, w in zip(entries, mixture.weights.tolist(), strict=True)
     ]

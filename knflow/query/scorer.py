@@ -26,7 +26,10 @@ class Scorer(ABC):
 
     @abstractmethod
     def score(self, ids: Ids, bos: bool) -> Floats:
-        """The log10 probability of each token of a stream. With `bos`, <s> precedes each sentence."""
+        """The log10 probability of each token of a stream.
+
+        With `bos`, <s> precedes each sentence.
+        """
 
     @abstractmethod
     def distribution(self, history: Sequence[int]) -> Floats:

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from knflow.arrays import Floats, Ids, Integers
+from knflow.arrays import Floats, Ids, Int, Integers
 from knflow.formats.knm import Column
 from knflow.formats.trie import BLOCK
 from knflow.jit import inlined, kernel
@@ -48,7 +48,7 @@ _prefetch: Any = intrinsic(_define_prefetch)  # Start fetching an address into t
 
 
 @inlined
-def _bits(address: int, position: int, mask: int) -> int:
+def _bits(address: int, position: int, mask: int) -> Int:
     return np.int64(_load(address + (position >> 3)) >> (position & 7)) & mask
 
 
@@ -175,7 +175,7 @@ def find_context_runs(
 ) -> None:
     """For the history's last 1, 2, … tokens: where their successors lie, and their back-off."""
     for length in range(1, len(history) + 1):
-        node = np.int64(history[len(history) - length])
+        node: Int = np.int64(history[len(history) - length])
         for level in range(length - 1):
             if node != ABSENT:
                 node = _child(trie, level, node, history[len(history) - length + level + 1])
@@ -223,7 +223,7 @@ def find_best(
         flat = level < top and uniform == uniform
         start, stop = (runs[level, 0], runs[level, 1]) if level else (0, len(ranked_unigrams))
         for at in range(start, stop if settled < wanted else start):
-            node = at if level else np.int64(ranked_unigrams[at])
+            node: Int = at if level else np.int64(ranked_unigrams[at])
             value = shift + (uniform if flat else _float(trie, level, LOG10S, node))
             merit = np.float64(_get(trie, level, COUNTS, node)) if by_count else value
             if size == wanted and merit < values[size - 1, 1]:

@@ -127,7 +127,10 @@ def _zip_members(stream: Stream) -> Iterator[tuple[str, IO[bytes]]]:
 
 
 def unwrap(stream: Stream, depth: int = 0) -> Iterator[Stream]:
-    """Every plain file inside `stream`, or `stream` itself. Read each before asking for the next."""
+    """Every plain file inside `stream`, or `stream` itself.
+
+    Read each before asking for the next.
+    """
     if depth > MAX_DEPTH:
         raise InputError(
             f"{stream.name} is wrapped more than {MAX_DEPTH} times. Unpack the outer layers first."

@@ -153,7 +153,10 @@ class Reader:
             self.warn()
 
     def lines(self) -> Iterator[str]:
-        """Each line as a string. One that was skipped is empty, so that the others keep their place."""
+        """Each line as a string.
+
+        One that was skipped is empty, so that the others keep their place.
+        """
         return (line_text(line) for line in split_lines(self.chunks()))
 
     def warn(self) -> None:
@@ -186,7 +189,7 @@ def read_lines(*paths: str | os.PathLike[str], **options: Any) -> Iterator[str]:
 
     The options are `format`, `text_field`, `encoding` and `errors`, as for a build.
     """
-    reader = Reader(find_sources(map(os.fspath, paths)), ReadOptions.of(options))
+    reader = Reader(find_sources([os.fspath(path) for path in paths]), ReadOptions.of(options))
     for line in split_lines(reader.chunks()):
         if line != SKIPPED:
             yield line_text(line)

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -34,7 +33,7 @@ def is_hidden(relative: str) -> bool:
 
 def _file(path: Path, named: bool) -> Source:
     status = path.stat()
-    return Source(str(path), partial(path.open, "rb"), status.st_size, status.st_mtime_ns, named)
+    return Source(str(path), lambda: path.open("rb"), status.st_size, status.st_mtime_ns, named)
 
 
 def _folder(path: Path, visited: set[Path]) -> Iterator[Source]:

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from knflow.arrays import Array, Bytes, Ids, Integers, as_bytes
+from knflow.arrays import Array, Bytes, Ids, Int, Integers, as_bytes
 from knflow.jit import inlined, kernel
 from knflow.options import TextOptions
 from knflow.text.cleaning import BOM, SOGOU_PUNCTUATION, SOGOU_RANGES, rewrite_chunk
@@ -32,7 +32,7 @@ class Encoded:
 
 
 @inlined
-def _code_point(data: Bytes, at: int) -> tuple[int, int]:
+def _code_point(data: Bytes, at: int) -> tuple[Int, int]:
     """The code point at `at`, and where the next begins. A stray byte stands for U+FFFD."""
     first = np.int64(data[at])
     if first < 0x80:
@@ -69,8 +69,8 @@ def split_characters(
         point, at = _code_point(data, at)
         token = table[point]
         if token == UNKNOWN and next_id:
-            table[point] = token = next_id
-            next_id += 1
+            table[point], next_id = next_id, next_id + 1
+            token = table[point]
         if token >= UNKNOWN:
             ids[size] = token
             size += 1
@@ -87,7 +87,7 @@ def split_characters(
 @inlined
 def _find_slot(
     data: Bytes, start: int, stop: int, slots: Ids, store: Bytes, offsets: Integers
-) -> int:
+) -> Int:
     """The slot that holds the word data[start:stop], or the empty slot where it belongs."""
     code = np.uint64(0xCBF29CE484222325)
     for at in range(start, stop):  # FNV-1a

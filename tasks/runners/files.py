@@ -31,17 +31,19 @@ def finished_runner(request: JobRequest, arguments: list[str]) -> Iterator[Any]:
     scratch = request.work.scratch
     common = [f"--side={request.side_file}", f"--local-tmp-dir={scratch}", "--no-bootstrap-mrjob"]
     job = request.job([*common, *arguments])
-    with (scratch / "job-messages").open("wb") as messages:
-        with job.sandbox(stderr=messages).make_runner() as runner:
-            try:
-                runner.run()
-            except StepFailedException as error:
-                log = request.build.workspace.log_file(request.name)
-                raise KnflowError(
-                    f"the {request.build.options.runner} job failed. Its messages are in {log}; "
-                    "mend the cause, and run `knflow rerun`."
-                ) from error
-            yield runner
+    with (
+        (scratch / "job-messages").open("wb") as messages,
+        job.sandbox(stderr=messages).make_runner() as runner,
+    ):
+        try:
+            runner.run()
+        except StepFailedException as error:
+            log = request.build.workspace.log_file(request.name)
+            raise KnflowError(
+                f"the {request.build.options.runner} job failed. Its messages are in {log}; "
+                "mend the cause, and run `knflow rerun`."
+            ) from error
+        yield runner
 
 
 def run_on_files(request: JobRequest, arguments: list[str]) -> None:

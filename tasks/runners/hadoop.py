@@ -85,7 +85,8 @@ def run(request: JobRequest) -> None:
     work, options = request.work, request.build.options
     root = request.build.workspace.remote_root(options.hdfs_dir)
     inputs = [_on_hdfs(target, root, work.scratch) for target in request.inputs]
-    # Earlier attempts at this stage go. The new one has a name of its own, which only its manifest knows.
+    # Earlier attempts at this stage go. The new one has a name of its own, which only its
+    # manifest knows.
     hdfs.fs("-rm", "-r", "-f", "-skipTrash", f"{hdfs.literal(root)}/{request.name}-*")
     output = f"{root}/{request.name}-{work.manifest.run}"
     arguments = [

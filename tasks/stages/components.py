@@ -78,7 +78,9 @@ class ClassModel(Stage):
 
 
 class RecurrentModel(Stage):
-    """recurrent.safetensors: a small LSTM. If it is stopped, it goes on from its last checkpoint."""
+    """recurrent.safetensors: a small LSTM. If it is stopped, it goes on from its last
+    checkpoint.
+    """
 
     publishes = True
 

@@ -39,7 +39,7 @@ def _with_sums(level: Level, tables: StoredTables, key: int) -> Level:
     if level.n == 1 and level.counts is not None:
         table = Counts(level.contexts, level.sizes, level.tokens, level.counts)
         columns["starts"] = context_counts(table).columns
-    return replace(level, **columns)  # type: ignore[arg-type]
+    return replace(level, **columns)
 
 
 def _parts(stage: Stage, holders: list[Stage], scratch: Path) -> ModelParts:

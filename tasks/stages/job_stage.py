@@ -23,7 +23,8 @@ class JobStage(Stage):
     def check_order(self) -> None:
         if self.n > self.options.order:
             raise OptionError(
-                f"there is no {self.name} at order {self.options.order}. Pass --order {self.n} or more."
+                f"there is no {self.name} at order {self.options.order}. "
+                f"Pass --order {self.n} or more."
             )
 
     def inputs(self) -> list[Stage]:

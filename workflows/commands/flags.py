@@ -66,7 +66,7 @@ def flags_of(
                     function
                 )
                 continue
-            shown = " ".join(map(str, each.default)) if kind.many else each.default  # type: ignore[arg-type]
+            shown = " ".join(map(str, each.default)) if kind.many else each.default
             text += f"  [default: {shown}]" if shown else ""
             option = click.option(
                 flag, metavar=kind.metavar, help=text, shell_complete=_completer(kind)

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ def _memory(size: str | None) -> int | None:
     return max(int(float(match[1]) * factor), MIN_MEMORY)
 
 
-def _ignored(*names: str) -> Any:
+def _ignored(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     return click.option(
         *names, expose_value=False, metavar="N", help="Accepted; knflow has no need of it."
     )

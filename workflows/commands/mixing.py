@@ -79,7 +79,8 @@ def mix_command(
     output = output or ("merged.arpa" if merge else "mixture.json")
     if output.endswith(".json") == merge:
         raise OptionError(
-            f"{output}: a mixture's name ends with .json; a merged model's with .arpa, .knm or .sqlite."
+            f"{output}: a mixture's name ends with .json; a merged model's with .arpa, "
+            ".knm or .sqlite."
         )
     caches = [
         *STANDARD_CACHES * cache,

@@ -19,7 +19,7 @@ def _slope(spectrum: Spectrum) -> float:
 
 
 class SimpleGoodTuring(Smoother):
-    """The parameters: the slope, a factor that leaves N_1 / N unseen, and Turing's r* for 1, 2, …"""
+    """Parameters: the slope, a factor that leaves N_1 / N unseen, and Turing's r* for 1, 2, …"""
 
     interpolates = False
 
