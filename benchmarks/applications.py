@@ -70,10 +70,8 @@ def correction(model: knflow.Model, data: Path) -> None:
             f"{len(pairs) / (time.perf_counter() - started):.0f} sentences a second"
         )
     clean = lines_of(data / "news" / "test.txt")
-    print(
-        "news/test.txt: "
-        f"{sum(bool(knflow.correct(model, line).changes) for line in clean) / len(clean):.1%} of lines changed"
-    )
+    changed = sum(bool(knflow.correct(model, line).changes) for line in clean)
+    print(f"news/test.txt: {changed / len(clean):.1%} of lines changed")
 
 
 def selection(data: Path) -> None:

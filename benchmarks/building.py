@@ -153,10 +153,10 @@ def skewed_corpora() -> list[Path]:
 
 
 def memory(data: Path) -> None:
-    large = corpus(data, "large")
+    large, news = corpus(data, "large"), corpus(data, "news")
     cases = [(large, order, budget) for order in (3, 5) for budget in ("1G", "2G")]
-    for text, order, budget in [*cases, *((text, 5, "1G") for text in skewed_corpora())]:
-        files = "" if order == 3 or budget == "1G" else " --no-sqlite"
+    for text, order, budget in [*cases, *((text, 5, "1G") for text in [news, *skewed_corpora()])]:
+        files = " --no-sqlite" * (order == 5 and text != news)  # It would take some 40 GB.
         usage = fresh(
             f"{KNFLOW} build --local-scheduler {text} --order {order} --memory {budget}{files}"
         )

@@ -106,7 +106,7 @@ def main() -> None:
         correction.WEIGHTS[:] = logistic_regression(table[:, :-1], table[:, -1])
         print(f"WEIGHTS, from {len(rows):,} proposals: {correction.WEIGHTS.round(2).tolist()}")
         clean = lines_of(given.data / "news" / "dev.txt")
-        for threshold in (0.5, 0.65, 0.8):
+        for threshold in (0.25, 0.3, 0.35, 0.5):
             changed = sum(
                 bool(knflow.correct(model, line, threshold=threshold).changes) for line in clean
             )

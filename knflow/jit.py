@@ -9,6 +9,7 @@ import logging
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,12 +25,17 @@ _FLAGS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrappe
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code for later runs."""
     try:
-        return cast(Function, _njit(cache=True, **_FLAGS)(function))
+        compiled = _njit(cache=True, **_FLAGS)(function)
     except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
         _settings.CACHE_DIR = tempfile.mkdtemp(prefix="knflow-kernels-")
         atexit.register(shutil.rmtree, _settings.CACHE_DIR, ignore_errors=True)
         log.warning("no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to a writable one")
-        return cast(Function, _njit(cache=True, **_FLAGS)(function))
+        compiled = _njit(cache=True, **_FLAGS)(function)
+    # Before it loads cached code, Numba imports all that it could compile, which takes a quarter
+    # of a second. Code that does not allocate needs none of that.
+    with suppress(AttributeError):
+        compiled._cache.load_overload = compiled._cache._load_overload
+    return cast(Function, compiled)
 
 
 def inlined(function: Function) -> Function:

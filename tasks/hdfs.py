@@ -93,8 +93,11 @@ def cat(*paths: str) -> Iterator[IO[bytes]]:
 def absolute(folder: str) -> str:
     """The full hdfs:// address of a folder, which is made if need be."""
     fs("-mkdir", "-p", folder)
-    fs("-touch", f"{folder}/.knflow")
-    return fs("-checksum", f"{folder}/.knflow").split("\t")[0].removesuffix("/.knflow")
+    if is_hdfs(folder):
+        return folder
+    if not folder.startswith("/"):  # It is in the home of the user who has just made it.
+        folder = f"/user/{fs('-ls', '-d', folder).split()[2]}/{folder}"
+    return fs("-df", folder).splitlines()[1].split()[0] + folder
 
 
 def fingerprints(pattern: str) -> dict[str, Fingerprint]:

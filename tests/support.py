@@ -68,7 +68,7 @@ def luigi_command(*arguments, **settings):
 def started(*arguments, **settings):
     """A process in the background. It and its children end with the block."""
     child = psutil.Popen(
-        list(map(str, arguments)), stderr=subprocess.PIPE, encoding="utf-8", **settings
+        list(map(str, arguments)), encoding="utf-8", **{"stderr": subprocess.PIPE, **settings}
     )
     try:
         yield child
@@ -77,10 +77,11 @@ def started(*arguments, **settings):
             for each in [*child.children(recursive=True), child]:
                 each.kill()
         child.wait()
-        child.stderr.close()
+        if child.stderr:
+            child.stderr.close()
 
 
-def wait_for(condition, seconds=120, step=0.01):
+def wait_for(condition, seconds=60, step=0.01):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "it never happened"

@@ -159,7 +159,7 @@ def test_correction(sample_folder, sample_model):
         (6, "汽", "气"),
         (17, "圆", "园"),
     ]
-    assert all(0.5 < change["confidence"] <= 1 for change in found["changes"])
+    assert all(0.3 <= change["confidence"] <= 1 for change in found["changes"])
     assert knflow.correct(sample_model, "我们一起去公园伞步吧").text == "我们一起去公园散步吧"
     assert knflow.correct(sample_model, "请把课本翻到第二丝五页", threshold=1).changes == []
     assert (

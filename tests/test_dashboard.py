@@ -2,6 +2,7 @@
 
 import json
 import signal
+import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import urlencode
@@ -33,7 +34,7 @@ pytestmark = pytest.mark.slow
 @contextmanager
 def dashboard(port):
     """Builds in the working folder find it through luigi.cfg."""
-    with started(KNFLOW, "dashboard", "--port", port) as luigid:
+    with started(KNFLOW, "dashboard", "--port", port, stderr=subprocess.DEVNULL) as luigid:
         wait_for(lambda: is_listening(port))
         yield luigid
 

@@ -11,6 +11,7 @@ import click
 import knflow
 from knflow.errors import KnflowError, OptionError
 from workflows.messages import say, show_log_messages
+from workflows.process import collect_garbage_rarely
 
 COMMANDS = {
     "building": ["build", "status", "rerun", "clean", "dashboard"],
@@ -67,6 +68,7 @@ def cli() -> None:
 
 
 def main() -> None:
+    collect_garbage_rarely()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # UTF-8, whatever the locale.
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")

@@ -26,8 +26,8 @@ FEATURES = (
     "meant fits",
 )
 # Fitted by benchmarks/fit_correction.py, on errors planted in held-out text.
-WEIGHTS = np.array([-4.0, 1.0, 1.0, 0.5, -1.0, 1.0, 0.0, 0.0])
-THRESHOLD = 0.5
+WEIGHTS = np.array([-3.52, 1.85, 1.82, 0.53, 1.44, 0.31, 0.82, -0.73])
+THRESHOLD = 0.3  # It changes about 2% of the lines of clean held-out news.
 _SHORTLIST = 4  # Per character, the suspects that get a full look.
 _WORTH_WEIGHING = -1.0  # The least gain of model and channel together.
 _FLOOR = -12.0  # For a log10 probability: an unsmoothed model has zeros.

@@ -12,7 +12,7 @@ from knflow.estimate.tables import Spectrum
 from knflow.machine import format_bytes
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 table { display: block; overflow-x: auto; white-space: nowrap; }
 th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd; }
@@ -64,7 +64,7 @@ def _by_order(found: Comparison) -> str:
     for number, (name, rows) in enumerate(finite.groupby("model", sort=False)):
         rows = rows.sort_values("order")
         label = str(name).replace("$", r"\$")
-        axes.plot(rows["order"], rows["perplexity"], marker="os^Dv"[number % 5], label=label)
+        axes.plot(rows["order"], rows["perplexity"], marker="os^Dv*P"[number % 7], label=label)
     axes.set_xticks(sorted(set(found.table["order"])))
     if len(finite):
         axes.set_yscale("log")

@@ -81,30 +81,39 @@ def pack_table(
 
 @kernel
 def collapse(
-    keys: Keys, fields: Integers, contexts: Ids, sizes: Integers, tokens: Ids, counts: Integers
+    keys: Keys,
+    fields: Integers,
+    contexts: Ids,
+    sizes: Integers,
+    tokens: Ids,
+    counts: Integers,
+    ends: Integers,
 ) -> tuple[int, int]:
     """Unpack sorted keys, adding up equal n-grams. Returns the numbers of contexts and n-grams."""
     successor = len(fields) - 2
     split_word = fields[successor, WORD]  # The context is this word's top, and all words above.
-    context_bits = ~np.uint64((fields[successor, MASK] + 1 << fields[successor, SHIFT]) - 1)
-    context = ngram = last = -1
-    for row in range(keys.shape[1]):
-        change = np.uint64(1)
-        if row:
-            change = (keys[split_word, row] ^ keys[split_word, row - 1]) & context_bits
-            for word in range(split_word + 1, len(keys)):
-                change |= keys[word, row] ^ keys[word, row - 1]
-        if change:
-            context, last = context + 1, -1
-            sizes[context] = 0
-            for field in range(successor):
-                contexts[context, successor - 1 - field] = _field(keys, row, fields, field)
-        token = _field(keys, row, fields, successor)
-        new: Int = np.int64(token != last)  # Arithmetic, not a branch: this one is unpredictable.
-        ngram, last = ngram + new, token
-        sizes[context] += new
-        tokens[ngram] = token
-        counts[ngram] = counts[ngram] * (1 - new) + _field(keys, row, fields, successor + 1)
+    split_keys, count_keys = keys[split_word], keys[0]
+    token_shift, token_mask = fields[successor, SHIFT], fields[successor, MASK]
+    count_mask, count_base = fields[-1, MASK], fields[-1, BASE]
+    context_bits = ~((token_mask + 1 << token_shift) - 1)
+    context = ngram = previous = -1
+    total = 0
+    for row in range(len(split_keys)):  # Arithmetic in place of branches: these are unpredictable.
+        key: Int = np.int64(split_keys[row])
+        change = (key ^ previous) & context_bits
+        for word in range(split_word + 1, len(keys) if row else 0):
+            change |= np.int64(keys[word, row] ^ keys[word, row - 1])
+        token = (key >> token_shift) & token_mask
+        new_context: Int = np.int64(change != 0)
+        new = new_context | (token != (previous >> token_shift) & token_mask)
+        context, ngram, previous = context + new_context, ngram + new, key
+        total = (total & (new - 1)) + (np.int64(count_keys[row]) & count_mask) + count_base
+        tokens[np.uint64(ngram)], counts[np.uint64(ngram)] = token, total
+        sizes[np.uint64(context)], ends[np.uint64(context)] = row, ngram + 1
+    for group in range(context + 1):  # So far, `sizes` holds a row of each context.
+        for field in range(successor):
+            contexts[group, successor - 1 - field] = _field(keys, sizes[group], fields, field)
+        sizes[group] = ends[group] - (ends[group - 1] if group else 0)
     return context + 1, ngram + 1
 
 
@@ -113,7 +122,9 @@ def _tally(keys: Keys, packing: Packing) -> Counts:
     keys = sort_keys(keys, packing)
     contexts, sizes = np.empty((rows, width), np.int32), np.empty(rows, np.int64)
     tokens, counts = np.empty(rows, np.int32), np.empty(rows, np.int64)
-    groups, ngrams = collapse(keys, packing.fields, contexts, sizes, tokens, counts)
+    groups, ngrams = collapse(
+        keys, packing.fields, contexts, sizes, tokens, counts, np.empty(rows, np.int64)
+    )
     return Counts(contexts[:groups], sizes[:groups], tokens[:ngrams], counts[:ngrams])
 
 

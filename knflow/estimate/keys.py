@@ -13,7 +13,8 @@ from knflow.jit import kernel
 
 Keys = NDArray[np.uint64]  # keys[word, row]
 WORD, SHIFT, MASK, BASE = range(4)
-_DIGIT_BITS = 11  # 2,048 buckets: their write positions stay in the cache.
+# Wide digits save passes, and Zipf's law keeps the buckets that matter few enough for the cache.
+_DIGIT_BITS = 15
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from subprocess import CalledProcessError
 from typing import Any
 
 from mrjob.step import StepFailedException
@@ -37,7 +38,7 @@ def finished_runner(request: JobRequest, arguments: list[str]) -> Iterator[Any]:
     ):
         try:
             runner.run()
-        except StepFailedException as error:
+        except (StepFailedException, CalledProcessError) as error:
             log = request.build.workspace.log_file(request.name)
             raise KnflowError(
                 f"the {request.build.options.runner} job failed. Its messages are in {log}; "

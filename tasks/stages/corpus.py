@@ -4,7 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
-from knflow.text.corpus import passages
+from knflow.parallel import ordered_map
+from knflow.text.corpus import Passage, passages
 from knflow.text.reader import Reader
 from tasks.build import signatures
 from tasks.records import Record, Role
@@ -36,7 +37,10 @@ class PrepareCorpus(Stage):
             max_tokens=min(2 * tokens, 1 << 22),
             scratch=work.scratch,
         )
-        for number, passage in enumerate(found):
-            work.parts.write(number, [Record.of(Role.PASSAGE, 0, passage)])
+
+        def write(numbered: tuple[int, Passage]) -> None:
+            work.parts.write(numbered[0], [Record.of(Role.PASSAGE, 0, numbered[1])])
+
+        for _ in ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0):
             work.progress(min(reader.position / total, 0.99))
         work.manifest.facts["input"] = asdict(reader.account)
