@@ -40,9 +40,9 @@ def pinyin_accuracy(model: knflow.Model, inputs: list[str], expected: list[str])
 
 
 def strict_f1(pairs: list[tuple[str, str]], found: list[str]) -> str:
-    """A sentence counts only if it is wholly right.
+    """A sentence counts only if it is wholly right, and any other change is a false one.
 
-    Any other change to a sentence is a false one.
+    pycorrector's published figures take only changes to correct sentences as false.
     """
     right = sum(ours == meant != typed for (typed, meant), ours in zip(pairs, found, strict=True))
     changed = sum(ours != typed for (typed, _), ours in zip(pairs, found, strict=True))
@@ -52,7 +52,7 @@ def strict_f1(pairs: list[tuple[str, str]], found: list[str]) -> str:
     return (
         f"F1 {2 * right / (changed + wrong):.3f} (precision "
         f"{right / max(changed, 1):.3f}, recall {right / wrong:.3f}); "
-        f"F1 {lenient:.3f} if only changes to correct sentences are false"
+        f"F1 {lenient:.3f} as pycorrector counts it"
     )
 
 

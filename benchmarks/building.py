@@ -92,7 +92,7 @@ def stage_shares(total: float) -> str:
         json.loads(path.read_text()) for path in Path("output").glob("stages/*/manifest.json")
     ]
     shares = {each["stage"]: each["seconds"] / total for each in manifests}
-    shares["start-up and Luigi"] = 1 - sum(shares.values())
+    shares["the rest"] = 1 - sum(shares.values())
     return ", ".join(
         f"{name} {share:.0%}" for name, share in sorted(shares.items(), key=lambda p: -p[1])
     )

@@ -99,7 +99,7 @@ class Model:
         check_expressible(self._trie.info)
         self._layout, self._index = self._trie.layout, self._trie.vocabulary.index
         self._finder = WordFinder(self._trie.vocabulary, b" \t\n\r\v\f")
-        self._scratch_shape = (self.order + 3, kernels.BATCH + 1)
+        self._scratch_shape = kernels.scratch_shape(self.order)
         self._begin = State()
         self._advance = direct(kernels.advance, self._layout, _EMPTY, BEGIN, _EMPTY)
         self._begin._cells[0] = (BEGIN + 1) * (self.order > 1)

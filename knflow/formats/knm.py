@@ -115,7 +115,7 @@ def _extent(numbers: list[Any], limit: int) -> Extent:
 
 
 def read_directory(name: Path | str, data: mmap.mmap | bytes) -> tuple[ModelInfo, Directory]:
-    """The facts and columns of a file. Every column is sure to lie inside it."""
+    """The facts and columns of a file. Each column lies inside it, with 64 bytes to spare."""
     if data[: len(MAGIC)] != MAGIC[: len(data)]:
         raise ModelError(f"{name} is not a .knm file. Name a model that knflow made.")
     if len(data) < _HEADER.size:
@@ -129,7 +129,7 @@ def read_directory(name: Path | str, data: mmap.mmap | bytes) -> tuple[ModelInfo
     try:
         found = json.loads(text)
         return ModelInfo.from_json(found["info"]), {
-            (n, Column[column.upper()]): _extent(numbers, offset)
+            (n, Column[column.upper()]): _extent(numbers, min(offset, len(data) - _ALIGNMENT))
             for n, column, *numbers in found["columns"]
         }
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:

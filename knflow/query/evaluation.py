@@ -11,7 +11,7 @@ from knflow.arrays import Floats, Ids, Integers, group_sums
 from knflow.errors import InputError, OptionError
 from knflow.text.vocabulary import END, UNKNOWN
 
-_LINES_AT_ONCE = 1024
+_FIRST_LINES, _CHUNK_CHARACTERS = 64, 1 << 15
 
 
 @dataclass(frozen=True)
@@ -90,12 +90,14 @@ def as_line(text: str) -> bytes:
 def chunks_of(lines: Iterable[str] | str) -> Iterator[bytes]:
     """Strings as chunks for the tokeniser, a line each. A single string is split at its breaks."""
     rest = iter(lines.removesuffix("\n").split("\n") if isinstance(lines, str) else lines)
-    while batch := list(islice(rest, _LINES_AT_ONCE)):
+    count = _FIRST_LINES
+    while batch := list(islice(rest, count)):
         try:
             text = "\n".join([*batch, ""])
         except TypeError:
             raise OptionError(
                 "every line must be a str. Decode bytes, and drop missing values."
             ) from None
+        count = min(len(batch) * _CHUNK_CHARACTERS // len(text) + 1, 8 * count)
         plain = text.count("\n") == len(batch)
         yield text.encode(errors="surrogatepass") if plain else b"".join(map(as_line, batch))

@@ -241,8 +241,9 @@ class Model:
             return ScoredChunk(encoded.ids, log10s, encoded.line_ends, counts_ends)
 
         chunks = iter(chunks)
-        yield from map(score, islice(chunks, 1))  # One chunk needs no threads.
-        yield from ordered_map(score, chunks, 1 if self._scorer.adapts else machine.cores())
+        first = list(islice(chunks, 2))  # One chunk needs no threads.
+        alone = self._scorer.adapts or len(first) < 2
+        yield from ordered_map(score, chain(first, chunks), 1 if alone else machine.cores(), ahead=4)
 
     def _evaluate(self, chunks: Iterable[bytes]) -> Evaluation:
         self._need_probabilities("perplexity")

@@ -1,5 +1,6 @@
 """An n-gram model in model.sqlite: predictions from its index, and scores from the rows needed."""
 
+import threading
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -26,7 +27,7 @@ class SqliteScorer(Scorer):
 
     def __init__(self, database: Database) -> None:
         self.database, self.info = database, database.info
-        self._spent = _SMALL
+        self._spent, self._loading = _SMALL, threading.Lock()
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -54,7 +55,8 @@ class SqliteScorer(Scorer):
         from knflow.query.trie_scorer import TrieScorer
 
         if self._spent >= sum(self.info.ngrams):
-            return self.whole
+            with self._loading:  # Threads that score one text must not each load it.
+                return self.whole
         parts = read_parts_for(self.database, self._unigrams, np.asarray(ids, np.int32))
         self._spent += sum(parts.info.ngrams) + _CALL_COST
         return TrieScorer(trie_of(parts))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from knflow.arrays import Floats, Ids, Int, Integers
@@ -18,11 +19,18 @@ from knflow.jit import inlined, kernel
 from knflow.text.vocabulary import BEGIN, FIRST_TOKEN
 
 BATCH = 256  # Tokens that go through each order together, so that their cache misses overlap.
+LANES = 32  # Tokens that one vector instruction compares. A file's directory pads the last ones.
 ABSENT = -1
+Place = tuple[int, int, int, int]
+Links = tuple[Place, Place, Place, Place]  # From a level's nodes to the tokens of their children.
 ADDRESS, WIDTH, MASK, LENGTH = range(4)
 TOKENS, LOG10S, BACKOFFS = int(Column.TOKENS), int(Column.LOG10S), int(Column.BACKOFFS)
 CHILDREN, BASES, PLACES = int(Column.CHILDREN), int(Column.CHILD_BASES), int(Column.CHILD_PLACES)
 COUNTS, TO_BINS = int(Column.COUNTS), Column.LOG10_BINS - Column.LOG10S
+
+
+def scratch_shape(order: int) -> tuple[int, int]:
+    return order + 3, BATCH + 1
 
 
 def _define_load(context: Any, address: Any) -> Any:
@@ -43,8 +51,29 @@ def _define_prefetch(context: Any, address: Any) -> Any:
     return types.void(types.int64), generate
 
 
+def _define_matches(context: Any, address: Any, token: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lane, index = ir.IntType(16), ir.IntType(32)
+        vector = ir.VectorType(lane, LANES)
+        held = builder.load(builder.inttoptr(arguments[0], vector.as_pointer()), align=1, typ=vector)
+        first = builder.insert_element(vector(None), builder.trunc(arguments[1], lane), index(0))
+        wanted = builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
+        equal = builder.bitcast(builder.icmp_unsigned("==", held, wanted), ir.IntType(LANES))
+        return builder.zext(equal, ir.IntType(64))
+
+    return types.int64(types.int64, types.int64), generate
+
+
 _load: Any = intrinsic(_define_load)  # The 64 bits at an address.
 _prefetch: Any = intrinsic(_define_prefetch)  # Start fetching an address into the cache.
+_matches: Any = intrinsic(_define_matches)  # A bit for each of LANES 16-bit values that is `token`.
+
+
+@inlined
+def _place(trie: Integers, level: int, column: int) -> Place:
+    """A column's facts as plain values, which stay in registers through a loop."""
+    facts = trie[level, column]
+    return facts[ADDRESS], facts[WIDTH], facts[MASK], facts[LENGTH]
 
 
 @inlined
@@ -53,15 +82,18 @@ def _bits(address: int, position: int, mask: int) -> Int:
 
 
 @inlined
-def _get(trie: Integers, level: int, column: int, index: int) -> int:
-    return _bits(
-        trie[level, column, ADDRESS], index * trie[level, column, WIDTH], trie[level, column, MASK]
-    )
+def _read(place: Place, index: int) -> int:
+    return _bits(place[ADDRESS], index * place[WIDTH], place[MASK])
 
 
 @inlined
-def _expect(trie: Integers, level: int, column: int, index: int) -> None:
-    _prefetch(trie[level, column, ADDRESS] + (index * trie[level, column, WIDTH] >> 3))
+def _expect(place: Place, index: int) -> None:
+    _prefetch(place[ADDRESS] + (index * place[WIDTH] >> 3))
+
+
+@inlined
+def _get(trie: Integers, level: int, column: int, index: int) -> int:
+    return _read(_place(trie, level, column), index)
 
 
 @inlined
@@ -73,39 +105,53 @@ def _float(trie: Integers, level: int, column: int, node: int) -> float:
 
 
 @inlined
-def _first_child(trie: Integers, level: int, node: int) -> int:
-    if not trie[level, BASES, LENGTH]:
-        return _get(trie, level, CHILDREN, node)
+def _links(trie: Integers, level: int) -> Links:
+    children, bases = _place(trie, level, CHILDREN), _place(trie, level, BASES)
+    return children, bases, _place(trie, level, PLACES), _place(trie, level + 1, TOKENS)
+
+
+@inlined
+def _first_child(links: Links, node: int) -> int:
+    children, bases, places, _ = links
+    if not bases[LENGTH]:
+        return _read(children, node)
     block, within = node // BLOCK, node % BLOCK
-    place = _get(trie, level, PLACES, block)
-    width = (_get(trie, level, PLACES, block + 1) - place) & 63
-    position = min(place * BLOCK + within * width, trie[level, CHILDREN, LENGTH] * 8)
-    rest = _bits(trie[level, CHILDREN, ADDRESS], position, (1 << width) - 1)
-    return max(_get(trie, level, BASES, block) + rest + within - BLOCK, 0)
+    place = _read(places, block)
+    width = (_read(places, block + 1) - place) & 63
+    position = min(place * BLOCK + within * width, children[LENGTH] * 8)
+    rest = _bits(children[ADDRESS], position, (1 << width) - 1)
+    return max(_read(bases, block) + rest + within - BLOCK, 0)
+
+
+@inlined
+def _run(links: Links, node: int) -> tuple[int, int]:
+    stop = min(_first_child(links, node + 1), links[3][LENGTH])
+    return min(_first_child(links, node), stop), stop
 
 
 @inlined
 def _children(trie: Integers, level: int, node: int) -> tuple[int, int]:
-    stop = min(_first_child(trie, level, node + 1), trie[level + 1, TOKENS, LENGTH])
-    return min(_first_child(trie, level, node), stop), stop
+    return _run(_links(trie, level), node)
 
 
 @inlined
-def _search(trie: Integers, level: int, start: int, stop: int, token: int) -> int:
+def _search(tokens: Place, start: int, stop: int, token: int) -> int:
     """The node of `token` among the nodes from `start` to `stop`, or ABSENT."""
-    address, width = trie[level, TOKENS, ADDRESS], trie[level, TOKENS, WIDTH]
-    mask, size = trie[level, TOKENS, MASK], stop - start
-    while size > 1:
+    size, at_once = stop - start, LANES if tokens[WIDTH] == 16 else 1
+    while size > at_once:
         half = size >> 1
-        start += half & ((_bits(address, (start + half) * width, mask) - token - 1) >> 63)
+        start += half & ((_read(tokens, start + half) - token - 1) >> 63)
         size -= half
-    return start if size > 0 and _bits(address, start * width, mask) == token else ABSENT
+    if at_once == 1:
+        return start if size > 0 and _read(tokens, start) == token else ABSENT
+    found = _matches(tokens[ADDRESS] + 2 * start, token) & ((1 << size) - 1)
+    return (start + trailing_zeros(found)) | ((found - 1) >> 63)
 
 
 @inlined
 def _child(trie: Integers, level: int, node: int, token: int) -> int:
     start, stop = _children(trie, level, node)
-    return _search(trie, level + 1, start, stop, token)
+    return _search(_place(trie, level + 1, TOKENS), start, stop, token)
 
 
 @kernel
@@ -122,11 +168,11 @@ def score_tokens(
     """The log10 probability of each token after those before it, and their sum.
 
     History starts afresh after each `separator`, with <s> if `bos`. `uniform` is NaN unless the
-    model is flat. `scratch` has a row per order and three more, of BATCH + 1 columns.
+    model is flat. `scratch` has the shape that `scratch_shape` gives.
     """
-    top, total = len(trie) - 1, 0.0
-    nodes, starts, stops, depths = scratch, scratch[top + 1], scratch[top + 2], scratch[top + 3]
-    # Column j + 1 is for token j of the batch; so column j holds that token's contexts.
+    top, total, nodes, tokens = len(trie) - 1, 0.0, scratch, scratch[0, 1:]
+    starts, stops, depths = scratch[-3], scratch[-2], scratch[-1]
+    # Column j + 1 of `nodes` is for token j of the batch; so column j holds that token's contexts.
     for level in range(top + 1):
         nodes[level, 0] = ABSENT
     nodes[0, 0], depth = BEGIN if bos else ABSENT, np.int64(bos)
@@ -134,26 +180,28 @@ def score_tokens(
         size = min(BATCH, len(ids) - first)
         for j in range(size):
             token = max(ids[first + j], 0)
-            depths[j], nodes[0, j + 1] = min(depth, top), token
+            depths[j], tokens[j] = min(depth, top), token
             depth = np.int64(bos) if token == separator else depth + 1
         for level in range(top):
+            links, contexts, found = _links(trie, level), nodes[level], nodes[level + 1, 1:]
             for j in range(size):
-                node = nodes[level, j] if depths[j] > level else ABSENT
-                node = BEGIN if bos and level == 0 and node == separator else node
-                starts[j] = stops[j] = 0
-                if node != ABSENT:
-                    starts[j], stops[j] = _children(trie, level, node)
-                    _expect(trie, level + 1, TOKENS, (starts[j] + stops[j]) >> 1)
+                node = BEGIN if level == 0 and contexts[j] == separator else contexts[j]
+                start, stop = _run(links, max(node, 0))
+                stop = stop if (node != ABSENT) & (depths[j] > level) else start
+                probe = start if stop - start <= LANES else (start + stop - LANES) >> 1
+                _expect(links[3], probe)
+                _expect(links[3], probe + LANES - 1)
+                starts[j], stops[j] = start, stop
+            following = _place(trie, level + 1, CHILDREN if level + 1 < top else LOG10S)
             for j in range(size):
-                node = _search(trie, level + 1, starts[j], stops[j], nodes[0, j + 1])
-                nodes[level + 1, j + 1] = node
-                _expect(trie, level + 1, CHILDREN if level + 1 < top else LOG10S, node)
+                found[j] = node = _search(links[3], starts[j], stops[j], tokens[j])
+                _expect(following, node)
         for j in range(size):
             level = depths[j]
             while nodes[level, j + 1] == ABSENT:
                 level -= 1
-                _expect(trie, level, BACKOFFS, nodes[level, j])
-            _expect(trie, level, LOG10S, nodes[level, j + 1])
+                _expect(_place(trie, level, BACKOFFS), nodes[level, j])
+            _expect(_place(trie, level, LOG10S), nodes[level, j + 1])
         for j in range(size):
             level, value, backed_off = depths[j], 0.0, False
             while nodes[level, j + 1] == ABSENT and not (backed_off and uniform == uniform):
@@ -237,7 +285,7 @@ def find_best(
             for longer in range(level + 1, top + 1):
                 taken = (
                     taken
-                    or _search(trie, longer, runs[longer, 0], runs[longer, 1], token) != ABSENT
+                    or _search(_place(trie, longer, TOKENS), runs[longer, 0], runs[longer, 1], token) != ABSENT
                 )
             place = size
             while not taken and place > settled:

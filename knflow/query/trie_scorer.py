@@ -39,7 +39,7 @@ class TrieScorer(Scorer):
 
     def score(self, ids: Ids, bos: bool) -> Floats:
         log10s, firsts = np.empty(len(ids)), self._first_token_log10s
-        scratch = np.empty((self.info.order + 3, kernels.BATCH + 1), np.int64)
+        scratch = np.empty(kernels.scratch_shape(self.info.order), np.int64)
         with_start = bos and firsts is None
         kernels.score_tokens(
             self.trie.layout, ids, with_start, END, self._unseen, self._uniform, scratch, log10s

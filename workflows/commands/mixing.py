@@ -20,6 +20,7 @@ from workflows.commands.flags import (
     print_table,
     reader_of,
     reading_flags,
+    unit_flag,
 )
 from workflows.luigi_import import import_luigi
 from workflows.messages import say
@@ -60,6 +61,7 @@ def _cache(description: str) -> "knflow.Cache":
     type=click.Path(),
     help="By default mixture.json, or merged.arpa with --merge.",
 )
+@unit_flag
 @reading_flags
 @json_flag
 def mix_command(
@@ -70,6 +72,7 @@ def mix_command(
     add_cache: tuple[str, ...],
     merge: bool,
     output: str | None,
+    unit: str | None,
     as_json: bool,
     **reading: Any,
 ) -> None:
@@ -90,9 +93,10 @@ def mix_command(
         "--weights", lambda text: list(map(float, text.replace(",", " ").split())), weights
     )
     held_out = reader_of([tune], reading).lines() if tune else None
-    mixture = knflow.mix(models, tune=held_out, weights=given or None, cache=caches)
+    opened = [knflow.Model(path, unit=unit) for path in models]
+    mixture = knflow.mix(opened, tune=held_out, weights=given or None, cache=caches)
     found = [weight for _, weight in mixture.components]
-    (knflow.mix(models, weights=found, cache=caches, merge=True) if merge else mixture).save(output)
+    (knflow.mix(opened, weights=found, cache=caches, merge=True) if merge else mixture).save(output)
     if as_json:
         print_json([{"component": name, "weight": weight} for name, weight in mixture.components])
     else:
