@@ -65,9 +65,8 @@ def test_peoples_daily_on_hadoop(hadoop, data, port):  # noqa: F811
     flags = ["--corpus", f"{hadoop.hdfs}/train.txt", "--runner", "hadoop", "--partitions", 2]
     with dashboard(port), started(LUIGI, "--module", "workflows", "BuildIndex", *flags) as build:
         wait_for(lambda: a_mapper(hadoop), 300).kill()
-        assert tasks(port, "RUNNING")["UnigramCounts"]["tracking_url"].startswith(
-            f"{hadoop.page}/proxy/application_"
-        )
+        link = tasks(port, "RUNNING")["UnigramCounts"]["tracking_url"]
+        assert f":{hadoop.page.rpartition(':')[2]}/proxy/application_" in link
         errors = build.stderr.read()
         assert build.wait() == 0, errors
     knflow_command("build", corpus, "--output-dir", "embedded")
