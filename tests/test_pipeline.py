@@ -184,8 +184,20 @@ def test_mrjobs_own_runners_give_the_same_model(sample_folder, runner):
 @pytest.mark.parametrize("smoothing", SMOOTHERS)
 def test_every_smoother_runs_through_mrjobs_text_protocol(smoothing):
     lines = random_lines(0, 60)
-    knflow_command("build", write_lines("corpus.txt", lines), "--smoothing", smoothing, "--runner", "inline", "--no-sqlite")
-    assert knflow.Model("output").to_frame().equals(knflow.train(lines, smoothing=smoothing).to_frame())
+    knflow_command(
+        "build",
+        write_lines("corpus.txt", lines),
+        "--smoothing",
+        smoothing,
+        "--runner",
+        "inline",
+        "--no-sqlite",
+    )
+    assert (
+        knflow.Model("output")
+        .to_frame()
+        .equals(knflow.train(lines, smoothing=smoothing).to_frame())
+    )
 
 
 def test_the_views():

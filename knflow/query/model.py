@@ -243,7 +243,9 @@ class Model:
         chunks = iter(chunks)
         first = list(islice(chunks, 2))  # One chunk needs no threads.
         alone = self._scorer.adapts or len(first) < 2
-        yield from ordered_map(score, chain(first, chunks), 1 if alone else machine.cores(), ahead=4)
+        yield from ordered_map(
+            score, chain(first, chunks), 1 if alone else machine.cores(), ahead=4
+        )
 
     def _evaluate(self, chunks: Iterable[bytes]) -> Evaluation:
         self._need_probabilities("perplexity")

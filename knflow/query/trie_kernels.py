@@ -55,7 +55,9 @@ def _define_matches(context: Any, address: Any, token: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lane, index = ir.IntType(16), ir.IntType(32)
         vector = ir.VectorType(lane, LANES)
-        held = builder.load(builder.inttoptr(arguments[0], vector.as_pointer()), align=1, typ=vector)
+        held = builder.load(
+            builder.inttoptr(arguments[0], vector.as_pointer()), align=1, typ=vector
+        )
         first = builder.insert_element(vector(None), builder.trunc(arguments[1], lane), index(0))
         wanted = builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
         equal = builder.bitcast(builder.icmp_unsigned("==", held, wanted), ir.IntType(LANES))
@@ -285,7 +287,10 @@ def find_best(
             for longer in range(level + 1, top + 1):
                 taken = (
                     taken
-                    or _search(_place(trie, longer, TOKENS), runs[longer, 0], runs[longer, 1], token) != ABSENT
+                    or _search(
+                        _place(trie, longer, TOKENS), runs[longer, 0], runs[longer, 1], token
+                    )
+                    != ABSENT
                 )
             place = size
             while not taken and place > settled:
