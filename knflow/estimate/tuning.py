@@ -48,6 +48,7 @@ class HeldOut:
             contexts = history[ends[asked, None] - np.arange(n - 1, 0, -1)]
             table = _Questions(contexts, np.ones(len(asked), np.int64), ids[ends[asked]], asked)
             self._questions.append(table.take(newest_first_order(contexts)) if n > 1 else table)
+        self._shares: dict[int, tuple[Parameters, tuple[Floats, Floats]]] = {}
         self.counts = np.zeros((order, len(ends)), np.int64)
         self.contexts = np.zeros((order, len(ends), 4), np.int64)
 
@@ -65,6 +66,11 @@ class HeldOut:
 
     def shares(self, n: int, parameters: Parameters) -> tuple[Floats, Floats]:
         """Per token: the probability that order `n` gives it, and the weight of the order below."""
+        if n not in self._shares or self._shares[n][0] != parameters:  # A search moves one order.
+            self._shares[n] = list(parameters), self._work_out_shares(n, parameters)
+        return self._shares[n][1]
+
+    def _work_out_shares(self, n: int, parameters: Parameters) -> tuple[Floats, Floats]:
         contexts, smoother = self.context_counts(n), self.smoother
         with np.errstate(divide="ignore", invalid="ignore"):
             kept = smoother.discounted(parameters, self.counts[n - 1])
