@@ -92,7 +92,11 @@ def _commands() -> Iterator[str]:
             if each.name in built and name in ("build", "compare")
         ]
         for each in command.params:
-            if each.opts[0] not in shared and (record := each.get_help_record(context)):
+            if (
+                isinstance(each, click.Option)
+                and each.opts[0] not in shared
+                and (record := each.get_help_record(context))
+            ):
                 yield f"- `{record[0]}`: {_prose(record[1])}"
         if flags := [f"`{flag}`" for flag in shared if flag[0] == "-"]:
             yield f"- The build options {', '.join(flags)}."
