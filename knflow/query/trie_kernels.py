@@ -68,6 +68,7 @@ def _define_matches(context: Any, address: Any, token: Any) -> Any:
 
 _load: Any = intrinsic(_define_load)  # The 64 bits at an address.
 _prefetch: Any = intrinsic(_define_prefetch)  # Start fetching an address into the cache.
+_lowest_bit: Any = trailing_zeros
 _matches: Any = intrinsic(_define_matches)  # A bit for each of LANES 16-bit values that is `token`.
 
 
@@ -147,7 +148,7 @@ def _search(tokens: Place, start: int, stop: int, token: int) -> int:
     if at_once == 1:
         return start if size > 0 and _read(tokens, start) == token else ABSENT
     found = _matches(tokens[ADDRESS] + 2 * start, token) & ((1 << size) - 1)
-    return (start + trailing_zeros(found)) | ((found - 1) >> 63)
+    return (start + _lowest_bit(found)) | ((found - 1) >> 63)
 
 
 @inlined
