@@ -70,7 +70,7 @@ def pruning(folder: Path) -> None:
             axes.annotate(
                 value,
                 points[-1],
-                (4, 4) if flag == "--prune" else (-26, -11),
+                (-22, -13) if flag == "--prune" else (3, 6),
                 textcoords="offset points",
                 size=8,
             )

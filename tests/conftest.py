@@ -13,6 +13,7 @@ _settings = tempfile.NamedTemporaryFile("w", suffix=".cfg")  # noqa: SIM115
 _settings.write(f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={_closed.getsockname()[1]}\n")
 _settings.flush()
 os.environ["LUIGI_CONFIG_PATH"] = _settings.name
+os.environ["OMP_WAIT_POLICY"] = "PASSIVE"  # PyTorch's spinning threads crawl beside other tests.
 
 settings.register_profile(
     "seeded",
