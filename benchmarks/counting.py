@@ -18,7 +18,7 @@ from benchmarks.strategies.stripes import Stripes
 from knflow.options import Options
 from tasks.build import Build
 from tasks.records import Role
-from tasks.runners.hadoop import streaming_jar
+from tasks.runners.hadoop import counters_of, streaming_jar
 from tasks.single_node import SingleNode
 from tasks.stages.counted import Counted
 from tasks.stages.counts import COUNTS
@@ -100,7 +100,7 @@ def textbook(node: SingleNode, name: str, source: str) -> Counter[str]:
     with job.make_runner() as runner:
         with watching(node) as samples:
             seconds = timed(runner.run)
-        report(name, seconds, runner.counters()[0], max(samples))
+        report(name, seconds, counters_of(runner), max(samples))
         for key, value in job.parse_output(runner.cat_output()):
             found.update(
                 {key: value}

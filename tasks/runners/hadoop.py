@@ -7,6 +7,7 @@ import shlex
 import sys
 from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 from knflow.errors import KnflowError
 from tasks import hdfs
@@ -67,6 +68,11 @@ def summary_reducer(reducers: int) -> int:
     return (code & 0x7FFFFFFF) % reducers
 
 
+def counters_of(runner: Any) -> dict[str, dict[str, int]]:
+    """Hadoop ends one group's name with a space."""
+    return {group.strip(): values for group, values in runner.counters()[0].items()}
+
+
 def _on_hdfs(target: StageTarget, root: str, scratch: Path) -> str:
     """Where a stage's records are on HDFS. Those of a local stage are uploaded, once."""
     manifest = target.manifest
@@ -107,7 +113,7 @@ def run(request: JobRequest) -> None:
     logger.addHandler(watcher)
     try:
         with finished_runner(request, [*arguments, *inputs]) as runner:
-            counters = runner.counters()[0]
+            counters = counters_of(runner)
     finally:
         logger.removeHandler(watcher)
     # The summary sorts first in its reducer's file, so only that file's head comes to the client.
