@@ -85,7 +85,7 @@ def test_peoples_daily_on_hadoop(hadoop, data, port):  # noqa: F811
     assert "part-00001 is cut short" in process(KNFLOW, "status").stdout
     conf = write(
         "mrjob.conf",
-        "runners: {hadoop: {jobconf: {mapreduce.map.maxattempts: 1}, setup: [exit 3]}}",
+        "runners: {hadoop: {jobconf: {mapreduce.map.maxattempts: 2}, setup: [exit 3]}}",
     )
     failed = process(
         KNFLOW, "rerun", "--local-scheduler", status=1, env=os.environ | {"MRJOB_CONF": str(conf)}
