@@ -58,7 +58,7 @@ def test_status_lists_every_stage(built):
         (["--lowercase"], EVERYTHING),
         (["--errors", "skip"], EVERYTHING),
     ],
-    ids=str,
+    ids=lambda value: " ".join(map(str, value)) if isinstance(value, list) else "",
 )
 def test_an_option_rebuilds_just_what_it_changes(built, flags, expected):
     build(*flags)
