@@ -20,6 +20,7 @@ from knflow.apps import correction
 from knflow.apps.confusion import channel_of
 from knflow.apps.lexicon import word_log10s
 from knflow.arrays import Floats
+from knflow.query.model import scorer_of
 
 SENTENCES = 2500  # From each source. Half of them get an error.
 
@@ -43,7 +44,7 @@ class Typist:
             if len(word) == 2 and log10 > -6.5:
                 self._words[tuple(lazy_pinyin(word))].append(word)
         self._slips = defaultdict[str, dict[str, float]](dict)
-        tokens = model._scorer.vocabulary.tokens
+        tokens = scorer_of(model).vocabulary.tokens
         for typed in tokens:
             suspects = channel_of(model).suspects(typed)
             for meant, log10 in zip(suspects.ids.tolist(), suspects.log10s.tolist(), strict=True):

@@ -21,7 +21,7 @@ from knflow.formats.knm_fast import trie_of
 from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, ReadOptions, TextOptions, VocabularyOptions
 from knflow.query.evaluation import chunks_of
-from knflow.query.model import Model
+from knflow.query.model import Model, model_of
 from knflow.query.trie_scorer import TrieScorer
 from knflow.text.account import Account
 from knflow.text.corpus import LEAD, passages, read_ids
@@ -102,4 +102,4 @@ def train(lines: Iterable[str], order: int = 3, **options: Any) -> Model:
         (passage.ids_in(vocabulary) for passage in corpus), unigrams, settings, held_out
     )
     info = replace(parts.info, options=asdict(settings), input=asdict(account))
-    return Model._of(TrieScorer(trie_of(replace(parts, info=info))))
+    return model_of(TrieScorer(trie_of(replace(parts, info=info))))

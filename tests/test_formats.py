@@ -27,6 +27,7 @@ from support import (
 
 import knflow
 from knflow.formats import trie
+from knflow.query.model import scorer_of
 
 ASKED = [*SAMPLE_LINES[:20], "没有见过的句子Z", ""]
 SUFFIXES = ["knm", "sqlite", "arpa", "arpa.gz"]
@@ -104,7 +105,7 @@ def test_sqlite_scores_from_only_the_rows_it_needs(sample_folder, sample_model, 
     for text in ASKED:
         model = knflow.Model(sample_folder / "model.sqlite")
         assert model.score(text) == sample_model.score(text)
-        assert "whole" not in vars(model._scorer)
+        assert "whole" not in vars(scorer_of(model))
         assert knflow.Model(model.path).predict(text, 20) == sample_model.predict(text, 20)
         assert knflow.Model(model.path).probability("的", text) == sample_model.probability(
             "的", text

@@ -24,6 +24,8 @@ from support import (
 )
 
 import knflow
+from knflow.query.model import scorer_of
+from knflow.query.texts import history_of
 
 TRAIN, DEV = SAMPLE_LINES[::2], SAMPLE_LINES[1::2]
 
@@ -142,10 +144,12 @@ def assert_it_sees_only_the_past(model):
     tokens = [token for line in lines for token in [*line, "</s>"]]
     for at, token in enumerate(tokens):
         past = "".join(tokens[:at]).replace("</s>", "\n")
-        distribution = 10 ** model._scorer.distribution(model._history(past, bos=True))
+        distribution = 10 ** scorer_of(model).distribution(
+            history_of(scorer_of(model), past, bos=True)
+        )
         assert distribution.sum() == approx(1, abs=1e-5)
         assert 10 ** scores[at] == approx(
-            distribution[model._scorer.vocabulary.index.get(token, 0)], rel=1e-4
+            distribution[scorer_of(model).vocabulary.index.get(token, 0)], rel=1e-4
         )
     assert sum(model.score_many(lines)) == approx(sum(scores), rel=1e-5)
 

@@ -15,7 +15,7 @@ from knflow.errors import import_extra
 from knflow.estimate.probabilities import check_smoothing
 from knflow.estimate.smoothers import smoother_class
 from knflow.options import ModelOptions, Options, ReadOptions
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 from tasks.build import Build, given_options
 from tasks.stage import Stage
 from tasks.stages.assessment import AssessModel, HeldOutCounts
@@ -52,7 +52,7 @@ def _other_rows(
     rows = []
     for path in paths:
         model = Model(path)
-        if model._scorer.vocabulary != Counted(reference).unigrams.vocabulary:
+        if scorer_of(model).vocabulary != Counted(reference).unigrams.vocabulary:
             warnings.append(
                 f"{path} has another vocabulary, "
                 "so its perplexity is not comparable with the others'."

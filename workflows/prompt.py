@@ -8,6 +8,7 @@ from prompt_toolkit.formatted_text import StyleAndTextTuples
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
 from knflow import Model, Prediction
+from knflow.query.model import scorer_of
 
 HELP = "A number takes a candidate. Alt+number types the digit. Tab switches mode. Ctrl-D ends."
 
@@ -64,4 +65,4 @@ class Prompt:
         with suppress(EOFError, KeyboardInterrupt):
             while True:
                 line = self._session.prompt()
-                self._earlier += f"{line}\n" if self._model._scorer.adapts else ""
+                self._earlier += f"{line}\n" if scorer_of(self._model).adapts else ""

@@ -8,7 +8,8 @@ import numpy as np
 from knflow.arrays import Ids
 from knflow.estimate.joins import find_rows, gather
 from knflow.estimate.tables import Counts
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
+from knflow.query.texts import evaluate_chunks
 from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, UNKNOWN
 
 ACCURACY_SAMPLE = 10_000
@@ -19,11 +20,12 @@ def _accuracy(model: Model, ids: Ids) -> tuple[float, float]:
     """How often the next token is the first prediction, and among the first five."""
     places = np.flatnonzero(ids != END)
     places = np.random.default_rng(0).permutation(places)[:ACCURACY_SAMPLE].tolist()
-    start = BEGIN if model._has_boundaries else END
+    scorer = scorer_of(model)
+    start = BEGIN if scorer.has_boundaries else END
     history = np.append(start, np.where(ids == END, start, np.maximum(ids, 0)))
     ranks = []
     for place in places:
-        best = model._scorer.best(history[max(place - _HISTORY, 0) : place + 1].tolist(), 5, False)
+        best = scorer.best(history[max(place - _HISTORY, 0) : place + 1].tolist(), 5, False)
         tokens = [token for token, _ in best]
         ranks.append(tokens.index(ids[place]) if ids[place] in tokens else 5)
     return float(np.mean(np.equal(ranks, 0))), float(np.mean(np.less(ranks, 5)))
@@ -31,8 +33,9 @@ def _accuracy(model: Model, ids: Ids) -> tuple[float, float]:
 
 def assess(model: Model, test: list[bytes]) -> dict[str, Any]:
     """One row of the comparison. A model that gives only scores has no perplexity."""
-    ids = np.concatenate([model._encoder.encode(chunk, keep_blank=False).ids for chunk in test])
-    found = model._evaluate(test) if model.info.is_normalised else None
+    scorer = scorer_of(model)
+    ids = np.concatenate([scorer.encoder.encode(chunk, keep_blank=False).ids for chunk in test])
+    found = evaluate_chunks(scorer, test) if model.info.is_normalised else None
     top_1, top_5 = _accuracy(model, ids)
     return {
         **{

@@ -9,7 +9,7 @@ import numpy as np
 
 from knflow.apps.readings import Readings, readings_of
 from knflow.arrays import Floats, Ids
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 
 NEAR = 0.08  # How often a near sound is typed, against the same sound.
 _SAME_TONE = 3.0
@@ -73,6 +73,6 @@ class Channel:
 
 def channel_of(model: Model) -> Channel:
     if model not in _cached:
-        vocabulary = model._scorer.vocabulary
+        vocabulary = scorer_of(model).vocabulary
         _cached[model] = Channel(readings_of(model, "correct"), vocabulary.tokens, vocabulary.index)
     return _cached[model]

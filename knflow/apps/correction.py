@@ -12,7 +12,7 @@ from knflow.apps.confusion import channel_of
 from knflow.apps.lexicon import LONGEST_WORD, best_split
 from knflow.arrays import Floats, Ids, Integers
 from knflow.errors import OptionError
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 from knflow.text.vocabulary import BEGIN, END
 
 FEATURES = (
@@ -59,22 +59,23 @@ def _window_scores(model: Model, ids: Ids, at: Integers, tokens: Ids, reach: int
     windows = np.full((len(at), 2 * reach + 2), END, np.int32)
     windows[:, :-1] = ids[at[:, None] + np.arange(-reach, reach + 1)]
     windows[:, reach] = tokens
-    scores = model._scorer.score(windows.ravel(), False).reshape(windows.shape)[:, reach:-1]
+    scores = scorer_of(model).score(windows.ravel(), False).reshape(windows.shape)[:, reach:-1]
     return np.where(windows[:, reach:-1] == END, 0, np.maximum(scores, _FLOOR))
 
 
 def propose(model: Model, text: str) -> list[Proposal]:
     """The single changes that the noisy channel finds worth a look, with their FEATURES."""
+    scorer = scorer_of(model)
     channel, vocabulary, reach = (
         channel_of(model),
-        model._scorer.vocabulary,
+        scorer.vocabulary,
         max(model.order - 1, 1),
     )
     seen = {character: model.tokenize(character) for character in set(text)}
     positions = [position for position, character in enumerate(text) for _ in seen[character]]
     body = vocabulary.ids_of(token for character in text for token in seen[character])
     ids = np.concatenate(
-        [[END] * reach, [BEGIN if model._has_boundaries else END], body, [END] * reach]
+        [[END] * reach, [BEGIN if scorer.has_boundaries else END], body, [END] * reach]
     ).astype(np.int32)
     suspects = [channel.suspects(text[position]) for position in positions]
     sizes = [len(each.ids) for each in suspects]

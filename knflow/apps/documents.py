@@ -11,7 +11,8 @@ import numpy as np
 from knflow.arrays import Floats, Mask
 from knflow.formats.spool import Spool
 from knflow.query.evaluation import ScoredChunk, chunks_of
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
+from knflow.query.texts import scored_chunks
 from knflow.text.reader import line_text
 from knflow.text.records import split_lines
 
@@ -64,10 +65,11 @@ def _entropies(chunk: ScoredChunk) -> Floats:
 
 def measure(model: Model, batches: Iterable[Batch]) -> Iterator[Measured]:
     """Score on all cores, in order. A model that adapts starts afresh with each document."""
-    if model._scorer.adapts:
+    scorer = scorer_of(model)
+    if scorer.adapts:
         for written, text in batches:
             alone = (
-                next(model._scored([line + b"\n"], keep_blank=False))
+                next(scored_chunks(scorer, [line + b"\n"], keep_blank=False))
                 for line in split_lines([text])
             )
             yield Measured(written, np.concatenate([np.empty(0), *map(_entropies, alone)]))
@@ -79,5 +81,5 @@ def measure(model: Model, batches: Iterable[Batch]) -> Iterator[Measured]:
             waiting.append(written)
             yield text
 
-    for chunk in model._scored(texts(), keep_blank=False):
+    for chunk in scored_chunks(scorer, texts(), keep_blank=False):
         yield Measured(waiting.popleft(), _entropies(chunk))

@@ -9,7 +9,7 @@ import numpy as np
 from knflow.apps.documents import Batch, batches_of, lines_where, measure, replayable, strings_of
 from knflow.arrays import Floats, Integers
 from knflow.errors import OptionError
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 from knflow.text.decoding import count_lines
 
 THIRDS = ("head", "middle", "tail")
@@ -78,7 +78,7 @@ def keeping(
     percentile: float | None,
     seen: Distribution,
 ) -> Iterator[bytes]:
-    model._need_probabilities("filter")
+    scorer_of(model).need_probabilities("filter")
     if threshold is not None and percentile is None and threshold >= 1:
         found = by_threshold(model, batches, threshold, seen)
     elif percentile is not None and threshold is None and 0 <= percentile <= 100:
@@ -91,7 +91,7 @@ def keeping(
 
 
 def in_thirds(model: Model, batches: Iterable[Batch], seen: Distribution) -> Sorted:
-    model._need_probabilities("filter")
+    scorer_of(model).need_probabilities("filter")
     return by_rank(model, batches, [1 / 3, 2 / 3], seen)
 
 

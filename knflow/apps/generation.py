@@ -4,7 +4,8 @@ import numpy as np
 
 from knflow.arrays import Floats
 from knflow.errors import OptionError
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
+from knflow.query.texts import history_of
 from knflow.text.vocabulary import END
 
 
@@ -33,20 +34,22 @@ def generate(
 
     Each ends at </s>, or after `max_tokens` new tokens.
     """
-    model._need_probabilities("generate")
+    scorer = scorer_of(model)
+    scorer.need_probabilities("generate")
     if not (1e-6 <= temperature <= 1e6 and 0 < top_p <= 1):
         raise OptionError("--temperature must be above 0, and --top-p above 0 and at most 1.")
     if min(n, max_tokens, 1 if top_k is None else top_k) < 1:
         raise OptionError("-n, --top-k and --max-tokens must be 1 or more.")
-    random, tokens = np.random.default_rng(seed), model._scorer.vocabulary.tokens
+    random, tokens = np.random.default_rng(seed), scorer.vocabulary.tokens
     joint = " " if model.info.text.unit in ("word", "kenlm") else ""
     sentences = []
     for _ in range(n):
-        history, pieces = model._history(prompt, bos=True), [prompt.rstrip()] * bool(prompt.strip())
+        history, pieces = (
+            history_of(scorer, prompt, bos=True),
+            [prompt.rstrip()] * bool(prompt.strip()),
+        )
         for _ in range(max_tokens):
-            totals = np.cumsum(
-                _shaped(model._scorer.distribution(history), temperature, top_k, top_p)
-            )
+            totals = np.cumsum(_shaped(scorer.distribution(history), temperature, top_k, top_p))
             token = int(np.searchsorted(totals, random.random() * totals[-1], "right"))
             if token == END:
                 break

@@ -11,7 +11,7 @@ import numpy as np
 from knflow.apps.readings import Homophones, Readings, readings_of, toneless
 from knflow.arrays import Array, Floats, Ids
 from knflow.errors import OptionError
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 from knflow.text.vocabulary import BEGIN, END, UNK
 
 BEAM = 24
@@ -75,7 +75,7 @@ def _lattice(model: Model, text: str, readings: Readings) -> Iterator[_Edge]:
             place += len(word)
             continue
         for character in unicodedata.normalize("NFC", match[0]):
-            ids = model._scorer.vocabulary.ids_of(model.tokenize(character)[:1] or ["<unk>"])
+            ids = scorer_of(model).vocabulary.ids_of(model.tokenize(character)[:1] or ["<unk>"])
             yield _Edge(place, place := place + 1, Homophones(ids, np.zeros(1)), character)
 
 
@@ -88,11 +88,12 @@ class _Beam:
 
 def _extended(model: Model, beam: _Beam, edge: _Edge, width: int) -> _Beam:
     ids = edge.choices.ids
-    steps = np.maximum(model._scorer.next_scores(beam.contexts, ids), -99)
+    scorer = scorer_of(model)
+    steps = np.maximum(scorer.next_scores(beam.contexts, ids), -99)
     scores = (beam.scores[:, None] + steps + edge.choices.log10_shares).ravel()
     best = np.argsort(-scores, kind="stable")[: 3 * width]
     rows, chosen = best // len(ids), ids[best % len(ids)]
-    tokens = model._scorer.vocabulary.tokens
+    tokens = scorer.vocabulary.tokens
     endings = np.array([edge.literal or tokens[token] for token in chosen.tolist()], object)
     return _Beam(
         scores[best], np.column_stack([beam.contexts[rows, 1:], chosen]), beam.texts[rows] + endings
@@ -128,21 +129,22 @@ def decode_pinyin(model: Model, pinyin: str, n: int = 1) -> list[Sentence]:
     if not edges:
         return [Sentence("", 0.0)]
     # People type clauses. So the text may follow a pause as well as <s>, and any pause may end it.
-    pauses = model._scorer.vocabulary.ids_of(_PAUSES)
+    scorer = scorer_of(model)
+    pauses = scorer.vocabulary.ids_of(_PAUSES)
     pauses = pauses[pauses != UNK]
     contexts = np.full((1 + len(pauses[:2]), max(model.order - 1, 1)), END, np.int32)
-    contexts[:, -1] = [BEGIN if model._has_boundaries else END, *pauses[:2]]
+    contexts[:, -1] = [BEGIN if scorer.has_boundaries else END, *pauses[:2]]
     arriving = {0: [_Beam(np.zeros(len(contexts)), contexts, np.full(len(contexts), "", object))]}
     for edge in edges:
         if edge.start in arriving:
             arriving[edge.start] = [beam := _pruned(arriving[edge.start], width, n)]
             arriving.setdefault(edge.stop, []).append(_extended(model, beam, edge, width))
     beam = _pruned(arriving[max(arriving)], width, n)
-    endings = np.append(pauses, [END] * model._has_boundaries).astype(np.int32)
+    endings = np.append(pauses, [END] * scorer.has_boundaries).astype(np.int32)
     scores = beam.scores
     if len(endings):
         scores = scores + np.log10(
-            (10 ** model._scorer.next_scores(beam.contexts, endings)).sum(axis=1) + 1e-9
+            (10 ** scorer.next_scores(beam.contexts, endings)).sum(axis=1) + 1e-9
         )
     best: dict[str, float] = {}
     for row in np.argsort(-scores, kind="stable").tolist():

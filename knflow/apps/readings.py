@@ -10,7 +10,7 @@ import numpy as np
 
 from knflow.arrays import Floats, Ids
 from knflow.errors import ModelError, import_extra
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 
 _RARE = 3e-4  # The share left for a reading that no known phrase has.
 _cached: WeakKeyDictionary[Model, "Readings"] = WeakKeyDictionary()
@@ -44,7 +44,7 @@ class Readings:
 
 def _frequencies(model: Model) -> Floats:
     """How often each token occurs: one step on from the unigrams, which may count only contexts."""
-    scorer = model._scorer
+    scorer = scorer_of(model)
     unigrams = 10 ** scorer.distribution([])
     common = np.argsort(-unigrams, kind="stable")[:300].tolist()
     after = sum(unigrams[token] * 10 ** scorer.distribution([token]) for token in common)
@@ -68,7 +68,7 @@ def _shares(
         )
     }
     masses: dict[tuple[str, str], float] = defaultdict(float)
-    index = model._scorer.vocabulary.index
+    index = scorer_of(model).vocabulary.index
     scores = model.score_many(unusual, bos=False, eos=False)
     for found, score in zip(unusual.values(), scores, strict=True):
         for character, syllable in found:
@@ -83,7 +83,8 @@ def _shares(
 
 
 def readings_of(model: Model, purpose: str) -> Readings:
-    model._need_characters(purpose)
+    scorer = scorer_of(model)
+    scorer.need_characters(purpose)
     if model in _cached:
         return _cached[model]
     known = import_extra("pypinyin.pinyin_dict", "chinese", purpose).pinyin_dict
@@ -93,7 +94,7 @@ def readings_of(model: Model, purpose: str) -> Readings:
     }
     frequencies = _frequencies(model)
     shares, groups = _shares(model, listed, frequencies), defaultdict(list)
-    for token, character in enumerate(model._scorer.vocabulary.tokens):
+    for token, character in enumerate(scorer.vocabulary.tokens):
         for syllable, share in shares.get(character, {}).items():
             groups[syllable].append((token, share))
     if not groups:

@@ -9,7 +9,8 @@ import numpy as np
 
 from knflow.errors import InputError, OptionError
 from knflow.query.evaluation import as_line, chunks_of
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
+from knflow.query.texts import scored_chunks
 from knflow.text.decoding import SKIPPED
 from knflow.text.reader import Reader
 from knflow.text.records import Records, split_lines
@@ -61,10 +62,9 @@ def rescore(
             raise InputError(f"hypothesis {number}: {problem}.")
     texts = [row["text"] for row in rows]
     # Alternatives are not one document, so a model that adapts starts afresh with each.
-    passes = (
-        [[as_line(text)] for text in texts] if model._scorer.adapts else [list(chunks_of(texts))]
-    )
-    scored = [chunk for chunks in passes for chunk in model._scored(chunks)]
+    scorer = scorer_of(model)
+    passes = [[as_line(text)] for text in texts] if scorer.adapts else [list(chunks_of(texts))]
+    scored = [chunk for chunks in passes for chunk in scored_chunks(scorer, chunks)]
     scores = np.concatenate([[], *(chunk.line_scores for chunk in scored)]).tolist()
     lengths = np.concatenate([[], *(chunk.line_words for chunk in scored)]).tolist()
     lists: dict[str, list[dict[str, Any]]] = {}

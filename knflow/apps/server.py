@@ -23,7 +23,7 @@ from knflow.apps.pinyin import decode_pinyin
 from knflow.errors import KnflowError, OptionError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
 from knflow.json_text import to_json
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 from knflow.settings import nearest
 
 log = logging.getLogger("knflow")
@@ -180,7 +180,7 @@ def application(location: Path, unit: str | None, allowed_hosts: Sequence[str]) 
         async def answer(request: Request) -> Response:
             fields, model = await _fields(request, ("text", *settings)), await current.get()
             text = fields.pop("text")
-            if name == "predict" and not model.components and not model._scorer.adapts:
+            if name == "predict" and not model.components and not scorer_of(model).adapts:
                 return _json(
                     function(model, text, **fields)
                 )  # Quicker than handing it to a thread.

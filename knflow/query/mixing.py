@@ -11,7 +11,7 @@ from knflow.query.cache import STANDARD_CACHES, Cache
 from knflow.query.evaluation import chunks_of
 from knflow.query.merging import merge as merged
 from knflow.query.mixture import MixtureScorer, fit_weights
-from knflow.query.model import Model
+from knflow.query.model import Model, model_of, scorer_of
 from knflow.text.vocabulary import END
 
 
@@ -26,11 +26,11 @@ def _checked(weights: Sequence[float], models: int, caches: int) -> list[float]:
     return [weight / sum(weights) for weight in weights]
 
 
-def _tuned(model: Model, mixture: MixtureScorer, lines: Iterable[str]) -> list[float]:
+def _tuned(mixture: MixtureScorer, lines: Iterable[str]) -> list[float]:
     vote, found = mixture.voting(), []
     for chunk in chunks_of(lines):
-        ids = model._encoder.encode(chunk, keep_blank=False).ids
-        found.append(np.array(vote(ids, True))[:, :, (ids != END) | model._has_boundaries])
+        ids = mixture.encoder.encode(chunk, keep_blank=False).ids
+        found.append(np.array(vote(ids, True))[:, :, (ids != END) | mixture.has_boundaries])
     if not any(piece.size for piece in found):
         raise InputError("the text to tune on has no tokens. Give some held-out text.")
     return list(fit_weights(*np.concatenate(found, axis=2)))
@@ -57,13 +57,12 @@ def mix(
     names = [str(each.path or f"model {number}") for number, each in enumerate(opened, 1)]
     caches = list(STANDARD_CACHES if cache is True else cache or ())
     mixture = MixtureScorer(
-        names, [each._scorer for each in opened], caches, [1] * (len(opened) + len(caches))
+        names, [scorer_of(each) for each in opened], caches, [1] * (len(opened) + len(caches))
     )
-    model = Model._of(mixture)
     found = (
-        _tuned(model, mixture, tune)
+        _tuned(mixture, tune)
         if tune is not None
         else _checked(weights or (), len(opened), len(caches))
     )
     mixture.weights[:] = found
-    return Model._of(merged(mixture)) if merge else model
+    return model_of(merged(mixture) if merge else mixture)

@@ -1,34 +1,28 @@
 """`Model`: the library's front door."""
 
 import os
-import re
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
-from itertools import chain, islice
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from knflow import machine
 from knflow.errors import ModelError, OptionError
 from knflow.formats.info import ModelInfo
 from knflow.formats.kinds import model_file
 from knflow.options import LayoutOptions
-from knflow.parallel import ordered_map
-from knflow.query.evaluation import Evaluation, ScoredChunk, as_line, chunks_of, evaluate
+from knflow.query.evaluation import Evaluation, as_line, chunks_of
 from knflow.query.loading import open_scorer, trie_behind
 from knflow.query.scorer import Scorer
-from knflow.text.account import Account
-from knflow.text.cleaning import sentences_of, split_tokens
-from knflow.text.vocabulary import BEGIN, END, SPECIALS, UNK
+from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
+from knflow.text.cleaning import split_tokens
+from knflow.text.vocabulary import BEGIN, END
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from knflow.formats.trie import Trie
     from knflow.query.explanation import TokenScore
-    from knflow.text.tokenizer import Encoder
 
 MODES = ("precise", "fast")
 
@@ -48,12 +42,6 @@ class Model:
         """`unit` is for an ARPA file from another toolkit, if its vocabulary does not tell."""
         self.path: Path | None = model_file(path)
         self._scorer = open_scorer(self.path, unit)
-
-    @classmethod
-    def _of(cls, scorer: Scorer) -> Self:
-        model = cls.__new__(cls)
-        model.path, model._scorer = None, scorer
-        return model
 
     def __repr__(self) -> str:
         return f"<Model {self.path or 'in memory'}: order {self.order}, {self.info.smoothing}>"
@@ -81,7 +69,7 @@ class Model:
     def vocabulary(self) -> list[str]:
         """Every token that can be predicted: <unk>, </s> if there are boundaries, and the rest."""
         unk, _, end, *rest = self._scorer.vocabulary.tokens
-        return [unk, *[end] * self._has_boundaries, *rest]
+        return [unk, *[end] * self._scorer.has_boundaries, *rest]
 
     @property
     def components(self) -> list[tuple[str, float]]:
@@ -94,14 +82,16 @@ class Model:
 
     def probability(self, token: str, context: str | Sequence[str] = "") -> float:
         """P(token | context). Nothing is put before the context; it may itself start with <s>."""
-        tokens = self._literally(token)
+        tokens = literal_tokens(token, self.info.text)
         if len(tokens) > 1:
             raise OptionError(
                 f"{token!r} is {len(tokens)} tokens, not one. Use score() for a text."
             )
-        before = self._literally(context) if isinstance(context, str) else list(context)
+        before = (
+            literal_tokens(context, self.info.text) if isinstance(context, str) else list(context)
+        )
         *history, last = self._scorer.vocabulary.ids_of([*before, *(tokens or ["<unk>"])]).tolist()
-        if last == BEGIN or (last == END and not self._has_boundaries):
+        if last == BEGIN or (last == END and not self._scorer.has_boundaries):
             return 0.0
         if self._scorer.adapts:
             return float(10 ** self._scorer.distribution(history)[last])
@@ -109,20 +99,20 @@ class Model:
 
     def score(self, text: str, *, bos: bool = True, eos: bool = True) -> float:
         """The log10 probability of a sentence. For a fragment, turn `bos` or `eos` off."""
-        ids = self._encoder.encode(as_line(text)).ids
+        ids = self._scorer.encoder.encode(as_line(text)).ids
         log10s = self._scorer.score(ids, bos)
-        return float((log10s if eos and self._has_boundaries else log10s[ids != END]).sum())
+        return float((log10s if eos and self._scorer.has_boundaries else log10s[ids != END]).sum())
 
     def score_many(
         self, lines: Iterable[str], *, bos: bool = True, eos: bool = True
     ) -> list[float]:
         """One score per line, on all cores. A model that adapts takes the lines as one document."""
-        scored = self._scored(chunks_of(lines), bos=bos, eos=eos)
+        scored = scored_chunks(self._scorer, chunks_of(lines), bos=bos, eos=eos)
         return list(chain.from_iterable(chunk.line_scores.tolist() for chunk in scored))
 
     def evaluate(self, lines: Iterable[str]) -> Evaluation:
         """Perplexity and its relatives. Blank lines are skipped."""
-        return self._evaluate(chunks_of(lines))
+        return evaluate_chunks(self._scorer, chunks_of(lines))
 
     def perplexity(self, lines: Iterable[str]) -> float:
         return self.evaluate(lines).perplexity
@@ -136,14 +126,14 @@ class Model:
         if k < 1:
             raise OptionError(f"k cannot be {k}. Ask for one token or more.")
         tokens = self._scorer.vocabulary.tokens
-        best = self._scorer.best(self._history(text, bos), k, mode == "fast")
+        best = self._scorer.best(history_of(self._scorer, text, bos), k, mode == "fast")
         return [Prediction(tokens[token], probability) for token, probability in best]
 
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:
         """Each token's score, and what each order or component adds to it."""
         from knflow.query.explanation import explain
 
-        return explain(self._scorer, text, bos, eos and self._has_boundaries)
+        return explain(self._scorer, text, bos, eos and self._scorer.has_boundaries)
 
     def to_frame(self, n: int | None = None) -> "pd.DataFrame":
         """The n-grams, of one order or of all: n, context, token, count, log10_probability."""
@@ -151,7 +141,9 @@ class Model:
 
         if n is not None and not 1 <= n <= self.order:
             raise OptionError(f"n cannot be {n}. This model has the orders 1 to {self.order}.")
-        return ngram_frame(self._trie("to_frame"), [n] if n else range(1, self.order + 1))
+        return ngram_frame(
+            trie_behind(self._scorer, "to_frame"), [n] if n else range(1, self.order + 1)
+        )
 
     def save(
         self, path: str | os.PathLike[str], *, layout: str = "fast", quantize: int | None = None
@@ -165,93 +157,18 @@ class Model:
             write_mixture(self._scorer, Path(path))
             return
         write_ngram_model(
-            self._trie(f"saving as {Path(path).name}"), Path(path), LayoutOptions(layout, quantize)
+            trie_behind(self._scorer, f"saving as {Path(path).name}"),
+            Path(path),
+            LayoutOptions(layout, quantize),
         )
 
-    # What follows serves knflow's own commands and applications. It is not public.
 
-    @property
-    def _has_boundaries(self) -> bool:
-        return self.info.text.boundaries == "sentence"
+def scorer_of(model: Model) -> Scorer:
+    """What stands behind a model, for knflow's own commands and applications. It is not public."""
+    return model._scorer
 
-    @cached_property
-    def _encoder(self) -> "Encoder":
-        from knflow.text.tokenizer import Encoder
 
-        return Encoder(self._scorer.vocabulary, self.info.text)
-
-    def _trie(self, purpose: str) -> "Trie":
-        return trie_behind(self._scorer, purpose)
-
-    def _need_probabilities(self, purpose: str) -> None:
-        if not self.info.is_normalised:
-            raise ModelError(
-                f"{purpose} needs probabilities, and {self.info.smoothing} gives only scores. "
-                "Build with another --smoothing."
-            )
-
-    def _need_characters(self, purpose: str) -> None:
-        """For the applications that try many alternatives within one sentence."""
-        if self.info.text.unit != "char":
-            raise ModelError(f"{purpose} needs a model of characters. Build one with --unit char.")
-        if self._scorer.adapts:
-            raise ModelError(
-                f"{purpose} cannot use a cache or a recurrent model, which follow one text from "
-                "its start. Name an n-gram or class model, or a mixture of those."
-            )
-
-    def _literally(self, text: str) -> list[str]:
-        """Like `tokenize`, but <s>, </s> and <unk> are tokens in any unit."""
-        parts = re.split(
-            r"(</?s>|<unk>)" if self.info.text.unit != "word" else r"(?<!\S)(</?s>|<unk>)(?!\S)",
-            text,
-        )
-        return [
-            token
-            for part in parts
-            for token in ([part] if part in SPECIALS else self.tokenize(part))
-        ]
-
-    def _history(self, text: str, bos: bool) -> list[int]:
-        index, start = self._scorer.vocabulary.index, [BEGIN] * self._has_boundaries
-        history = start * bos
-        for number, sentence in enumerate(sentences_of(text, self.info.text)):
-            for token in [END] * bool(number) + [index.get(token, UNK) for token in sentence]:
-                if token not in (BEGIN, END):
-                    history.append(token)
-                elif history[-1:] != [BEGIN]:
-                    history += start or [END]
-        return history
-
-    def _scored(
-        self,
-        chunks: Iterable[bytes],
-        *,
-        bos: bool = True,
-        eos: bool = True,
-        keep_blank: bool = True,
-    ) -> Iterator[ScoredChunk]:
-        session, counts_ends = self._scorer.session(), eos and self._has_boundaries
-
-        def score(chunk: bytes) -> ScoredChunk:
-            encoded = self._encoder.encode(chunk, keep_blank)
-            log10s = session(encoded.ids, bos)
-            if not counts_ends:
-                log10s[encoded.ids == END] = 0
-            return ScoredChunk(encoded.ids, log10s, encoded.line_ends, counts_ends)
-
-        chunks = iter(chunks)
-        first = list(islice(chunks, 2))  # One chunk needs no threads.
-        alone = self._scorer.adapts or len(first) < 2
-        yield from ordered_map(
-            score, chain(first, chunks), 1 if alone else machine.cores(), ahead=4
-        )
-
-    def _evaluate(self, chunks: Iterable[bytes]) -> Evaluation:
-        self._need_probabilities("perplexity")
-        if self.info.text.dedupe:
-            from knflow.text.cleaning import rewrite_chunk
-            from knflow.text.dedupe import dedupe
-
-            chunks = dedupe((rewrite_chunk(chunk, self.info.text) for chunk in chunks), Account())
-        return evaluate(self._scored(chunks, keep_blank=False))
+def model_of(scorer: Scorer) -> Model:
+    model = Model.__new__(Model)
+    model.path, model._scorer = None, scorer
+    return model

@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from knflow.arrays import Floats, Ids
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
 from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+
+if TYPE_CHECKING:
+    from knflow.text.tokenizer import Encoder
 
 Session = Callable[[Ids, bool], Floats]
 Best = list[tuple[int, float]]  # Token ids with their probabilities.
@@ -34,6 +39,35 @@ class Scorer(ABC):
     @abstractmethod
     def distribution(self, history: Sequence[int]) -> Floats:
         """The log10 probability of every token coming next."""
+
+    @property
+    def has_boundaries(self) -> bool:
+        return self.info.text.boundaries == "sentence"
+
+    @cached_property
+    def encoder(self) -> "Encoder":
+        from knflow.text.tokenizer import (
+            Encoder,  # It loads Numba, which a prediction may not need.
+        )
+
+        return Encoder(self.vocabulary, self.info.text)
+
+    def need_probabilities(self, purpose: str) -> None:
+        if not self.info.is_normalised:
+            raise ModelError(
+                f"{purpose} needs probabilities, and {self.info.smoothing} gives only scores. "
+                "Build with another --smoothing."
+            )
+
+    def need_characters(self, purpose: str) -> None:
+        """For the applications that try many alternatives within one sentence."""
+        if self.info.text.unit != "char":
+            raise ModelError(f"{purpose} needs a model of characters. Build one with --unit char.")
+        if self.adapts:
+            raise ModelError(
+                f"{purpose} cannot use a cache or a recurrent model, which follow one text from "
+                "its start. Name an n-gram or class model, or a mixture of those."
+            )
 
     def components(self) -> list[tuple[str, float]]:
         return []

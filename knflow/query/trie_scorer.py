@@ -31,7 +31,7 @@ class TrieScorer(Scorer):
     @cached_property
     def _first_token_log10s(self) -> Floats | None:
         """Without boundaries, a sentence's first token is scored by its relative frequency."""
-        if self.info.text.boundaries != "none" or not self.trie.has(1, Column.COUNTS):
+        if self.has_boundaries or not self.trie.has(1, Column.COUNTS):
             return None
         counts = self.trie.integers(1, Column.COUNTS)
         frequencies = np.log10(np.maximum(counts, 1) / counts.sum())
@@ -60,7 +60,7 @@ class TrieScorer(Scorer):
         log10s = np.empty(self.info.ngrams[0])
         kernels.fill_distribution(self.trie.layout, *self.contexts(history), self._uniform, log10s)
         log10s[BEGIN] = -np.inf
-        if self.info.text.boundaries == "none":
+        if not self.has_boundaries:
             log10s[END] = -np.inf
         return log10s
 

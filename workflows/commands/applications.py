@@ -18,7 +18,6 @@ from workflows.commands.flags import (
     print_json,
     reader_of,
     reading_flags,
-    seed_flag,
     unit_flag,
 )
 from workflows.messages import reading_progress, say
@@ -32,7 +31,7 @@ n_flag = click.option(
 @click.argument("prompt", default="")
 @model_flag
 @n_flag
-@seed_flag
+@click.option("--seed", type=click.IntRange(0), help="Without it, each run draws other sentences.")
 @click.option(
     "--temperature", default=1.0, show_default=True, help="Below 1 is tamer, above 1 wilder."
 )

@@ -11,12 +11,19 @@ import click
 
 from knflow.errors import KnflowError
 from knflow.machine import format_bytes
-from knflow.options import CONFIG_HELP, Options, RunOptions
-from workflows.commands.flags import command, flags_of, json_flag, print_json, print_table
+from knflow.options import Options, RunOptions
+from workflows.commands.flags import (
+    command,
+    config_flag,
+    flags_of,
+    json_flag,
+    print_json,
+    print_table,
+    scheduler_flag,
+)
 from workflows.luigi_import import import_luigi
 from workflows.messages import say
 
-config_flag = click.option("--config", type=click.Path(), metavar="FILE", help=CONFIG_HELP)
 folder_flag = flags_of(RunOptions, only=["output_dir"])
 
 
@@ -32,7 +39,7 @@ def _folder(output_dir: str | None) -> str:
 @click.argument("corpus", nargs=-1, type=click.Path(readable=False))
 @config_flag
 @click.option("--sqlite/--no-sqlite", default=True, help="With --no-sqlite, make only model.knm.")
-@click.option("--local-scheduler", is_flag=True, help="Do not look for a running dashboard.")
+@scheduler_flag
 @flags_of(Options, without=["corpus"])
 def build_command(sqlite: bool, local_scheduler: bool, **given: Any) -> None:
     """Build model.knm and model.sqlite from CORPUS.
@@ -78,7 +85,7 @@ def status_command(output_dir: str | None, as_json: bool) -> None:
 @click.argument("stage", required=False)
 @folder_flag
 @flags_of(RunOptions, only=["runner", "memory", "workers"])
-@click.option("--local-scheduler", is_flag=True, help="Do not look for a running dashboard.")
+@scheduler_flag
 def rerun_command(
     stage: str | None, output_dir: str | None, local_scheduler: bool, **changes: Any
 ) -> None:

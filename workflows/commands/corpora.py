@@ -19,6 +19,7 @@ from workflows.commands.flags import (
     model_flag,
     reader_of,
     reading_flags,
+    seed_flag,
     unit_flag,
 )
 from workflows.messages import reading_progress, say
@@ -111,13 +112,7 @@ def filter_command(
     type=click.Choice(["dsir", "moore-lewis"]),
     help="By default dsir, or moore-lewis with -m.",
 )
-@click.option(
-    "--seed",
-    default=0,
-    show_default=True,
-    type=click.IntRange(0),
-    help="The seed for random choices.",
-)
+@seed_flag
 @flags_of(TextOptions, only=["unit", "clean", "normalize", "lowercase"])
 @reading_flags
 def select_command(

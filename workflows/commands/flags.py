@@ -9,7 +9,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from knflow.json_text import to_json
-from knflow.options import ReadOptions
+from knflow.options import CONFIG_HELP, ReadOptions
 from knflow.settings import PATH, SWITCH, Group, Kind, flag_of
 
 if TYPE_CHECKING:
@@ -93,9 +93,19 @@ unit_flag = click.option(
     help="The unit of an ARPA file from another toolkit. By default its vocabulary tells.",
 )
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-seed_flag = click.option("--seed", type=click.IntRange(0), help="The seed for random choices.")
+seed_flag = click.option(
+    "--seed",
+    default=0,
+    show_default=True,
+    type=click.IntRange(0),
+    help="The seed for random choices.",
+)
 bos_flag = click.option(
     "--bos/--no-bos", default=True, help="Whether the text starts a sentence. By default it does."
+)
+config_flag = click.option("--config", type=click.Path(), metavar="FILE", help=CONFIG_HELP)
+scheduler_flag = click.option(
+    "--local-scheduler", is_flag=True, help="Do not look for a running dashboard."
 )
 files_argument = click.argument("files", nargs=-1, type=click.Path(readable=False))
 reading_flags = flags_of(ReadOptions)

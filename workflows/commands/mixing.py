@@ -11,15 +11,17 @@ from knflow.errors import OptionError
 from knflow.files import replacing
 from knflow.options import MAX_ORDER, SMOOTHERS, ComponentOptions, LayoutOptions, Options
 from knflow.settings import one_of, several, whole
-from workflows.commands.building import config_flag
 from workflows.commands.flags import (
     command,
+    config_flag,
     flags_of,
     json_flag,
     print_json,
     print_table,
     reader_of,
     reading_flags,
+    scheduler_flag,
+    seed_flag,
     unit_flag,
 )
 from workflows.luigi_import import import_luigi
@@ -134,13 +136,7 @@ _PER_MODEL = ["corpus", "order", "smoothing", *ComponentOptions.__annotations__]
     metavar="MODEL",
     help="A finished model to list too.",
 )
-@click.option(
-    "--seed",
-    default=0,
-    show_default=True,
-    type=click.IntRange(0),
-    help="The seed for random choices.",
-)
+@seed_flag
 @click.option(
     "--report",
     default="report.html",
@@ -149,7 +145,7 @@ _PER_MODEL = ["corpus", "order", "smoothing", *ComponentOptions.__annotations__]
     help="The HTML report.",
 )
 @click.option("--csv", type=click.Path(path_type=Path), help="Also write the table to this file.")
-@click.option("--local-scheduler", is_flag=True, help="Do not look for a running dashboard.")
+@scheduler_flag
 @json_flag
 @config_flag
 @flags_of(Options, without=[*_PER_MODEL, *LayoutOptions.__annotations__])

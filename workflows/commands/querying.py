@@ -23,6 +23,8 @@ from workflows.commands.flags import (
 )
 from workflows.messages import reading_progress, say
 
+_CHUNK_BYTES = 1 << 19
+
 
 def _note_scores(model: "knflow.Model") -> None:
     if not model.info.is_normalised:
@@ -118,7 +120,8 @@ def score_command(
     With --json, each line of output is one JSON object. A line that --errors skip leaves out
     gets nan, so that the lines still match.
     """
-    from knflow.query.lines import line_scores
+    from knflow.query.model import scorer_of
+    from knflow.query.texts import line_scores
 
     model, reader = knflow.Model(model_path, unit=unit), reader_of(files, reading)
     _note_scores(model)
@@ -132,7 +135,8 @@ def score_command(
             else:
                 _print_explanation(tokens)
         return
-    for scores in line_scores(model, reading_progress(reader.chunks(1 << 19), reader), bos, eos):
+    chunks = reading_progress(reader.chunks(_CHUNK_BYTES), reader)
+    for scores in line_scores(scorer_of(model), chunks, bos, eos):
         if as_json:
             for score in scores.tolist():
                 print_json({label: score})
@@ -150,9 +154,13 @@ def perplexity_command(
     files: tuple[str, ...], model_path: str, unit: str | None, as_json: bool, **reading: Any
 ) -> None:
     """Print a model's perplexity on FILES, or on standard input."""
+    from knflow.query.model import scorer_of
+    from knflow.query.texts import evaluate_chunks
+
     model = knflow.Model(model_path, unit=unit)
     reader = reader_of(files, reading)
-    figures = asdict(model._evaluate(reading_progress(reader.chunks(1 << 19), reader)))
+    chunks = reading_progress(reader.chunks(_CHUNK_BYTES), reader)
+    figures = asdict(evaluate_chunks(scorer_of(model), chunks))
     if as_json:
         print_json(figures)
     else:
@@ -169,9 +177,12 @@ def perplexity_command(
 @json_flag
 def info_command(model_path: str, verify: bool, unit: str | None, as_json: bool) -> None:
     """Show a model's facts: its n-gram counts, discounts, options and input."""
+    from knflow.query.loading import trie_behind
+    from knflow.query.model import scorer_of
+
     model = knflow.Model(model_path, unit=unit)
     if verify:
-        model._trie("--verify").verify()
+        trie_behind(scorer_of(model), "--verify").verify()
     facts = {"path": str(model.path), "order": model.order, **model.info.as_json()}
     if as_json:
         print_json(facts)

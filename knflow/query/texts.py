@@ -1,0 +1,90 @@
+"""Put text before a scorer: as the history of a prediction, or as chunks of lines to score."""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+
+import numpy as np
+
+from knflow import machine
+from knflow.arrays import Floats
+from knflow.options import TextOptions
+from knflow.parallel import ordered_map
+from knflow.query.evaluation import Evaluation, ScoredChunk, evaluate
+from knflow.query.scorer import Scorer
+from knflow.text.account import Account
+from knflow.text.cleaning import rewrite_chunk, sentences_of, split_tokens
+from knflow.text.vocabulary import BEGIN, END, SPECIALS, UNK
+
+
+def literal_tokens(text: str, options: TextOptions) -> list[str]:
+    """Like `split_tokens`, but <s>, </s> and <unk> are tokens in any unit."""
+    special = r"(?<!\S)(</?s>|<unk>)(?!\S)" if options.unit == "word" else r"(</?s>|<unk>)"
+    return [
+        token
+        for part in re.split(special, text)
+        for token in ([part] if part in SPECIALS else split_tokens(part, options))
+    ]
+
+
+def history_of(scorer: Scorer, text: str, bos: bool) -> list[int]:
+    index, start = scorer.vocabulary.index, [BEGIN] * scorer.has_boundaries
+    history = start * bos
+    for number, sentence in enumerate(sentences_of(text, scorer.info.text)):
+        for token in [END] * bool(number) + [index.get(token, UNK) for token in sentence]:
+            if token not in (BEGIN, END):
+                history.append(token)
+            elif history[-1:] != [BEGIN]:
+                history += start or [END]
+    return history
+
+
+def scored_chunks(
+    scorer: Scorer,
+    chunks: Iterable[bytes],
+    *,
+    bos: bool = True,
+    eos: bool = True,
+    keep_blank: bool = True,
+) -> Iterator[ScoredChunk]:
+    """In order, and on all cores unless the model adapts to what it has read."""
+    session, counts_ends = scorer.session(), eos and scorer.has_boundaries
+
+    def score(chunk: bytes) -> ScoredChunk:
+        encoded = scorer.encoder.encode(chunk, keep_blank)
+        log10s = session(encoded.ids, bos)
+        if not counts_ends:
+            log10s[encoded.ids == END] = 0
+        return ScoredChunk(encoded.ids, log10s, encoded.line_ends, counts_ends)
+
+    chunks = iter(chunks)
+    first = list(islice(chunks, 2))  # One chunk needs no threads.
+    workers = 1 if scorer.adapts or len(first) < 2 else machine.cores()
+    yield from ordered_map(score, chain(first, chunks), workers, ahead=4)
+
+
+def line_scores(scorer: Scorer, chunks: Iterable[bytes], bos: bool, eos: bool) -> Iterator[Floats]:
+    """Per chunk from a reader, a score for each line. A line that the reader skipped gets NaN."""
+    from knflow.text.decoding import SKIPPED
+
+    skipped: deque[list[int]] = deque()
+
+    def noted(chunk: bytes) -> bytes:
+        lines = chunk.split(b"\n") if SKIPPED in chunk else []
+        skipped.append([number for number, line in enumerate(lines) if line == SKIPPED])
+        return chunk
+
+    for chunk in scored_chunks(scorer, map(noted, chunks), bos=bos, eos=eos):
+        scores = chunk.line_scores
+        scores[skipped.popleft()] = np.nan
+        yield scores
+
+
+def evaluate_chunks(scorer: Scorer, chunks: Iterable[bytes]) -> Evaluation:
+    scorer.need_probabilities("perplexity")
+    if scorer.info.text.dedupe:
+        from knflow.text.dedupe import dedupe
+
+        chunks = dedupe((rewrite_chunk(chunk, scorer.info.text) for chunk in chunks), Account())
+    return evaluate(scored_chunks(scorer, chunks, keep_blank=False))
