@@ -102,7 +102,8 @@ async def client(port: int, prompts: list[str]) -> list[float]:
     reader, writer = await asyncio.open_connection("127.0.0.1", port)
     delays = []
     for prompt in prompts:
-        body, started = json.dumps({"text": prompt}).encode(), time.perf_counter()
+        body = json.dumps({"text": prompt}).encode()
+        started = time.perf_counter()
         head = (
             "POST /api/predict HTTP/1.1\r\nHost: localhost\r\nContent-Type: "
             f"application/json\r\nContent-Length: {len(body)}\r\n\r\n"

@@ -55,7 +55,8 @@ def fresh(command: str) -> Usage:
 
 def kenlm_side(race: Race, text: Path) -> str | None:
     """With its vocabulary sized ahead, and lmplz piped into build_binary: its quickest way."""
-    lmplz, build_binary = kenlm_program("lmplz"), kenlm_program("build_binary")
+    lmplz = kenlm_program("lmplz")
+    build_binary = kenlm_program("build_binary")
     estimate = (
         f"{lmplz} -o {race.order} -S 2G -T . --vocab_estimate 20000 --discount_fallback < {text}"
     )
@@ -139,9 +140,7 @@ def run(race: Race, data: Path, runs: int) -> None:
 
 
 def skewed_corpora() -> list[Path]:
-    """Sixty million characters of which half are the same one; and one line, three
-    million times.
-    """
+    """60 million characters, of which half are the same one; and one line, 3 million times."""
     random = np.random.default_rng(0)
     points = random.integers(0x4E00, 0x6000, (1_500_000, 41), np.uint32)
     points[random.random(points.shape) < 0.5], points[:, -1] = ord("的"), 10

@@ -1,6 +1,7 @@
 """Pairs, stripes and stripes with a combiner beside knflow's blocks, on real Hadoop."""
 
 import os
+import secrets
 import shlex
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from knflow.options import Options
 from tasks.build import Build
 from tasks.records import Role
 from tasks.runners.hadoop import counters_of, streaming_jar
+from tasks.runners.streaming import StreamingRunner
 from tasks.single_node import SingleNode
 from tasks.stages.counted import Counted
 from tasks.stages.counts import COUNTS
@@ -71,7 +73,8 @@ def blocks(node: SingleNode, text: Path, name: str = "blocks") -> Counter[str]:
         name, stage.target.manifest.seconds, stage.target.manifest.facts["counters"], max(samples)
     )
     print(f"  before it, PrepareCorpus and UnigramCounts: {before.seconds:.1f} s")
-    tokens, found = ["", "^", "$", *Counted(stage).unigrams.vocabulary.tokens[3:]], Counter[str]()
+    tokens = ["", "^", "$", *Counted(stage).unigrams.vocabulary.tokens[3:]]
+    found = Counter[str]()
     for _, record in stage.target.records(Path(name)):
         if record.role == Role.COUNTS:
             table = record.table()
@@ -95,9 +98,11 @@ def textbook(node: SingleNode, name: str, source: str) -> Counter[str]:
         f"--jobconf=mapreduce.job.reduces={_REDUCERS}",
         "--no-bootstrap-mrjob",
         "--no-read-logs",
+        "--no-check-input-paths",
+        f"--hadoop-tmp-dir={node.hdfs}/{secrets.token_hex(4)}",
     ]
     job, found = JOBS[name]([*flags, source]), Counter[str]()
-    with job.make_runner() as runner:
+    with StreamingRunner.of(job) as runner:
         with watching(node) as samples:
             seconds = timed(runner.run)
         report(name, seconds, counters_of(runner), max(samples))

@@ -39,7 +39,8 @@ class Typist:
     """Makes the two mistakes of an input method: the wrong character, and the wrong word."""
 
     def __init__(self, model: knflow.Model, chance: random.Random) -> None:
-        self._chance, self._words = chance, defaultdict[tuple[str, ...], list[str]](list)
+        self._chance = chance
+        self._words = defaultdict[tuple[str, ...], list[str]](list)
         for word, log10 in word_log10s().items():
             if len(word) == 2 and log10 > -6.5:
                 self._words[tuple(lazy_pinyin(word))].append(word)

@@ -52,10 +52,8 @@ def measure(command: str) -> Usage:
             ["bash", "-o", "pipefail", "-c", command], stdout=errors, stderr=errors
         )
         while process.poll() is None:
-            memory, disk = (
-                max(memory, tree_memory(process)),
-                max(disk, shutil.disk_usage(".").used - used),
-            )
+            memory = max(memory, tree_memory(process))
+            disk = max(disk, shutil.disk_usage(".").used - used)
             time.sleep(0.02)
         seconds = time.perf_counter() - started
         if process.returncode:

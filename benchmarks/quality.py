@@ -45,10 +45,8 @@ def ladder(folder: Path, unit: str, dev_name: str, recurrent: bool) -> None:
 
 
 def pruning(folder: Path) -> None:
-    test, axes = (
-        lines_of(folder / "test.txt"),
-        new_axes("Pruning news, order 5", "model.knm, MB", "perplexity"),
-    )
+    test = lines_of(folder / "test.txt")
+    axes = new_axes("Pruning news, order 5", "model.knm, MB", "perplexity")
     settings = {
         "--prune": ["0", "0 0 0 1", "0 0 1", "0 1 1 2", "0 1 3", "0 3 7", "0 10 20"],
         "--prune-entropy": ["1e-9", "1e-8", "3e-8", "1e-7", "3e-7", "1e-6", "3e-6"],

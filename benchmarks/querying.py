@@ -71,7 +71,8 @@ def beside_kenlm(data: Path, lines: list[str], prompts: list[str], runs: int) ->
     measure(
         f"{program} model.arpa probing.bin && {program} -q 8 -b 8 -a 22 trie model.arpa trie.bin"
     )
-    exact, tokens = knflow.Model("output").perplexity(lines), list("".join("".join(lines).split()))
+    exact = knflow.Model("output").perplexity(lines)
+    tokens = list("".join("".join(lines).split()))
     for name, other in (("output/model.knm", "probing.bin"), ("8-bit.knm", "trie.bin")):
         ours, theirs = knflow.Model(name), kenlm.Model(other)
         sizes = " and ".join(f"{Path(each).stat().st_size / 1e6:.1f} MB" for each in (name, other))
@@ -87,12 +88,11 @@ def beside_kenlm(data: Path, lines: list[str], prompts: list[str], runs: int) ->
             len(tokens) + len(lines),
             3 * runs,
         )
-    ours, same, theirs = (
-        knflow.Model("output"),
-        stand_in.Model("output"),
-        kenlm.Model("probing.bin"),
-    )
-    spaced, vocabulary = [" ".join(line) for line in lines], ours.vocabulary[2:]
+    ours = knflow.Model("output")
+    same = stand_in.Model("output")
+    theirs = kenlm.Model("probing.bin")
+    spaced = [" ".join(line) for line in lines]
+    vocabulary = ours.vocabulary[2:]
     race(
         "one score call, from a raw line",
         lambda: list(map(ours.score, lines)),

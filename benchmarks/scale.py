@@ -74,11 +74,9 @@ def main() -> None:
     given = arguments(__doc__, *SIZES)
     with working_in(given.scratch):
         measure(f"{COMPILE} {corpus(given.data, 'large')} --output-dir source")
-        pieces, path, earlier = (
-            synthetic_text(Trie.open(Path("source/model.knm"))),
-            Path("synthetic.dat"),
-            None,
-        )
+        pieces = synthetic_text(Trie.open(Path("source/model.knm")))
+        path = Path("synthetic.dat")
+        earlier = None
         path.write_bytes(b"")
         for name in given.only:
             with path.open("ab") as file:

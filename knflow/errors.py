@@ -25,8 +25,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = (error.name or module).partition(".")[0]
         raise KnflowError(
-            f"{purpose} needs the {module.partition('.')[0]} package.\n"
+            f"{purpose} needs the {package} package.\n"
             f'Install it with: pip install ".[{extra}]" in the knflow checkout '
-            f"(or: pip install {module.partition('.')[0]})"
+            f"(or: pip install {package})"
         ) from error

@@ -111,7 +111,8 @@ class Model:
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
         """The log10 probability of a sentence, after <s> if `bos`, and with </s> if `eos`."""
         ids = self._finder.ids_of(_as_bytes(sentence) + (b" </s> " if eos else b" "))
-        scratch, log10s = np.empty(self._scratch_shape, np.int64), np.empty(len(ids))
+        scratch = np.empty(self._scratch_shape, np.int64)
+        log10s = np.empty(len(ids))
         return kernels.score_tokens(
             self._layout, ids, bool(bos), _NO_SEPARATOR, 0.0, np.nan, scratch, log10s
         )

@@ -88,7 +88,8 @@ def estimate(
 
 def train(lines: Iterable[str], order: int = 3, **options: Any) -> Model:
     """A model of `lines`, in memory. It takes a build's text, vocabulary and model options."""
-    settings, account = TrainOptions.of({"order": order, **options}), Account()
+    settings = TrainOptions.of({"order": order, **options})
+    account = Account()
     check_smoothing(settings)
     text = settings.only(TextOptions)
     corpus = list(passages(joined(chunks_of(lines), 1 << 23), text, account))
@@ -96,7 +97,8 @@ def train(lines: Iterable[str], order: int = 3, **options: Any) -> Model:
     unigrams = limit_vocabulary(
         unigrams, settings, read_word_list(settings.vocab, text) if settings.vocab else None
     )
-    vocabulary, account.vocabulary = unigrams.vocabulary, len(unigrams) - FIRST_TOKEN
+    vocabulary = unigrams.vocabulary
+    account.vocabulary = len(unigrams) - FIRST_TOKEN
     held_out = read_ids(settings.tune, ReadOptions(), text, vocabulary) if settings.tune else None
     parts = estimate(
         (passage.ids_in(vocabulary) for passage in corpus), unigrams, settings, held_out

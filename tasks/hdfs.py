@@ -72,6 +72,10 @@ def literal(path: str) -> str:
     return re.sub(r"([*?\[\]{}\\])", r"\\\1", path)
 
 
+def remove(pattern: str) -> None:
+    fs("-rm", "-r", "-f", "-skipTrash", pattern)
+
+
 @contextmanager
 def cat(*paths: str) -> Iterator[IO[bytes]]:
     """The bytes of files, one after another. The reader may stop early."""

@@ -36,10 +36,8 @@ def test_samples_follow_the_models_distribution(settings, shape):
         for text in knflow.generate(model, "ab", n=draws, seed=0, max_tokens=1, **settings)
     )
     expected = shape(np.array([model.probability(token, "ab") for token in model.vocabulary]))
-    expected, counts = (
-        expected / expected.sum() * draws,
-        np.array([found[token] for token in model.vocabulary]),
-    )
+    expected = expected / expected.sum() * draws
+    counts = np.array([found[token] for token in model.vocabulary])
     assert not counts[expected == 0].any()
     # With nine degrees of freedom or fewer, chi-square exceeds 27.9 once in a thousand trials.
     assert ((counts - expected)[expected > 0] ** 2 / expected[expected > 0]).sum() < 27.9
@@ -174,10 +172,8 @@ def test_correction(sample_folder, sample_model):
 
 
 def test_applications_take_mixtures_and_refuse_what_makes_no_sense(sample_model):
-    mixed, cached = (
-        knflow.mix([sample_model] * 2, weights=[1, 1]),
-        knflow.mix([sample_model], weights=[1] * 9, cache=True),
-    )
+    mixed = knflow.mix([sample_model] * 2, weights=[1, 1])
+    cached = knflow.mix([sample_model], weights=[1] * 9, cache=True)
     assert (
         knflow.decode_pinyin(mixed, "tianqi")[0].text
         == knflow.correct(mixed, "今天天汽很好").text[2:4]

@@ -100,7 +100,9 @@ def test_peoples_daily_on_hadoop(hadoop, data, port):  # noqa: F811
 
 
 @pytest.mark.cluster
-def test_a_local_corpus_and_a_shipped_environment(hadoop):
+def test_a_local_corpus_and_a_shipped_environment(hadoop, monkeypatch):
+    Path("a 文件夹").mkdir()
+    monkeypatch.chdir("a 文件夹")
     write(
         "environment/bin/python",
         f'#!/bin/sh\necho reporter:counter:shipped,runs,1 >&2\nexec {sys.executable} "$@"\n',
@@ -113,6 +115,12 @@ def test_a_local_corpus_and_a_shipped_environment(hadoop):
     process(KNFLOW, "build", SAMPLE)  # The embedded runner goes on from a stage on HDFS.
     knflow_command("build", SAMPLE, "--output-dir", "embedded")
     assert contents("output") == contents("embedded")
+
+    root = manifest("UnigramCounts")["remote"].rpartition("/")[0]
+    assert len(process(hadoop.command, "fs", "-ls", "-C", root).stdout.split()) == 2
+    process(KNFLOW, "build", write("other.txt", "别的文字"))
+    process(KNFLOW, "clean")
+    assert process(hadoop.command, "fs", "-ls", "-C", root).stdout == ""
 
 
 @pytest.mark.cluster

@@ -76,10 +76,8 @@ def test_both_modules_agree_on_random_sentences(options, suffix):
             (module.BeginSentenceWrite if len(sentence) % 4 else module.NullContextWrite)(state)
         for word in sentence.split():
             before, pair = pair, [type(state)() for state in pair]
-            found, expected = (
-                a.BaseFullScore(before[0], word, pair[0]),
-                b.BaseFullScore(before[1], word, pair[1]),
-            )
+            found = a.BaseFullScore(before[0], word, pair[0])
+            expected = b.BaseFullScore(before[1], word, pair[1])
             assert (found.ngram_length, found.oov) == (expected.ngram_length, expected.oov)
             assert (
                 a.BaseScore(before[0], word, ours.State())

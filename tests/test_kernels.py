@@ -204,11 +204,9 @@ def test_parsing_arpa_lines(fields, space):
         )
     except ValueError:
         expected = None
-    line, numbers, words = (
-        space.join(fields).encode() + b"\n",
-        np.empty((2, 2)),
-        np.empty(99, np.uint8),
-    )
+    line = space.join(fields).encode() + b"\n"
+    numbers = np.empty((2, 2))
+    words = np.empty(99, np.uint8)
     rows, size, bad = split_arpa_lines(as_bytes(line), 2, numbers, words, np.empty(2, np.int64))
     assert (rows, bad) == ((1, -1) if expected else (0, 0 if fields else -1))
     if expected:

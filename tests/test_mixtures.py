@@ -178,10 +178,8 @@ def test_the_recurrent_model_learns_and_resumes():
     with started(LUIGI, "--module", "workflows", *flags):
         wait_for(lambda: list(Path("output/stages/checkpoints").glob("*")))
     assert "goes on from step" in luigi_command(*flags).stderr
-    model, whole = (
-        knflow.Model("output/recurrent.safetensors"),
-        knflow.Model("whole/recurrent.safetensors"),
-    )
+    model = knflow.Model("output/recurrent.safetensors")
+    whole = knflow.Model("whole/recurrent.safetensors")
     assert model.score_many(DEV[:9]) == approx(whole.score_many(DEV[:9]), rel=1e-3)
     assert model.perplexity(DEV) < knflow.train(SAMPLE_LINES, 1).perplexity(DEV)
     assert not list(Path("output/stages/checkpoints").iterdir())

@@ -349,10 +349,8 @@ def test_any_bytes_are_read_or_refused(start, rest):
 )
 def test_text_options_apply_to_training_and_to_queries(options, raw, plain):
     knflow.train(raw, **options).save("model.knm")
-    model, expected = (
-        knflow.Model("model.knm"),
-        knflow.train(plain, unit="word" if "unit" in options else "char"),
-    )
+    model = knflow.Model("model.knm")
+    expected = knflow.train(plain, unit="word" if "unit" in options else "char")
     assert model.to_frame().equals(expected.to_frame())
     assert model.score(raw[0]) == pytest.approx(sum(expected.score_many(plain)))
     assert model.predict(raw[0])[0] == expected.predict(plain[-1])[0]

@@ -116,10 +116,8 @@ def test_nltk_agrees(smoothing, name, settings):
     # NLTK's Kneser-Ney is the same model only if every bigram has a token before it somewhere.
     lines = [f"aa{line}" for line in random_lines(1, 40)]
     options = {"discount": settings.get("discount"), "smoothing": smoothing, "boundaries": "none"}
-    model, theirs = (
-        knflow.train(lines, **options),
-        getattr(required("nltk.lm"), name)(order=3, **settings),
-    )
+    model = knflow.train(lines, **options)
+    theirs = getattr(required("nltk.lm"), name)(order=3, **settings)
     theirs.fit([count_ngrams([line], 3, False).elements() for line in lines], "".join(lines))
     if hasattr(
         theirs, "estimator"
@@ -190,10 +188,8 @@ def test_entropy_pruning_keeps_the_sum(lines, order, threshold, smoothing, asked
 def test_entropy_pruning_drops_exactly_the_cheap_ngrams():
     lines, threshold = random_lines(2, 200), 3e-4
     full, pruned = knflow.train(lines, 2), knflow.train(lines, 2, prune_entropy=threshold)
-    bigrams, expected = (
-        {tuple(row) for row in full.to_frame(2)[["context", "token"]].to_numpy()},
-        set(),
-    )
+    bigrams = {tuple(row) for row in full.to_frame(2)[["context", "token"]].to_numpy()}
+    expected = set()
     for h, w in bigrams:
         before = {v: full.probability(v, [h]) for v in full.vocabulary}
         rest = [v for v in before if (h, v) not in bigrams or v == w]

@@ -17,7 +17,10 @@ class Prompt:
     """Shows the candidates for the text before the cursor, after every key."""
 
     def __init__(self, model: Model, k: int, mode: str, bos: bool) -> None:
-        self._model, self._k, self._mode, self._bos = model, min(k, 9), mode, bos
+        self._model = model
+        self._k = min(k, 9)
+        self._mode = mode
+        self._bos = bos
         self._earlier = ""  # The lines entered so far. A model with a cache adapts to them.
         self._by_words = model.info.text.unit in ("word", "kenlm")
         self._shown: tuple[tuple[str, str], list[Prediction]] | None = None

@@ -75,7 +75,8 @@ def _options() -> Iterator[str]:
             if isinstance(each.default, tuple)
             else each.default or ""
         )
-        values, meaning = kind.metavar.replace("|", ", "), _prose(each.metadata["help"])
+        values = kind.metavar.replace("|", ", ")
+        meaning = _prose(each.metadata["help"])
         yield f"| `{flag_of(each.name)}` | {values} | {default} | {meaning} |"
 
 

@@ -31,10 +31,8 @@ class Splits:
 
 
 def _write(build: Build, test: Reader | None, seed: int, files: dict[str, Path]) -> None:
-    reader, random = (
-        Reader(build.sources, build.options.only(ReadOptions)),
-        np.random.default_rng(seed),
-    )
+    reader = Reader(build.sources, build.options.only(ReadOptions))
+    random = np.random.default_rng(seed)
     held = min(TEST_SHARE, _MAX_TEST_BYTES / max(sum(source.size for source in build.sources), 1))
     with ExitStack() as stack:
         opened = {name: stack.enter_context(path.open("wb")) for name, path in files.items()}

@@ -122,7 +122,7 @@ class Unused:
 
     def remove(self) -> None:
         if self.remote:
-            hdfs.fs("-rm", "-r", "-f", "-skipTrash", hdfs.literal(self.remote))
+            hdfs.remove(hdfs.literal(self.remote))
         for path in self.files:
             path.unlink(missing_ok=True)
         if _STAGE_FOLDER.fullmatch(self.files[0].parent.name):
@@ -151,13 +151,19 @@ def _unused(workspace: Workspace) -> Iterator[Unused]:
     folders = sorted(p for p in workspace.stages.glob("*-*") if _STAGE_FOLDER.fullmatch(p.name))
     manifests = {p.name: m for p in folders if not p.is_symlink() and (m := Manifest.read(p))}
     used = _used(workspace, manifests)
+    uploaded = {  # A Hadoop job's local inputs lie beside its output.
+        name: f"{job.remote.rpartition('/')[0]}/{name}-{run}"
+        for job in manifests.values()
+        if job.remote
+        for name, run in job.inputs.items()
+    }
     for name, manifest in manifests.items():
         if name not in used:
             files = [workspace.stages / name / Path(file).name for file in [*manifest.files, NAME]]
             files += [workspace.log_file(name), workspace.failure_file(name)]
             size = sum(path.stat().st_size for path in files if path.is_file())
             size += sum(each.size for each in manifest.remote_files.values())
-            yield Unused(name, files, size, manifest.remote)
+            yield Unused(name, files, size, manifest.remote or uploaded.get(name))
     read = {
         file[0]
         for n in used & set(manifests)

@@ -10,7 +10,8 @@ Stripe = dict[str, int]
 
 class Stripes(MRJob):
     def mapper(self, _: None, line: str) -> Iterator[tuple[str, Stripe]]:
-        text, stripes = f"^{''.join(line.split())}$", defaultdict[str, Stripe](dict)
+        text = f"^{''.join(line.split())}$"
+        stripes = defaultdict[str, Stripe](dict)
         for at in range(len(text) - 2):
             stripe = stripes[text[at : at + 2]]
             stripe[text[at + 2]] = stripe.get(text[at + 2], 0) + 1

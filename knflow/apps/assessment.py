@@ -55,10 +55,8 @@ def held_out_counts(
     half = half.where((half.tokens >= END) & half.spread(half.contexts[:, 0] >= BEGIN))
     later = np.maximum(gather(whole.counts, find_rows(half, whole)) - half.counts, 0)
     scale = half.counts.sum() / max(whole.counts.sum() - half.counts.sum(), 1)
-    frequencies, firsts = (
-        np.bincount(np.minimum(half.counts, 11), minlength=12),
-        half.spread(half.contexts[:, 0]),
-    )
+    frequencies = np.bincount(np.minimum(half.counts, 11), minlength=12)
+    firsts = half.spread(half.contexts[:, 0])
     discount = frequencies[1] / max(frequencies[1] + 2 * frequencies[2], 1)
     plain, rows = (firsts >= FIRST_TOKEN) & (half.tokens >= FIRST_TOKEN), []
     for r in np.flatnonzero(frequencies[:10]).tolist():

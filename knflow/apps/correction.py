@@ -66,11 +66,9 @@ def _window_scores(model: Model, ids: Ids, at: Integers, tokens: Ids, reach: int
 def propose(model: Model, text: str) -> list[Proposal]:
     """The single changes that the noisy channel finds worth a look, with their FEATURES."""
     scorer = scorer_of(model)
-    channel, vocabulary, reach = (
-        channel_of(model),
-        scorer.vocabulary,
-        max(model.order - 1, 1),
-    )
+    channel = channel_of(model)
+    vocabulary = scorer.vocabulary
+    reach = max(model.order - 1, 1)
     seen = {character: model.tokenize(character) for character in set(text)}
     positions = [position for position, character in enumerate(text) for _ in seen[character]]
     body = vocabulary.ids_of(token for character in text for token in seen[character])
@@ -92,10 +90,8 @@ def propose(model: Model, text: str) -> list[Proposal]:
     gains, proposals = (new - old).sum(axis=1), []
     for row in np.flatnonzero(gains + slips > _WORTH_WEIGHING).tolist():
         position, replacement = positions[at[row] - reach - 1], vocabulary.tokens[meant[row]]
-        before, after = (
-            text[max(position - LONGEST_WORD, 0) : position],
-            text[position + 1 :][:LONGEST_WORD],
-        )
+        before = text[max(position - LONGEST_WORD, 0) : position]
+        after = text[position + 1 :][:LONGEST_WORD]
         (typed_split, typed_word), (meant_split, meant_word) = (
             best_split(before + middle + after, len(before))
             for middle in (text[position], replacement)
@@ -118,7 +114,9 @@ def correct(model: Model, text: str, *, threshold: float = THRESHOLD) -> Correct
             each for each in propose(model, "".join(characters)) if each.position not in changes
         ]
         odds = np.array([each.features for each in proposals]).reshape(-1, len(FEATURES)) @ WEIGHTS
-        confidences, made, waiting = (1 + np.tanh(odds / 2)) / 2, list[int](), False
+        confidences = (1 + np.tanh(odds / 2)) / 2
+        made = list[int]()
+        waiting = False
         for row in np.argsort(-odds, kind="stable")[
             : np.count_nonzero(confidences >= threshold)
         ].tolist():

@@ -44,10 +44,8 @@ def generate(
     joint = " " if model.info.text.unit in ("word", "kenlm") else ""
     sentences = []
     for _ in range(n):
-        history, pieces = (
-            history_of(scorer, prompt, bos=True),
-            [prompt.rstrip()] * bool(prompt.strip()),
-        )
+        history = history_of(scorer, prompt, bos=True)
+        pieces = [prompt.rstrip()] * bool(prompt.strip())
         for _ in range(max_tokens):
             totals = np.cumsum(_shaped(scorer.distribution(history), temperature, top_k, top_p))
             token = int(np.searchsorted(totals, random.random() * totals[-1], "right"))

@@ -120,7 +120,9 @@ class _Current:
     """The model at a location, opened again whenever its files change."""
 
     def __init__(self, location: Path, unit: str | None) -> None:
-        self._location, self._unit, self._lock = location, unit, threading.Lock()
+        self._location = location
+        self._unit = unit
+        self._lock = threading.Lock()
         self._parts: list[str] = []
         self._seen = self._stamps()
         self.model = self._open()
@@ -178,7 +180,8 @@ def application(location: Path, unit: str | None, allowed_hosts: Sequence[str]) 
         function, settings = ENDPOINTS[name]
 
         async def answer(request: Request) -> Response:
-            fields, model = await _fields(request, ("text", *settings)), await current.get()
+            fields = await _fields(request, ("text", *settings))
+            model = await current.get()
             text = fields.pop("text")
             if name == "predict" and not model.components and not scorer_of(model).adapts:
                 return _json(

@@ -99,7 +99,8 @@ def induce_classes(
     pairs = np.zeros((2, width, width), np.int64)
     np.add.at(pairs[1], (class_of[first], class_of[second]), bigrams.counts)
     pairs[0] = pairs[1].T
-    totals, steps = pairs.sum(axis=1), np.arange(_TABULATED, dtype=np.float64)
+    totals = pairs.sum(axis=1)
+    steps = np.arange(_TABULATED, dtype=np.float64)
     sides = (
         _neighbours(first, second, bigrams.counts, size),
         _neighbours(second, first, bigrams.counts, size),

@@ -120,7 +120,8 @@ def collapse(
 def _tally(keys: Keys, packing: Packing) -> Counts:
     rows, width = keys.shape[1], len(packing.fields) - 2
     keys = sort_keys(keys, packing)
-    contexts, sizes = np.empty((rows, width), np.int32), np.empty(rows, np.int64)
+    contexts = np.empty((rows, width), np.int32)
+    sizes = np.empty(rows, np.int64)
     tokens, counts = np.empty(rows, np.int32), np.empty(rows, np.int64)
     groups, ngrams = collapse(
         keys, packing.fields, contexts, sizes, tokens, counts, np.empty(rows, np.int64)

@@ -59,7 +59,8 @@ def _match_rows(
 def find_rows(wanted: Successors, table: Successors) -> Integers:
     """For each n-gram of `wanted`, the row of `table` that it equals or ends with, or -1."""
     highest = max(wanted.tokens.max(initial=0), table.tokens.max(initial=0))
-    row_of, found = np.full(highest + 1, -1, np.int64), np.empty(len(wanted), np.int64)
+    row_of = np.full(highest + 1, -1, np.int64)
+    found = np.empty(len(wanted), np.int64)
     context_of = find_contexts(wanted.contexts, table.contexts)
     _match_rows(wanted.sizes, wanted.tokens, context_of, table.offsets, table.tokens, row_of, found)
     return found

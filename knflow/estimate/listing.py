@@ -58,7 +58,8 @@ def assemble(listings: list[Listing], unseen_backoff: float = 0) -> list[Level]:
     the probability that backing off gives it, which changes no score.
     """
     levels: list[Level] = []
-    listing, suffixes = listings[-1], np.empty((0, len(listings) - 1), np.int32)
+    listing = listings[-1]
+    suffixes = np.empty((0, len(listings) - 1), np.int32)
     for shorter in reversed(listings[:-1]):
         sources = [listing.ngrams[:, :-1], suffixes, shorter.ngrams, listing.ngrams[:, 1:]]
         contexts, index = distinct_rows(np.concatenate(sources))
@@ -67,12 +68,14 @@ def assemble(listings: list[Listing], unseen_backoff: float = 0) -> list[Level]:
         )
         backoffs = np.full(len(contexts), unseen_backoff, np.float32)
         backoffs[as_listed] = shorter.log10_backoffs
-        needed, missing = backoffs != np.float32(unseen_backoff), np.ones(len(contexts), np.bool_)
+        needed = backoffs != np.float32(unseen_backoff)
+        missing = np.ones(len(contexts), np.bool_)
         needed[context_of] = needed[as_suffix] = True
         missing[as_listed] = False
         renumbered = (np.cumsum(needed) - 1).astype(np.int32)[context_of]
         levels.insert(0, _level(listing, contexts[needed], renumbered, backoffs[needed]))
-        listing, suffixes = shorter.with_blanks(contexts[missing]), contexts[needed, 1:]
+        listing = shorter.with_blanks(contexts[missing])
+        suffixes = contexts[needed, 1:]
     root = np.zeros(len(listing.ngrams), np.int32)
     levels.insert(0, _level(listing, np.empty((1, 0), np.int32), root, np.zeros(1, np.float32)))
     for n, level in enumerate(levels[1:], 1):

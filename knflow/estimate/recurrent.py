@@ -103,7 +103,8 @@ class Training:
             tensors = load_file(path)
         except (OSError, SafetensorError):
             return 0  # There is none, or it is damaged: start from the beginning.
-        self.step, self._state = int(tensors.pop("step")), tuple(tensors.pop("state"))
+        self.step = int(tensors.pop("step"))
+        self._state = tuple(tensors.pop("state"))
         weights, moments = {}, dict[int, dict[str, Tensor]]()
         for key, value in tensors.items():
             owner, _, name = key.partition(".")
@@ -126,10 +127,8 @@ class Training:
             while self.step < self.steps:
                 losses.append(self._take_step())
                 if len(losses) == 20:
-                    epoch, perplexity = (
-                        (self.step - 1) // self._per_epoch + 1,
-                        np.exp(np.nanmean(losses)),
-                    )
+                    epoch = (self.step - 1) // self._per_epoch + 1
+                    perplexity = np.exp(np.nanmean(losses))
                     report(
                         self.step / (self.steps + 1),
                         f"epoch {epoch}, training perplexity {perplexity:.0f}",

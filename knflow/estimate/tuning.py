@@ -97,7 +97,8 @@ def _maximise(objective: Callable[[float], float], low: float, high: float, star
     """Golden-section search on a logarithmic scale. It returns nothing worse than `start`."""
     a, b, ratio = math.log(low), math.log(high), (math.sqrt(5) - 1) / 2
     left, right = b - ratio * (b - a), a + ratio * (b - a)
-    at_left, at_right = objective(math.exp(left)), objective(math.exp(right))
+    at_left = objective(math.exp(left))
+    at_right = objective(math.exp(right))
     for _ in range(_SEARCH_STEPS):
         if at_left > at_right:
             b, right, at_right = right, left, at_left

@@ -165,7 +165,8 @@ class _Parser:
         return self._final_ids[self._finder.ids_of(b" ".join([*words, b""]))]
 
     def _close(self, section: _Section) -> Listing:
-        numbers, lines = np.concatenate(section.numbers), np.concatenate(section.lines)
+        numbers = np.concatenate(section.numbers)
+        lines = np.concatenate(section.lines)
         if len(lines) != self.declared[section.n - 1]:
             raise self.fail(
                 section.line,

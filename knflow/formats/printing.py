@@ -126,7 +126,8 @@ def render(
     token_cells = cells[np.array(codes) == _TOKEN]
     if token_cells.size and vocabulary.longest > NUMBER_BYTES:
         room += int(np.diff(vocabulary.offsets)[token_cells].sum())
-    out, marks = np.empty(room, np.uint8), np.empty(cells.shape[1] * template.count(MARK), np.int64)
+    out = np.empty(room, np.uint8)
+    marks = np.empty(cells.shape[1] * template.count(MARK), np.int64)
     words, offsets = as_bytes(vocabulary.data), vocabulary.offsets
     size = fill_templates(
         as_bytes(template), cells, as_bytes(item_template), item_cells, words, offsets, out, marks

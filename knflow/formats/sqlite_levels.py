@@ -26,7 +26,8 @@ def _parse(database: Database, n: int, lines: bytes) -> Level:
     """Rows of `contexts.data`. All rows of one order have the same shape, so one tells it."""
     if not lines:
         return Level.empty(n)
-    numbers, ends = np.empty(len(lines) // 2 + 1), np.empty(count_lines(lines), np.int64)
+    numbers = np.empty(len(lines) // 2 + 1)
+    ends = np.empty(count_lines(lines), np.int64)
     split_json_numbers(as_bytes(lines), numbers, ends)
     starts = np.append(0, ends[:-1])
     try:

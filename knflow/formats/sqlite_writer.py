@@ -60,11 +60,9 @@ def _inserts(target: str, printed: Printed) -> Iterator[_Statement]:
             cuts = {"key": f"1, {middle[0]}", "data": f"{middle[0] + 1}"}
             places = "[0]"
         else:
-            at, key, data = (
-                f"(value >> {2 * _BITS})",
-                f"(value >> {_BITS} & {mask})",
-                f"(value & {mask})",
-            )
+            at = f"(value >> {2 * _BITS})"
+            key = f"(value >> {_BITS} & {mask})"
+            data = f"(value & {mask})"
             cuts = {"key": f"{at} + 1, {key}", "data": f"{at} + 1 + {key}, {data}"}
             packed = (start << 2 * _BITS) | ((middle - start) << _BITS) | (end - middle)
             places = f"[{render(INTEGER + b',', [packed]).text[:-1].tobytes().decode()}]"
@@ -82,7 +80,8 @@ def _context_rows(level: Level, parts: ModelParts) -> Iterator[_Statement]:
     width, joint = level.n - 1, b"" if parts.info.text.unit == "char" else b" "
     for start, stop in batches(level.sizes + 4, 2 * _BATCH_ROWS):
         batch = level.slice(start, stop)
-        (starts, start_cells), (middles, middle_cells) = _four(batch.starts), _four(batch.middles)
+        starts, start_cells = _four(batch.starts)
+        middles, middle_cells = _four(batch.middles)
         data = b"[[%s],%s,%s,%s,[%s]]" % (
             b",".join([INTEGER] * width),
             DECIMAL,

@@ -138,7 +138,8 @@ class Trie:
         if n not in self._children:
             block, within = np.divmod(np.arange(self.info.ngrams[n - 1] + 1), BLOCK)
             places = self.integers(n, Column.CHILD_PLACES).astype(np.int64)
-            widths, offset = np.diff(places)[block], self.columns[n, Column.CHILDREN].offset
+            widths = np.diff(places)[block]
+            offset = self.columns[n, Column.CHILDREN].offset
             rests = self._bits(offset, places[block] * BLOCK + within * widths, (1 << widths) - 1)
             bases = self.integers(n, Column.CHILD_BASES).astype(np.int64)
             self._children[n] = bases[block] + rests + within - BLOCK

@@ -73,8 +73,11 @@ class Cache:
             if not len(ids):
                 return np.empty(0), np.empty(0)
             stream = np.append(past, ids)
-            windows, start, past = self._windows(stream), len(past), self._remembered(stream)
-            hits, mass = self._decayed(windows)[start:], self._decayed(windows[:, :-1])[start:]
+            windows = self._windows(stream)
+            start = len(past)
+            past = self._remembered(stream)
+            hits = self._decayed(windows)[start:]
+            mass = self._decayed(windows[:, :-1])[start:]
             return hits / (mass + 1), mass / (mass + 1)
 
         return score

@@ -29,8 +29,7 @@ def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = 
 
             scorer = TrieScorer(trie_of(read_arpa(path, unit)))
         case "recurrent":
-            for module in ("torch", "safetensors"):
-                import_extra(module, "neural", "A recurrent model")
+            import_extra("safetensors.torch", "neural", "A recurrent model")
             from knflow.query.recurrent import RecurrentScorer
 
             scorer = RecurrentScorer.open(path)

@@ -43,7 +43,8 @@ def _shared_text_options(names: Sequence[str], scorers: Sequence[Scorer]) -> Tex
             raise ModelError(
                 f"{name} gives scores, not probabilities, so it cannot be mixed. Leave it out."
             )
-        ours, theirs = vars(essence(scorers[0].info.text)), vars(essence(scorer.info.text))
+        ours = vars(essence(scorers[0].info.text))
+        theirs = vars(essence(scorer.info.text))
         if differing := [
             f"{key} {ours[key]} and {theirs[key]}" for key in ours if ours[key] != theirs[key]
         ]:
@@ -68,7 +69,8 @@ class MixtureScorer(Scorer):
         self._vocabulary = Vocabulary.of(chain.from_iterable(s.vocabulary.words for s in scorers))
         self._models = [_Widened.of(scorer, self._vocabulary) for scorer in scorers]
         self.scorers, self.caches = list(scorers), list(caches)
-        self.names, self.weights = [*names, *map(str, caches)], np.array(weights, np.float64)
+        self.names = [*names, *map(str, caches)]
+        self.weights = np.array(weights, np.float64)
         self.adapts = bool(caches) or any(scorer.adapts for scorer in scorers)
         order = max(scorer.info.order for scorer in scorers)
         self.info = ModelInfo([len(self._vocabulary), *[0] * (order - 1)], text, "mixture")
@@ -90,10 +92,8 @@ class MixtureScorer(Scorer):
             ids = np.maximum(ids, UNK)
             votes, confidences = np.zeros((2, len(self.weights), len(ids)))
             for row, (model, session) in enumerate(zip(self._models, sessions, strict=True)):
-                votes[row], confidences[row] = (
-                    linear(session(model.own_ids[ids], bos)) * model.shares[ids],
-                    1,
-                )
+                votes[row] = linear(session(model.own_ids[ids], bos)) * model.shares[ids]
+                confidences[row] = 1
             predicted = (ids != END) | self._boundaries
             for row, cache in enumerate(caches, len(sessions)):
                 votes[row, predicted], confidences[row, predicted] = cache(ids[predicted])

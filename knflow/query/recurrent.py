@@ -25,7 +25,9 @@ class RecurrentScorer(Scorer):
     adapts = True
 
     def __init__(self, network: Network, vocabulary: Vocabulary, info: ModelInfo) -> None:
-        self._network, self._vocabulary, self.info = network.eval(), vocabulary, info
+        self._network = network.eval()
+        self._vocabulary = vocabulary
+        self.info = info
 
     def save(self, path: Path) -> None:
         words = torch.frombuffer(bytearray(self._vocabulary.data), dtype=torch.uint8)
@@ -39,10 +41,8 @@ class RecurrentScorer(Scorer):
                 facts = json.loads(file.metadata()["knflow"])
                 check_version(path, facts["version"], VERSION)
                 tensors = {name: file.get_tensor(name) for name in list(file.keys())}
-            info, vocabulary = (
-                ModelInfo.from_json(facts["info"]),
-                Vocabulary(tensors.pop("words").numpy().tobytes()),
-            )
+            info = ModelInfo.from_json(facts["info"])
+            vocabulary = Vocabulary(tensors.pop("words").numpy().tobytes())
             hidden = tensors["embedding.weight"].shape[1]
             network = Network(len(vocabulary), hidden, info.text.boundaries == "sentence")
             network.load_state_dict(tensors)
@@ -65,7 +65,8 @@ class RecurrentScorer(Scorer):
 
         def score(ids: Ids, bos: bool) -> Floats:
             nonlocal state, last
-            stream, scores = np.append(np.int32(last), np.maximum(ids, UNK)), np.empty(len(ids))
+            stream = np.append(np.int32(last), np.maximum(ids, UNK))
+            scores = np.empty(len(ids))
             for start in range(0, len(ids), _PIECE):
                 piece = stream[start : start + _PIECE + 1]
                 log10s, state = self._log10s(piece[:-1], state)

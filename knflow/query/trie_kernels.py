@@ -24,8 +24,12 @@ ABSENT = -1
 Place = tuple[int, int, int, int]
 Links = tuple[Place, Place, Place, Place]  # From a level's nodes to the tokens of their children.
 ADDRESS, WIDTH, MASK, LENGTH = range(4)
-TOKENS, LOG10S, BACKOFFS = int(Column.TOKENS), int(Column.LOG10S), int(Column.BACKOFFS)
-CHILDREN, BASES, PLACES = int(Column.CHILDREN), int(Column.CHILD_BASES), int(Column.CHILD_PLACES)
+TOKENS = int(Column.TOKENS)
+LOG10S = int(Column.LOG10S)
+BACKOFFS = int(Column.BACKOFFS)
+CHILDREN = int(Column.CHILDREN)
+BASES = int(Column.CHILD_BASES)
+PLACES = int(Column.CHILD_PLACES)
 COUNTS, TO_BINS = int(Column.COUNTS), Column.LOG10_BINS - Column.LOG10S
 
 

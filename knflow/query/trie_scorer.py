@@ -52,7 +52,8 @@ class TrieScorer(Scorer):
     def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:
         """Per context length from 0: the run of nodes that are its successors, and its back-off."""
         context = np.array(recent(history, self.info.order), np.int32)
-        runs, backoffs = np.empty((len(context) + 1, 2), np.int64), np.empty(len(context) + 1)
+        runs = np.empty((len(context) + 1, 2), np.int64)
+        backoffs = np.empty(len(context) + 1)
         kernels.find_context_runs(self.trie.layout, context, self._unseen, runs, backoffs)
         return runs, backoffs
 

@@ -100,7 +100,8 @@ def passages(
 
 def read_ids(path: str, reading: ReadOptions, options: TextOptions, vocabulary: Vocabulary) -> Ids:
     """A held-out file, whole, as one stream of ids."""
-    encoder, chunks = Encoder(vocabulary, options), Reader(find_sources([path]), reading).chunks()
+    encoder = Encoder(vocabulary, options)
+    chunks = Reader(find_sources([path]), reading).chunks()
     pieces = [encoder.encode(chunk, keep_blank=False).ids for chunk in chunks]
     if not sum(map(len, pieces)):
         raise InputError(f"{path} has no tokens. Name a file with held-out text in it.")

@@ -91,7 +91,8 @@ class Decoder:
         for piece in pieces:
             cut = piece.rfind(b"\n") + 1
             if cut:
-                chunk, unfinished = b"".join([unfinished, memoryview(piece)[:cut]]), bytearray()
+                chunk = b"".join([unfinished, memoryview(piece)[:cut]])
+                unfinished = bytearray()
                 yield chunk
             unfinished += memoryview(piece)[cut:]
             if len(unfinished) > MAX_LINE_BYTES:

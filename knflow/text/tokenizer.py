@@ -270,7 +270,8 @@ class WordFinder:
     """Looks up words that stand between the given ASCII characters. <s> and </s> are words too."""
 
     def __init__(self, vocabulary: Vocabulary, spaces: bytes) -> None:
-        table, words = np.full(_CODE_POINTS, UNKNOWN, np.int32), WordTable(vocabulary)
+        table = np.full(_CODE_POINTS, UNKNOWN, np.int32)
+        words = WordTable(vocabulary)
         table[list(spaces)] = _SPACE
         self._arguments = (table, words.slots, words.store, words.offsets, 0, _SYMBOLS_KEPT, False)
         self._no_lines = np.empty(0, np.int64)

@@ -10,11 +10,9 @@ from tasks.runners.request import JobRequest
 
 
 def run(request: JobRequest) -> None:
-    job, work, budget = (
-        request.job([f"--side={request.side_file}"]),
-        request.work,
-        request.build.budget,
-    )
+    job = request.job([f"--side={request.side_file}"])
+    work = request.work
+    budget = request.build.budget
     inputs = [pair for target in request.inputs for pair in target.records(work.scratch)]
     shuffled: dict[int, list[Record]] = defaultdict(list)
 

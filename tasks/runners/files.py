@@ -2,12 +2,13 @@
 
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from subprocess import CalledProcessError
 from typing import Any
 
+from mrjob.job import MRJob
 from mrjob.step import StepFailedException
 from mrjob.util import to_lines
 
@@ -27,14 +28,16 @@ def write_lines(pairs: list[Pair], folder: Path) -> None:
 
 
 @contextmanager
-def finished_runner(request: JobRequest, arguments: list[str]) -> Iterator[Any]:
+def finished_runner(
+    request: JobRequest, arguments: list[str], runner_of: Callable[[Any], Any] = MRJob.make_runner
+) -> Iterator[Any]:
     """An mrjob runner that has run the job."""
     scratch = request.work.scratch
     common = [f"--side={request.side_file}", f"--local-tmp-dir={scratch}", "--no-bootstrap-mrjob"]
     job = request.job([*common, *arguments])
     with (
         (scratch / "job-messages").open("wb") as messages,
-        job.sandbox(stderr=messages).make_runner() as runner,
+        runner_of(job.sandbox(stderr=messages)) as runner,
     ):
         try:
             runner.run()

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from tasks.progress import Reporter
 from tasks.records import SUMMARY, LineProtocol
 from tasks.runners.files import finished_runner, write_lines
 from tasks.runners.request import JobRequest
+from tasks.runners.streaming import StreamingRunner
 from tasks.target import StageTarget, store_lines
 
 _ARCHIVES = (".tar.gz", ".tgz", ".zip")
@@ -81,10 +83,17 @@ def _on_hdfs(target: StageTarget, root: str, scratch: Path) -> str:
     copy = f"{root}/{target.name}-{manifest.run}"
     if not hdfs.fs("-ls", "-d", hdfs.literal(copy), missing_ok=True):
         write_lines(target.records(scratch), lines := scratch / f"{target.name}.lines")
-        hdfs.fs("-rm", "-r", "-f", "-skipTrash", f"{hdfs.literal(root)}/{target.name}-*")
+        hdfs.remove(f"{hdfs.literal(root)}/{target.name}-*")
         hdfs.fs("-put", lines.as_uri(), f"{copy}.upload")
         hdfs.fs("-mv", f"{hdfs.literal(copy)}.upload", copy)
     return copy
+
+
+def _fetch_summary(output: str, request: JobRequest) -> None:
+    """The summary sorts first in its reducer's file, so only that file's head is read."""
+    with hdfs.cat(f"{output}/part-{summary_reducer(request.reducers):05d}") as lines:
+        key = LineProtocol.key_text(SUMMARY) + b"\t"
+        store_lines(takewhile(lambda line: line.startswith(key), lines), request.work.parts)
 
 
 def run(request: JobRequest) -> None:
@@ -93,7 +102,7 @@ def run(request: JobRequest) -> None:
     inputs = [_on_hdfs(target, root, work.scratch) for target in request.inputs]
     # Earlier attempts at this stage go. The new one has a name of its own, which only its
     # manifest knows.
-    hdfs.fs("-rm", "-r", "-f", "-skipTrash", f"{hdfs.literal(root)}/{request.name}-*")
+    hdfs.remove(f"{hdfs.literal(root)}/{request.name}-*")
     output = f"{root}/{request.name}-{work.manifest.run}"
     arguments = [
         "--runner=hadoop",
@@ -112,15 +121,16 @@ def run(request: JobRequest) -> None:
     logger.setLevel(logging.INFO)
     logger.addHandler(watcher)
     try:
-        with finished_runner(request, [*arguments, *inputs]) as runner:
+        with finished_runner(request, [*arguments, *inputs], StreamingRunner.of) as runner:
             counters = counters_of(runner)
     finally:
         logger.removeHandler(watcher)
-    # The summary sorts first in its reducer's file, so only that file's head comes to the client.
-    with hdfs.cat(f"{output}/part-{summary_reducer(request.reducers):05d}") as lines:
-        key = LineProtocol.key_text(SUMMARY) + b"\t"
-        store_lines(takewhile(lambda line: line.startswith(key), lines), work.parts)
-    found = hdfs.fingerprints(f"{hdfs.literal(output)}/part-*")
+    with ThreadPoolExecutor() as pool:
+        fetching = pool.submit(_fetch_summary, output, request)
+        tidying = pool.submit(hdfs.remove, f"{hdfs.literal(output)}.tmp")
+        found = hdfs.fingerprints(f"{hdfs.literal(output)}/part-*")
+    fetching.result()
+    tidying.result()
     work.manifest.remote = output
     work.manifest.remote_files = {path.rpartition("/")[2]: each for path, each in found.items()}
     work.manifest.records = counters.get(COUNTER_GROUP, {}).get(ROWS_COUNTER, 0)

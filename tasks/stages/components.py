@@ -38,7 +38,8 @@ class InduceClasses(Stage):
     def make(self, work: Work) -> None:
         from knflow.estimate.classes import induce_classes
 
-        unigrams, bigrams = Counted(self).unigrams, all_bigrams(self.stage(COUNTS[2]), work.scratch)
+        unigrams = Counted(self).unigrams
+        bigrams = all_bigrams(self.stage(COUNTS[2]), work.scratch)
         class_of = induce_classes(unigrams.counts, bigrams, self.options.classes, work.progress)
         lines = map(
             b"%d\t%s\n".__mod__, zip(class_of.tolist(), unigrams.vocabulary.words, strict=True)
@@ -64,10 +65,8 @@ class ClassModel(Stage):
         from knflow.class_training import write_class_model
 
         options, unigrams = self.options, Counted(self).unigrams
-        class_of, path = (
-            self.stage(InduceClasses).classes(),
-            work.scratch / f"classes-{options.classes}.knm",
-        )
+        class_of = self.stage(InduceClasses).classes()
+        path = work.scratch / f"classes-{options.classes}.knm"
         with path.open("wb") as file:
             text = options.only(TextOptions)
             write_class_model(
@@ -78,9 +77,7 @@ class ClassModel(Stage):
 
 
 class RecurrentModel(Stage):
-    """recurrent.safetensors: a small LSTM. If it is stopped, it goes on from its last
-    checkpoint.
-    """
+    """recurrent.safetensors: a small LSTM. A stopped run goes on from its last checkpoint."""
 
     publishes = True
 
@@ -91,12 +88,12 @@ class RecurrentModel(Stage):
         return [self.options.hidden_size, self.options.epochs]
 
     def make(self, work: Work) -> None:
-        for module in ("torch", "safetensors"):
-            import_extra(module, "neural", "The recurrent model")
+        import_extra("safetensors.torch", "neural", "The recurrent model")
         from knflow.estimate.recurrent import Training
         from knflow.query.recurrent import RecurrentScorer
 
-        unigrams, checkpoints = Counted(self).unigrams, self.build.workspace.checkpoints
+        unigrams = Counted(self).unigrams
+        checkpoints = self.build.workspace.checkpoints
         ids = np.concatenate([stream[LEAD:] for stream in _streams(self, work)])
         training = Training(ids, unigrams.counts, self.options.hidden_size, self.options.epochs)
         checkpoints.mkdir(exist_ok=True)

@@ -23,10 +23,8 @@ class PrepareCorpus(Stage):
         return [signatures(self.build.sources), asdict(self.options.only(ReadOptions)), text]
 
     def make(self, work: Work) -> None:
-        budget, reader = (
-            self.build.budget,
-            Reader(self.build.sources, self.options.only(ReadOptions)),
-        )
+        budget = self.build.budget
+        reader = Reader(self.build.sources, self.options.only(ReadOptions))
         total = max(sum(source.size for source in reader.sources), 1)
         tokens = 2 * budget.rows(MAX_ORDER)  # A later build of any order may reuse these passages.
         found = passages(

@@ -43,7 +43,9 @@ def _with_sums(level: Level, tables: StoredTables, key: int) -> Level:
 
 
 def _parts(stage: Stage, holders: list[Stage], scratch: Path) -> ModelParts:
-    options, counted, tables = stage.options, Counted(stage), StoredTables(holders, scratch)
+    options = stage.options
+    counted = Counted(stage)
+    tables = StoredTables(holders, scratch)
 
     def load(key: int, n: int) -> Level:
         level = tables.get(Role.LEVEL, n, key) or Level.empty(n)

@@ -41,7 +41,8 @@ class ExportSQLite(Stage):
     def make(self, work: Work) -> None:
         from knflow.formats.sqlite_writer import export_ngrams  # It loads pandas, which is slow.
 
-        parts, path = finished_model(self, work.scratch, with_sums=True), work.folder / _EXPORTED
+        parts = finished_model(self, work.scratch, with_sums=True)
+        path = work.folder / _EXPORTED
         export_ngrams(parts, path, self.build.budget, _watching(work, path, parts))
         work.keep(_EXPORTED)
 
@@ -57,7 +58,8 @@ class BuildIndex(Stage):
     def make(self, work: Work) -> None:
         from knflow.formats.sqlite_writer import add_index
 
-        exported, path = self.stage(ExportSQLite).target, work.scratch / SQLITE_NAME
+        exported = self.stage(ExportSQLite).target
+        path = work.scratch / SQLITE_NAME
         shutil.copyfile(exported.folder / _EXPORTED, path)
         if Fingerprint.of(path) != exported.manifest.files[_EXPORTED]:
             raise KnflowError(
@@ -69,7 +71,8 @@ class BuildIndex(Stage):
 
 
 def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -> None:
-    parts, small = finished_model(stage, work.scratch), layout.quantize or layout.layout == "small"
+    parts = finished_model(stage, work.scratch)
+    small = layout.quantize or layout.layout == "small"
     fast = work.scratch / "fast.knm" if small else path
     with fast.open("wb") as file:
         write_fast(parts, file, stage.build.budget, work.scratch, _watching(work, fast, parts))

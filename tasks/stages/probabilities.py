@@ -39,7 +39,8 @@ class TuneSmoother(Stage):
         options, counted = self.options, Counted(self)
         ids = held_out_ids(self, counted.unigrams.vocabulary)
         held_out = HeldOut(ids, counted.estimator.smoother, options.boundaries == "sentence")
-        tables, orders = StoredTables(self.requires(), work.scratch), range(1, options.order + 1)
+        tables = StoredTables(self.requires(), work.scratch)
+        orders = range(1, options.order + 1)
         for n in orders:
             for key in tables.keys(Role.COUNTS, n) if n > 1 else [SUMMARY]:
                 held_out.observe(counted.evidence(tables, n, key))

@@ -93,10 +93,8 @@ def correct_command(
     **reading: Any,
 ) -> None:
     """Mend characters typed in place of one with the same or a near sound, line by line."""
-    model, settings = (
-        knflow.Model(model_path, unit=unit),
-        {} if threshold is None else {"threshold": threshold},
-    )
+    model = knflow.Model(model_path, unit=unit)
+    settings = {} if threshold is None else {"threshold": threshold}
     for line in reading_progress((reader := reader_of(files, reading)).lines(), reader):
         correction = knflow.correct(model, line, **settings)
         if as_json:
@@ -130,10 +128,8 @@ def rescore_command(
     """
     from knflow.apps.rescoring import read_hypotheses
 
-    model, hypotheses = (
-        knflow.Model(model_path, unit=unit),
-        read_hypotheses(reader_of(files, reading)),
-    )
+    model = knflow.Model(model_path, unit=unit)
+    hypotheses = read_hypotheses(reader_of(files, reading))
     for row in knflow.rescore(model, hypotheses, weight=weight, length_bonus=length_bonus):
         if n is None or row["rank"] <= n:
             print_json(row)

@@ -68,11 +68,9 @@ def filter_command(
         raise OptionError("--split makes thirds, so it takes no --threshold or --percentile.")
     if plot:
         plots.check_plot_path(plot)
-    model, reader, seen = (
-        knflow.Model(model_path, unit=unit),
-        reader_of(files, reading),
-        filtering.Distribution(),
-    )
+    model = knflow.Model(model_path, unit=unit)
+    reader = reader_of(files, reading)
+    seen = filtering.Distribution()
     batches = reading_progress(reader.documents(), reader)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
@@ -131,7 +129,8 @@ def select_command(
         raise OptionError("give either --target with some text, or -m with a model of such text.")
     text = TextOptions.of({each.name: given.pop(each.name, None) for each in fields(TextOptions)})
     wanted = knflow.Model(model_path) if model_path else reader_of([target or ""], given).chunks()
-    reader, method = reader_of(files, given), method or ("moore-lewis" if model_path else "dsir")
+    reader = reader_of(files, given)
+    method = method or ("moore-lewis" if model_path else "dsir")
     sys.stdout.buffer.writelines(
         selected(reading_progress(reader.documents(), reader), wanted, k, method, seed, text)
     )

@@ -60,7 +60,9 @@ def flags_of(
         for each in reversed(fields(group)):
             if each.name in without or (only and each.name not in only):
                 continue
-            kind, text, flag = each.metadata["kind"], each.metadata["help"], flag_of(each.name)
+            kind = each.metadata["kind"]
+            text = each.metadata["help"]
+            flag = flag_of(each.name)
             if kind is SWITCH:
                 function = click.option(f"{flag}/--no-{flag[2:]}", default=None, help=text)(
                     function

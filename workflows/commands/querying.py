@@ -123,7 +123,8 @@ def score_command(
     from knflow.query.model import scorer_of
     from knflow.query.texts import line_scores
 
-    model, reader = knflow.Model(model_path, unit=unit), reader_of(files, reading)
+    model = knflow.Model(model_path, unit=unit)
+    reader = reader_of(files, reading)
     _note_scores(model)
     label = "log10_probability" if model.info.is_normalised else "log10_score"
     if explain:
