@@ -224,6 +224,7 @@ def test_lmplz_flags():
     text = write_lines("sample", map(" ".join, SAMPLE_LINES[:50])).read_text(encoding="utf-8")
     assert "--skip_symbols" in lmplz(f"<s> {text}", "-o", 2, status=1)
     assert lmplz(f"<s> <unk> {text}", "-o", 2, "--skip_symbols") == lmplz(text, "-o", 2)
+    assert lmplz(text, "-o2", "--prune=0", 1) == lmplz(text, "--order=2", "--prune", 0, 1)
     assert "# Token count: " in lmplz(text, "-o", 2, "--verbose_header")
     assert "--collapse_values is not supported" in lmplz(
         text, "-o", 2, "--collapse_values", status=2

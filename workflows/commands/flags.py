@@ -30,7 +30,9 @@ class Command(click.Command):
         }
         joined: list[str] = []
         for argument in args:
-            if len(joined) > 1 and joined[-2] in lists and re.fullmatch(r"[\d.]+", argument):
+            if (flag := argument.partition("="))[0] in lists and flag[2]:
+                joined += [flag[0], flag[2]]
+            elif len(joined) > 1 and joined[-2] in lists and re.fullmatch(r"[\d.]+", argument):
                 joined[-1] += f" {argument}"
             else:
                 joined.append(argument)

@@ -124,7 +124,7 @@ def lmplz_command(
             )
         run_stages([compiled], local=True, quiet=True)
         header = [
-            f"# Input file: {'/dev/stdin' if text == '-' else text}\n",
+            f"# Input file: {'stdin' if text == '-' else text}\n",
             f"# Token count: {account['tokens']}\n# Smoothing: Modified Kneser-Ney\n",
         ]
 
