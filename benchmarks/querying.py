@@ -23,6 +23,7 @@ from benchmarks.measuring import (
     working_in,
 )
 
+_PASSES = 10  # A virtual machine may take a tenth of a second to wake its second core.
 _KENLM_FILTER = """
 import sys, kenlm
 model = kenlm.Model("probing.bin")
@@ -44,6 +45,10 @@ def race(
 
 def each_of(function: Callable[[str], object], texts: list[str]) -> list[object]:
     return list(map(function, texts))
+
+
+def score_each(model: Any, lines: list[str]) -> list[float]:
+    return [model.score(" ".join("".join(line.split()))) for line in lines]
 
 
 def chain_scores(module: Any, model: Any, tokens: list[str]) -> None:
@@ -78,15 +83,19 @@ def beside_kenlm(data: Path, lines: list[str], prompts: list[str], runs: int) ->
         sizes = " and ".join(f"{Path(each).stat().st_size / 1e6:.1f} MB" for each in (name, other))
         print(f"{name} and {other}: {sizes}; perplexity {ours.perplexity(lines) / exact - 1:+.2%}")
 
-        def loop(model: Any = theirs) -> list[float]:
-            return [model.score(" ".join("".join(line.split()))) for line in lines]
-
         race(
-            "  score_many, per token",
+            "  score_many, per token, in one pass",
             partial(ours.score_many, lines),
-            loop,
+            partial(score_each, theirs, lines),
             len(tokens) + len(lines),
-            3 * runs,
+            2 * runs,
+        )
+        race(
+            f"  the same in {_PASSES} passes",
+            partial(ours.score_many, lines * _PASSES),
+            partial(score_each, theirs, lines * _PASSES),
+            (len(tokens) + len(lines)) * _PASSES,
+            2 * runs,
         )
     ours = knflow.Model("output")
     same = stand_in.Model("output")
@@ -96,7 +105,7 @@ def beside_kenlm(data: Path, lines: list[str], prompts: list[str], runs: int) ->
     race(
         "one score call, from a raw line",
         lambda: list(map(ours.score, lines)),
-        partial(loop, theirs),
+        partial(score_each, theirs, lines),
         len(lines),
         runs,
     )

@@ -6,6 +6,7 @@ compile and free of reference counting.
 
 import atexit
 import logging
+import os
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -14,12 +15,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("knflow")
 _njit: Any = numba.njit
 _settings: Any = numba.config
 _FLAGS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _stamps_of_steps(function: Any) -> list[float]:
+    steps = (each.py_func for each in function.__globals__.values() if is_jitted(each))
+    files = {step.__code__.co_filename for step in steps} - {function.__code__.co_filename}
+    return sorted(map(os.path.getmtime, files))
 
 
 def kernel(function: Function) -> Function:
@@ -35,11 +43,15 @@ def kernel(function: Function) -> Function:
     # of a second. Code that does not allocate needs none of that.
     with suppress(AttributeError):
         compiled._cache.load_overload = compiled._cache._load_overload
+    # Its cache watches only the kernel's own file, and would miss a change in an imported step.
+    with suppress(AttributeError):
+        index = compiled._cache._cache_file
+        index._source_stamp = (index._source_stamp, _stamps_of_steps(function))
     return cast(Function, compiled)
 
 
 def inlined(function: Function) -> Function:
-    """A step of a kernel. Keep it in its kernels' file: Numba's cache watches only that file."""
+    """A step of a kernel, which is compiled into it."""
     return cast(Function, _njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function))
 
 

@@ -15,8 +15,9 @@ from knflow.formats.arpa_writer import check_expressible
 from knflow.formats.kinds import model_file
 from knflow.jit import direct
 from knflow.options import MAX_ORDER
-from knflow.query import trie_kernels as kernels
 from knflow.query.loading import open_scorer, trie_behind
+from knflow.query.trie_kernels import advance
+from knflow.query.trie_walks import score_tokens, scratch_for
 from knflow.text.tokenizer import WordFinder
 from knflow.text.vocabulary import BEGIN, UNK
 
@@ -99,9 +100,8 @@ class Model:
         check_expressible(self._trie.info)
         self._layout, self._index = self._trie.layout, self._trie.vocabulary.index
         self._finder = WordFinder(self._trie.vocabulary, b" \t\n\r\v\f")
-        self._scratch_shape = kernels.scratch_shape(self.order)
         self._begin = State()
-        self._advance = direct(kernels.advance, self._layout, _EMPTY, BEGIN, _EMPTY)
+        self._advance = direct(advance, self._layout, _EMPTY, BEGIN, _EMPTY)
         self._begin._cells[0] = (BEGIN + 1) * (self.order > 1)
 
     @property
@@ -111,9 +111,9 @@ class Model:
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
         """The log10 probability of a sentence, after <s> if `bos`, and with </s> if `eos`."""
         ids = self._finder.ids_of(_as_bytes(sentence) + (b" </s> " if eos else b" "))
-        scratch = np.empty(self._scratch_shape, np.int64)
+        scratch = scratch_for(len(ids))
         log10s = np.empty(len(ids))
-        return kernels.score_tokens(
+        return score_tokens(
             self._layout, ids, bool(bos), _NO_SEPARATOR, 0.0, np.nan, scratch, log10s
         )
 

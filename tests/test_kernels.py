@@ -1,4 +1,4 @@
-"""Each kernel against its slow twin. Those of scoring and ranking are held by whole models."""
+"""Each kernel against its slow twin. Scoring is in test_walks, and ranking in test_prediction."""
 
 import json
 from collections import Counter

@@ -21,7 +21,7 @@ from knflow.errors import InputError, OptionError
 from knflow.options import TextOptions
 from knflow.parallel import ordered_map
 from knflow.query.evaluation import chunks_of
-from knflow.query.model import Model
+from knflow.query.model import Model, scorer_of
 from knflow.text.cleaning import rewrite_chunk
 from knflow.text.decoding import count_lines
 from knflow.text.tokenizer import learn
@@ -78,7 +78,7 @@ def _dsir(
 
 def _moore_lewis(pool: Replay, target: Model, size: int, random: np.random.Generator) -> Floats:
     """The entropy under a model of a sample of the pool, less that under the target's model."""
-    target._need_probabilities("select")
+    scorer_of(target).need_probabilities("select")
     share = size / max(sum(len(chunk) for _, chunk in pool), 1)
     sample = [lines_where(chunk, random.random(count_lines(chunk)) < share) for _, chunk in pool]
     sample = sample if any(map(bytes.strip, sample)) else [chunk for _, chunk in pool]

@@ -11,7 +11,7 @@ from knflow.arrays import Floats, Ids, Integers, group_sums
 from knflow.errors import InputError, OptionError
 from knflow.text.vocabulary import END, UNKNOWN
 
-_FIRST_LINES, _CHUNK_CHARACTERS = 64, 1 << 15
+_FIRST_LINES, _CHUNK_CHARACTERS = 64, 1 << 16
 
 
 @dataclass(frozen=True)

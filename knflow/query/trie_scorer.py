@@ -10,6 +10,7 @@ from knflow.formats.knm import Column
 from knflow.formats.trie import Trie
 from knflow.query import trie_kernels as kernels
 from knflow.query.scorer import Best, Scorer, best_of, no_counts, recent
+from knflow.query.trie_walks import score_tokens, scratch_for
 from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
 
 _FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
@@ -39,9 +40,9 @@ class TrieScorer(Scorer):
 
     def score(self, ids: Ids, bos: bool) -> Floats:
         log10s, firsts = np.empty(len(ids)), self._first_token_log10s
-        scratch = np.empty(kernels.scratch_shape(self.info.order), np.int64)
+        scratch = scratch_for(len(ids))
         with_start = bos and firsts is None
-        kernels.score_tokens(
+        score_tokens(
             self.trie.layout, ids, with_start, END, self._unseen, self._uniform, scratch, log10s
         )
         if bos and firsts is not None and len(ids):

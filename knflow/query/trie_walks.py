@@ -1,0 +1,224 @@
+"""Score a stream of tokens in a trie.
+
+From each token, a walk follows the text down the trie for as long as the model has the n-gram.
+Each node that it reaches is a match for the token that led there, and where it finds no child,
+that token backs off. A trie has the suffix of each of its n-grams, so those are just the back-off
+weights that the token owes.
+
+The time goes into waiting for memory. So walks that start from the same token go together, since
+they stay in one subtree; and a batch of walks takes each step together, so that their cache misses
+overlap. Unsigned indices spare Numba's test for negative ones.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from knflow.arrays import Floats, Ids, Int, Integers
+from knflow.jit import inlined, kernel
+from knflow.query.trie_steps import (
+    ABSENT,
+    ADDRESS,
+    BACKOFFS,
+    CHILDREN,
+    LANES,
+    LENGTH,
+    LOG10S,
+    WIDTH,
+    Links,
+    Place,
+    compare,
+    compared_at_once,
+    expect,
+    float_at,
+    links_of,
+    place_of,
+    prefetch,
+    read,
+    run_of,
+)
+from knflow.text.vocabulary import BEGIN
+
+SPAN = 1 << 16  # Walks that are sorted together.
+BATCH = 256
+_BUCKETS = 1 << 12
+_AHEAD = 16  # How far a loop prefetches.
+# `lists` has a cell per walk for each of these, and then a cell per bucket.
+_AT, _NODE, _WANTED, _START, _SIZE, _WIDE, _FAILED_AT, _FAILED_NODE, _BUCKET = (
+    k * (BATCH + _AHEAD) for k in range(9)
+)
+_LISTS_END = _BUCKET + _BUCKETS
+_NODE_BITS = 56  # A match is a node, with its level in the bits above.
+_NODE_MASK = (1 << _NODE_BITS) - 1
+
+
+def scratch_for(tokens: int) -> Integers:
+    return np.empty(_LISTS_END + tokens + min(tokens, SPAN), np.int64)
+
+
+@inlined
+def _sort_walks(ids: Ids, first: int, walks: Integers, lists: Integers) -> None:
+    """Fill `walks` with the positions from `first` on, grouped by the token before each."""
+    if len(walks) <= BATCH:
+        for j in range(len(walks)):
+            walks[j] = first + j
+        return
+    places = lists[_BUCKET:_LISTS_END]
+    for bucket in range(_BUCKETS):
+        places[bucket] = 0
+    for at in range(first, first + len(walks)):
+        places[ids[max(at - 1, 0)] % _BUCKETS] += 1
+    for bucket in range(1, _BUCKETS):
+        places[bucket] += places[bucket - 1]
+    for at in range(first, first + len(walks)):
+        bucket = ids[max(at - 1, 0)] % _BUCKETS
+        places[bucket] -= 1
+        walks[uint64(places[bucket])] = at
+
+
+@inlined
+def _begin(
+    ids: Ids, bos: bool, separator: int, batch: Integers, lists: Integers, matches: Integers
+) -> int:
+    """Start a walk from the unigram before each position, where there is one. Returns how many."""
+    size = 0
+    for at in batch:
+        before = ids[uint64(at - 1)] if at else separator
+        lists[uint64(_AT + size)] = at
+        lists[uint64(_NODE + size)] = BEGIN if before == separator else max(before, 0)
+        size += bos | (before != separator)
+        prefetch(matches.ctypes.data + 8 * (at + 1))
+    return size
+
+
+@inlined
+def _narrow(links: Links, ids: Ids, size: int, lists: Integers) -> None:
+    """Halve each walk's run of children, until one comparison can end its search."""
+    tokens, at_once, wide = links[3], compared_at_once(links[3]), 0
+    for j in range(size):
+        start, stop = run_of(links, lists[_NODE + j])
+        lists[_START + j], lists[_SIZE + j] = start, stop - start
+        lists[_WANTED + j] = max(ids[uint64(lists[_AT + j])], 0)
+        lists[uint64(_WIDE + wide)] = j  # It stays only if it is counted: that needs no branch.
+        wide += stop - start > at_once
+        expect(tokens, (start + stop) >> 1)
+    while wide:
+        still_wide = 0
+        for k in range(wide):
+            j = lists[_WIDE + k] % BATCH
+            start, half = lists[_START + j], lists[_SIZE + j] >> 1
+            start += half & ((read(tokens, start + half) - lists[_WANTED + j] - 1) >> 63)
+            rest = lists[_SIZE + j] - half
+            lists[_START + j], lists[_SIZE + j] = start, rest
+            lists[uint64(_WIDE + still_wide)] = j
+            still_wide += rest > at_once
+            expect(tokens, start + (rest >> 1))
+        wide = still_wide
+
+
+@inlined
+def _descend(
+    links: Links,
+    needed_next: Place,
+    level: int,
+    ids: Ids,
+    separator: int,
+    size: int,
+    lists: Integers,
+    matches: Integers,
+) -> tuple[int, int]:
+    """Take each walk to its child at `level`. Returns how many go on, and how many found none."""
+    _narrow(links, ids, size, lists)
+    tokens, going, failed = links[3], 0, 0
+    for j in range(size):
+        expect(tokens, lists[_START + j + _AHEAD])
+        expect(tokens, lists[_START + j + _AHEAD] + LANES - 1)
+        at, token = lists[_AT + j], lists[_WANTED + j]
+        node = compare(tokens, lists[_START + j], lists[_SIZE + j], token)
+        matches[uint64(at)] = max(matches[uint64(at)], node | level << _NODE_BITS)
+        lists[uint64(_FAILED_AT + failed)] = at
+        lists[uint64(_FAILED_NODE + failed)] = lists[_NODE + j]
+        lists[uint64(_AT + going)], lists[uint64(_NODE + going)] = at + 1, node
+        failed += node == ABSENT
+        going += (node != ABSENT) & (token != separator) & (at + 1 < len(ids))
+        expect(needed_next, node)
+    return going, failed
+
+
+@inlined
+def _step(
+    trie: Integers,
+    level: int,
+    ids: Ids,
+    separator: int,
+    size: int,
+    lists: Integers,
+    matches: Integers,
+) -> tuple[int, int]:
+    """`_descend`. The usual widths get a copy of it in which they are constants."""
+    children, bases, _, tokens = links = links_of(trie, level - 1)
+    needed_next = place_of(trie, level, CHILDREN if level < len(trie) - 1 else LOG10S)
+    if children[WIDTH] != 32 or tokens[WIDTH] != 16 or bases[LENGTH]:
+        return _descend(links, needed_next, level, ids, separator, size, lists, matches)
+    children = (children[ADDRESS], 32, 0xFFFFFFFF, children[LENGTH])
+    tokens = (tokens[ADDRESS], 16, 0xFFFF, tokens[LENGTH])
+    usual = (children, (0, 0, 0, 0), (0, 0, 0, 0), tokens)
+    return _descend(usual, needed_next, level, ids, separator, size, lists, matches)
+
+
+@inlined
+def _history_length(ids: Ids, at: int, bos: bool, separator: int, top: int) -> int:
+    length = 0
+    while length < min(at, top) and ids[at - length - 1] != separator:
+        length += 1
+    return min(length + bos, top)
+
+
+@kernel
+def score_tokens(
+    trie: Integers,
+    ids: Ids,
+    bos: bool,
+    separator: int,
+    unseen_backoff: float,
+    uniform: float,
+    scratch: Integers,
+    log10s: Floats,
+) -> float:
+    """The log10 probability of each token after those before it, and their sum.
+
+    History starts afresh after each `separator`, with <s> if `bos`. `uniform` is NaN unless the
+    model is flat: then only the longest context counts. `scratch` comes from `scratch_for`.
+    """
+    top, flat = len(trie) - 1, uniform == uniform
+    lists, matches = scratch, scratch[_LISTS_END : _LISTS_END + len(ids)]
+    for at in range(len(ids)):
+        matches[at], log10s[at] = max(ids[at], 0), 0.0
+    for first in range(0, len(ids), SPAN):
+        walks = scratch[_LISTS_END + len(ids) :][: len(ids) - first]
+        _sort_walks(ids, first, walks, lists)
+        for batch in range(0, len(walks), BATCH):
+            size = _begin(ids, bos, separator, walks[batch : batch + BATCH], lists, matches)
+            for level in range(1, top + 1):
+                size, failed = _step(trie, level, ids, separator, size, lists, matches)
+                for j in range(failed):
+                    expect(place_of(trie, level - 1, BACKOFFS), lists[_FAILED_NODE + j])
+                for j in range(failed):
+                    owing, context = lists[_FAILED_AT + j], lists[_FAILED_NODE + j]
+                    if not flat or _history_length(ids, owing, bos, separator, top) == level:
+                        backoff = float_at(trie, level - 1, BACKOFFS, context)
+                        log10s[uint64(owing)] += backoff - unseen_backoff  # It is added below.
+    total = 0.0
+    history: Int = np.int64(bos)
+    for at in range(len(ids)):
+        ahead = matches[min(at + _AHEAD, len(ids) - 1)]
+        expect(place_of(trie, ahead >> _NODE_BITS, LOG10S), ahead & _NODE_MASK)
+        match = matches[at]
+        level, node = match >> _NODE_BITS, match & _NODE_MASK
+        missed = min(history, top) - level
+        if flat and missed:
+            log10s[at] += unseen_backoff + uniform
+        else:
+            log10s[at] += unseen_backoff * missed + float_at(trie, level, LOG10S, node)
+        total += log10s[at]
+        history = np.int64(bos) if ids[at] == separator else history + 1
+    return total

@@ -1,0 +1,73 @@
+"""The kernel that scores streams of tokens, against backing off in a dict."""
+
+import importlib
+import math
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from support import random_lines, write
+from test_reference import arpa_entries
+from twins import NaiveModel
+
+import knflow
+from knflow.query.trie_walks import SPAN
+
+
+def backed_off(entries, ngram):
+    if (name := " ".join(ngram)) in entries:
+        return entries[name][0]
+    return entries.get(" ".join(ngram[:-1]), (0, 0))[1] + backed_off(entries, ngram[1:])
+
+
+def ngrams_of(line, order, bos):
+    tokens = [*["<s>"] * bos, *line, "</s>"]
+    return [tokens[max(stop - order, 0) : stop] for stop in range(1 + bos, len(tokens) + 1)]
+
+
+@pytest.mark.parametrize("layout", ["fast", "small"])
+def test_a_line_longer_than_a_span_in_a_model_with_wide_columns(layout):
+    letters = [chr(0x4E00 + k) for k in range(400)]
+    model = knflow.train(random_lines(0, 4000, letters, 60), 4)
+    assert min(model.info.ngrams[2:]) > 1 << 16  # So the offsets of children take 32 bits.
+    model.save("model.arpa")
+    model.save("model.knm", layout=layout)
+    entries = arpa_entries(Path("model.arpa").read_text(encoding="utf-8"))
+    lines = random_lines(1, 300, letters, 60)
+    lines.append("".join(random_lines(0, 1200, letters, 60) + random_lines(2, 1200, letters, 60)))
+    assert len(lines[-1]) > SPAN
+    expected = [sum(backed_off(entries, g) for g in ngrams_of(line, 4, True)) for line in lines]
+    assert knflow.Model("model.knm").score_many(lines) == approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("smoothing", ["modified-kn", "add-k", "stupid-backoff"])
+@given(st.integers(0, 99), st.integers(1, 5), st.booleans())
+def test_every_way_of_backing_off(smoothing, seed, order, bos):
+    corpus, lines = random_lines(seed, 20), random_lines(seed + 1, 1 + seed)
+    corpus.append("abcdefgh")
+    model, twin = (
+        knflow.train(corpus, order, smoothing=smoothing),
+        NaiveModel(corpus, order, smoothing),
+    )
+    expected = [
+        sum(math.log10(twin.probability(g[-1], g[:-1])) for g in ngrams_of(line, order, bos))
+        for line in lines
+    ]
+    assert model.score_many(lines, bos=bos) == approx(expected, abs=1e-4)
+
+
+def test_a_cached_kernel_notices_a_change_in_a_step_that_it_imports(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    write(
+        "uses.py",
+        "from knflow.jit import kernel\nfrom steps import step\nrun = kernel(lambda: step())",
+    )
+    for value in (1, 2):
+        write("steps.py", f"from knflow.jit import inlined\nstep = inlined(lambda: {value})")
+        os.utime("steps.py", (value, value))
+        assert importlib.import_module("uses").run() == value
+        del sys.modules["uses"], sys.modules["steps"]
