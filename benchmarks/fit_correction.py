@@ -8,6 +8,7 @@ import lzma
 import random
 import re
 from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,12 @@ from benchmarks.measuring import arguments, lines_of, working_in
 from knflow.apps import correction
 from knflow.apps.confusion import channel_of
 from knflow.apps.lexicon import word_log10s
+from knflow.apps.proposals import Evidence, propose
 from knflow.arrays import Floats
 from knflow.query.model import scorer_of
 
-SENTENCES = 2500  # From each source. Half of them get an error.
+SENTENCES = 4000  # From each source. Half of them get errors: one, or less often two.
+CLEAN_LINES_CHANGED = 0.02  # In the worst period. That leaves room below the limit of 3%.
 
 
 def sentences_of(lines: list[str], chance: random.Random) -> list[str]:
@@ -51,7 +54,10 @@ class Typist:
             for meant, log10 in zip(suspects.ids.tolist(), suspects.log10s.tolist(), strict=True):
                 self._slips[tokens[meant]][typed] = 10**log10
 
-    def mistype(self, text: str) -> str:
+    def mistype(self, text: str, errors: int) -> str:
+        return self.mistype(self._slip(text), errors - 1) if errors else text
+
+    def _slip(self, text: str) -> str:
         whole_word = self._chance.random() < 0.4
         for at in self._chance.sample(range(len(text) - 1), len(text) - 1):
             word = text[at : at + 2]
@@ -86,11 +92,28 @@ def dev_sets(data: Path, model: knflow.Model) -> dict[str, list[tuple[str, str]]
     typist = Typist(model, chance)
     return {
         name: [
-            (typist.mistype(text) if k % 2 else text, text)
+            (typist.mistype(text, (0, 1, 0, 1, 0, 2)[k % 6]), text)
             for k, text in enumerate(sentences_of(lines, chance))
         ]
         for name, lines in sources.items()
     }
+
+
+def safe_threshold(data: Path) -> float:
+    """False alarms vary with the news of the day, and grow as a model ages.
+
+    So a model of the first four fifths of news, which is in order of date, corrects the rest in
+    eight periods, and the worst one decides.
+    """
+    news = lines_of(data / "news" / "train.txt")
+    cut = len(news) * 4 // 5
+    model = knflow.train(news[:cut] + lines_of(data / "peoples-daily" / "train.txt"), 4)
+    surest = [
+        max(map(correction.confidence_in, propose(model, line)), default=0) for line in news[cut:]
+    ]
+    needed = [np.quantile(period, 1 - CLEAN_LINES_CHANGED) for period in np.array_split(surest, 8)]
+    print(f"The threshold that each period needs: {np.round(needed, 2).tolist()}")
+    return round(float(max(needed)), 2)
 
 
 def main() -> None:
@@ -98,30 +121,20 @@ def main() -> None:
     with working_in(given.scratch):
         model = chinese_model(given.data)
         sets = dev_sets(given.data, model)
+        clean = lines_of(given.data / "news" / "dev.txt")
         rows = [
-            (*each.features, meant[each.position :].startswith(each.replacement))
-            for pairs in sets.values()
-            for typed, meant in pairs
-            for each in correction.propose(model, typed)
+            (1, *each.evidence, meant.startswith(each.replacement, each.position))
+            for typed, meant in chain(*sets.values(), zip(clean, clean, strict=True))
+            for each in propose(model, typed)
         ]
         table = np.array(rows, np.float64)
-        correction.WEIGHTS[:] = logistic_regression(table[:, :-1], table[:, -1])
-        print(f"WEIGHTS, from {len(rows):,} proposals: {correction.WEIGHTS.round(2).tolist()}")
-        clean = lines_of(given.data / "news" / "dev.txt")
-        for threshold in (0.25, 0.3, 0.35, 0.5):
-            changed = sum(
-                bool(knflow.correct(model, line, threshold=threshold).changes) for line in clean
-            )
-            print(
-                f"threshold {threshold}: {changed / len(clean):.1%} of the lines of "
-                "news/dev.txt changed"
-            )
-            for name, pairs in sets.items():
-                found = [
-                    knflow.correct(model, typed, threshold=threshold).text
-                    for typed, _ in pairs[:800]
-                ]
-                print(f"  {name}: {strict_f1(pairs[:800], found)}", flush=True)
+        bias, *weights = logistic_regression(table[:, :-1], table[:, -1]).round(2).tolist()
+        correction.BIAS, correction.WEIGHTS = bias, Evidence(*weights)
+        threshold = safe_threshold(given.data)
+        print(f"BIAS = {bias}\nWEIGHTS = {correction.WEIGHTS}\nTHRESHOLD = {threshold}")
+        for name, pairs in sets.items():
+            found = [knflow.correct(model, typed, threshold=threshold).text for typed, _ in pairs]
+            print(f"{name}: {strict_f1(pairs, found)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -157,8 +157,10 @@ def test_correction(sample_folder, sample_model):
         (6, "汽", "气"),
         (17, "圆", "园"),
     ]
-    assert all(0.3 <= change["confidence"] <= 1 for change in found["changes"])
+    assert all(0.2 <= change["confidence"] <= 1 for change in found["changes"])
     assert knflow.correct(sample_model, "我们一起去公园伞步吧").text == "我们一起去公园散步吧"
+    word = knflow.correct(sample_model, "今天天气很好，我们一起去公园三部吧。")
+    assert [(c.position, c.replacement) for c in word.changes] == [(14, "散"), (15, "步")]
     # A near sound needs more evidence than the small sample has, so it is found but not trusted.
     assert knflow.correct(sample_model, "老丝让我们每个人写一篇").changes == []
     assert knflow.correct(sample_model, "老丝让我们写", threshold=0.01).text == "老师让我们写"

@@ -1,13 +1,15 @@
 """The channel of spelling correction: which characters are typed in place of which."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from knflow.apps.readings import Readings, readings_of
+from knflow.apps.lexicon import word_log10s
+from knflow.apps.readings import Readings, readings_of, toneless
 from knflow.arrays import Floats, Ids
 from knflow.query.model import Model, scorer_of
 
@@ -15,6 +17,8 @@ NEAR = 0.08  # How often a near sound is typed, against the same sound.
 _SAME_TONE = 3.0
 _FLATTENING = 0.6  # A frequent homophone is typed by mistake more often, but not in proportion.
 _USUAL_READING = 0.02
+_WHOLE_WORD = 0.1  # How often a slip spoils both characters of a word.
+_USUAL_WORD = -6.5  # The least log10 frequency of a word that an input method would offer.
 _ALIKE = [
     *((f"^{a}(?!h)", f"{a}h") for a in "zcs"),
     *((f"^{a}h", a) for a in "zcs"),
@@ -32,12 +36,14 @@ def near_sounds(syllable: str) -> Iterator[str]:
     )
 
 
-@dataclass(frozen=True)
-class Suspects:
-    """What may have been meant by one typed character, with log10 P(typed | meant, a slip)."""
+class Suspects(NamedTuple):
+    """What may have been meant by what was typed, with log10 P(typed | meant, a slip)."""
 
-    ids: Ids
+    ids: Ids  # For a word, two columns.
     log10s: Floats
+
+
+_NO_WORDS = Suspects(np.empty((0, 2), np.int32), np.empty(0))
 
 
 class Channel:
@@ -45,11 +51,28 @@ class Channel:
         self._readings, self._index = readings, index
         self._tones = np.array([readings.toned.get(token, "") for token in tokens])
         self._appeal = readings.frequencies**_FLATTENING
+        self.log10_frequencies = np.log10(readings.frequencies + 1e-8)
         self._totals = {
             syllable: float(self._appeal[group.ids] @ 10**group.log10_shares)
             for syllable, group in readings.by_syllable.items()
         }
         self._known: dict[str, Suspects] = {}
+        self._sounds = {character: toneless(each) for character, each in readings.toned.items()}
+        self._words = defaultdict[tuple[str | None, ...], list[str]](list)
+        for word, log10 in word_log10s().items():
+            if len(word) == 2 and log10 > _USUAL_WORD and set(word) <= self._sounds.keys():
+                self._words[tuple(map(self._sounds.get, word))].append(word)
+
+    def suspect_words(self, typed: str) -> Suspects:
+        """For a word of two characters, those that sound like it and share neither."""
+        alike = self._words.get(tuple(map(self._sounds.get, typed)), [])
+        others = [word for word in alike if all(c not in typed and c in self._index for c in word)]
+        if typed not in alike or not others:
+            return _NO_WORDS
+        appeal = {word: 10 ** (word_log10s()[word] * _FLATTENING) for word in alike}
+        chances = [appeal[typed] / (sum(appeal.values()) - appeal[word]) for word in others]
+        ids = np.array([[self._index[c] for c in word] for word in others], np.int32)
+        return Suspects(ids, np.log10(_WHOLE_WORD * np.array(chances)))
 
     def suspects(self, typed: str) -> Suspects:
         if typed not in self._known:
