@@ -32,7 +32,7 @@ WEIGHTS = Evidence(
     whole_word=0.08,
     log10_length=-1.89,
 )
-THRESHOLD = 0.21  # It changes 1.5% of the lines of clean held-out news.
+THRESHOLD = 0.27  # In held-out news, it changes at most 2% of the lines of any period.
 
 
 @dataclass(frozen=True)
