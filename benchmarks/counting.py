@@ -3,16 +3,18 @@
 import os
 import secrets
 import shlex
+import shutil
 import subprocess
 import sys
 import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.measuring import LUIGI, arguments, corpus, measure, timed, tree_memory, working_in
+from benchmarks.measuring import arguments, corpus, timed, tree_memory, working_in
 from benchmarks.strategies.combined import CombinedStripes
 from benchmarks.strategies.pairs import Pairs
 from benchmarks.strategies.stripes import Stripes
@@ -24,6 +26,7 @@ from tasks.runners.streaming import StreamingRunner
 from tasks.single_node import SingleNode
 from tasks.stages.counted import Counted
 from tasks.stages.counts import COUNTS
+from workflows.running import run_stages
 
 JOBS: dict[str, Any] = {"pairs": Pairs, "stripes": Stripes, "combined": CombinedStripes}
 _REDUCERS = 2
@@ -60,22 +63,19 @@ def report(name: str, seconds: float, counters: dict[str, Any], memory: int) -> 
     )
 
 
-def blocks(node: SingleNode, text: Path, name: str = "blocks") -> Counter[str]:
-    flags = (
-        f"--local-scheduler --corpus {text} --runner hadoop --partitions {_REDUCERS} "
-        f"--workers 1 --output-dir {name}"
-    )
-    before = measure(f"{LUIGI} --module workflows UnigramCounts {flags}")
+def blocks(node: SingleNode, text: Path) -> Counter[str]:
+    shutil.rmtree("output", ignore_errors=True)
+    options = Options(corpus=(str(text),), runner="hadoop", partitions=_REDUCERS)
+    stage = COUNTS[3](build=Build.of(options))
+    before = timed(partial(run_stages, stage.requires(), local=True, quiet=True))
     with watching(node) as samples:
-        measure(f"{LUIGI} --module workflows TrigramCounts {flags}")
-    stage = COUNTS[3](build=Build.of(Options(corpus=(str(text),), output_dir=name)))
-    report(
-        name, stage.target.manifest.seconds, stage.target.manifest.facts["counters"], max(samples)
-    )
-    print(f"  before it, PrepareCorpus and UnigramCounts: {before.seconds:.1f} s")
+        run_stages([stage], local=True, quiet=True)
+    made = stage.target.manifest
+    report("blocks", made.seconds, made.facts["counters"], max(samples))
+    print(f"  before it, PrepareCorpus and UnigramCounts: {before:.1f} s")
     tokens = ["", "^", "$", *Counted(stage).unigrams.vocabulary.tokens[3:]]
     found = Counter[str]()
-    for _, record in stage.target.records(Path(name)):
+    for _, record in stage.target.records(Path("output")):
         if record.role == Role.COUNTS:
             table = record.table()
             for (a, b), c, count in zip(
@@ -98,6 +98,7 @@ def textbook(node: SingleNode, name: str, source: str) -> Counter[str]:
         f"--jobconf=mapreduce.job.reduces={_REDUCERS}",
         "--no-bootstrap-mrjob",
         "--no-read-logs",
+        "--no-conf",
         "--no-check-input-paths",
         f"--hadoop-tmp-dir={node.hdfs}/{secrets.token_hex(4)}",
     ]

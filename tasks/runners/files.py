@@ -18,13 +18,10 @@ from tasks.runners.request import JobRequest
 from tasks.target import store_lines
 
 
-def write_lines(pairs: list[Pair], folder: Path) -> None:
-    """Records as text, in a file per key, so that each can have its own mapper."""
-    folder.mkdir()
-    (folder / f"part-{pairs[0][0] + 1 if pairs else 0:05d}").touch()
-    for key, record in pairs:
-        with (folder / f"part-{key + 1:05d}").open("ab") as file:
-            file.write(LineProtocol().write(key, record) + b"\n")
+def write_lines(pairs: list[Pair], path: Path) -> None:
+    """Records as text. It is one file, since a mapper for each record would be mostly start-up."""
+    with path.open("wb") as file:
+        file.writelines(LineProtocol().write(key, record) + b"\n" for key, record in pairs)
 
 
 @contextmanager
@@ -51,12 +48,12 @@ def finished_runner(
 
 
 def run_on_files(request: JobRequest, arguments: list[str]) -> None:
-    work, folders = request.work, []
+    work, paths = request.work, []
     for target in request.inputs:
-        write_lines(target.records(work.scratch), folder := work.scratch / f"{target.name}.lines")
-        folders.append(str(folder))
+        write_lines(target.records(work.scratch), path := work.scratch / f"{target.name}.lines")
+        paths.append(str(path))
     work.progress(0.1)
-    with finished_runner(request, [*arguments, *folders]) as runner:
+    with finished_runner(request, [*arguments, *paths]) as runner:
         store_lines(to_lines(runner.cat_output()), work.parts)
 
 
