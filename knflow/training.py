@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from knflow.arrays import Ids
-from knflow.estimate import counting
+from knflow.estimate import counting, suffixes
 from knflow.estimate.entropy import prune_by_entropy
 from knflow.estimate.probabilities import (
     Estimator,
@@ -46,8 +46,8 @@ def _evidence(streams: Iterable[Ids], unigrams: Unigrams, options: TrainOptions)
         counts = counting.add_counts([piece for piece in pieces if piece.n == n], n)
         middles = None if ends is None else counting.context_counts(ends)
         found.insert(0, Evidence(counts, counting.context_counts(counts), ends, middles))
-        pieces.append(counting.sum_over_oldest(counts))
-        ends = counting.continuation_counts(counts)
+        pieces.append(suffixes.sum_over_oldest(counts))
+        ends = suffixes.continuation_counts(counts)
     return [
         unigram_evidence(unigrams, ends, None if ends is None else counting.context_counts(ends)),
         *found,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from knflow.arrays import as_bytes
-from knflow.estimate import counting
+from knflow.estimate import counting, suffixes
 from knflow.estimate.classes import induce_classes
 from knflow.estimate.joins import find_rows
 from knflow.estimate.keys import sorted_order
@@ -21,7 +21,7 @@ from knflow.formats.printing import DECIMAL, INTEGER, ITEMS, MARK, TOKEN, fixed_
 from knflow.options import TextOptions
 from knflow.text.cleaning import rewrite_chunk, sentences_of
 from knflow.text.tokenizer import Encoder, learn
-from knflow.text.vocabulary import BEGIN, END, Vocabulary
+from knflow.text.vocabulary import BEGIN, END, MAX_VOCABULARY, Vocabulary
 
 streams = st.lists(st.sampled_from([END, 3, 3, 4, 5, 70_000, 2**31 - 1]), min_size=1, max_size=80)
 small_streams = st.lists(st.sampled_from([END, 3, 3, 3, 3, 4, 5, 6]), min_size=8, max_size=200)
@@ -60,14 +60,14 @@ def test_counting(ids, order, boundaries):
 
 @given(streams, st.integers(2, 5), st.sampled_from([1, 2**40]))
 def test_sums_over_tables(ids, order, factor):
-    table = top_counts(ids, order)
+    table = top_counts([min(token, MAX_VOCABULARY) for token in ids], order)
     table.counts[:] *= factor
     counts, sums, distinct = as_dict(table), Counter(), Counter()
     for g, count in counts.items():
         sums[g[1:]] += count
         distinct[g[1:]] += 1
-    assert as_dict(counting.sum_over_oldest(table)) == sums
-    assert as_dict(counting.continuation_counts(table)) == distinct
+    assert as_dict(suffixes.sum_over_oldest(table)) == sums
+    assert as_dict(suffixes.continuation_counts(table)) == distinct
     assert as_dict(counting.add_counts([table] * 5, order, room=1)) == {
         g: 5 * c for g, c in counts.items()
     }
@@ -96,7 +96,7 @@ def test_joins(first, second, order, longer):
 @given(small_streams, st.integers(3, 6), st.integers(1, 60))
 def test_every_suffix_is_in_its_partitions_home(ids, order, partitions):
     plan, table = Plan.balanced(np.bincount(ids, minlength=7), partitions), top_counts(ids, order)
-    lower = {p: as_dict(part) for p, part in plan.split(counting.sum_over_oldest(table))}
+    lower = {p: as_dict(part) for p, part in plan.split(suffixes.sum_over_oldest(table))}
     parts = dict(plan.split(table))
     assert sum(map(len, parts.values())) == len(table)
     for partition, part in parts.items():

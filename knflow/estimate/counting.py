@@ -149,13 +149,13 @@ def count_ngrams(ids: Ids, lead: int, order: int, boundaries: bool) -> Iterator[
             yield _tally(keys, packing)
 
 
-def _merge(tables: list[Counts], n: int, distinct: bool) -> Counts:
+def _merge(tables: list[Counts], n: int) -> Counts:
     table = Counts.concatenate(tables) if tables else Counts.empty(n)
     tables.clear()  # Free them before the sort.
     if not len(table):
         return Counts.empty(n)
     any_id = (0, int(max(table.tokens.max(), table.contexts.max(initial=0))))
-    spans = [any_id] * n + [(1, 1) if distinct else (0, int(table.counts.max()))]
+    spans = [any_id] * n + [(0, int(table.counts.max()))]
     if n > 1:  # Within a partition, the newest context token needs few bits.
         spans[0] = (int(table.contexts[:, -1].min()), int(table.contexts[:, -1].max()))
     packing = Packing.of(spans)
@@ -172,19 +172,9 @@ def add_counts(tables: Iterable[Counts], n: int, room: int = 1 << 62) -> Counts:
     for table in tables:
         waiting.append(table)
         if (rows := rows + len(table)) > max(room, 2 * len(waiting[0])):
-            waiting = [_merge(waiting, n, distinct=False)]
+            waiting = [_merge(waiting, n)]
             rows = len(waiting[0])
-    return waiting[0] if len(waiting) == 1 else _merge(waiting, n, distinct=False)
-
-
-def sum_over_oldest(table: Counts) -> Counts:
-    """c(g) = Σ_v c(v g): the counts one order down, but for the sentence starts."""
-    return _merge([table], table.n - 1, distinct=False)
-
-
-def continuation_counts(table: Counts) -> Counts:
-    """N(• g): for each n-gram one order down, how many distinct tokens precede it."""
-    return _merge([table], table.n - 1, distinct=True)
+    return waiting[0] if len(waiting) == 1 else _merge(waiting, n)
 
 
 @kernel

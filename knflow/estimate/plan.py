@@ -86,6 +86,14 @@ class Plan:
         """The partitions that have this home for order `n`."""
         return [int(partition) for partition in np.flatnonzero(self._homes[n - 1] == home)]
 
+    def deciding_columns(self, contexts: Ids) -> list[Ids]:
+        """As little as contexts must be sorted by, oldest token first, for `split` to part them."""
+        firsts = np.unique(self.starts[:, 0])
+        tokens = np.arange(contexts[:, 0].max(initial=0) + 1)
+        ranges = np.searchsorted(firsts, tokens, "right").astype(np.int32).take(contexts[:, 0])
+        depth = np.flatnonzero(self.starts.any(axis=0)).max(initial=0) + 1
+        return [ranges, *contexts.T[1:depth]]
+
     def split(self, table: Table, newest_first: bool = True) -> Iterator[tuple[int, Table]]:
         """The parts of a sorted table, by partition."""
         cuts = np.full(len(self) + 1, len(table.sizes))

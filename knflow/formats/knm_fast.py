@@ -10,12 +10,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from knflow.arrays import Array, Ids, Integers, Log10s, as_bytes
-from knflow.estimate.keys import oldest_first_order
+from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
 from knflow.formats import blocks
@@ -58,8 +58,16 @@ class _Run:
     sizes: Integers
 
 
+class _Piece(NamedTuple):
+    bucket: int
+    n: int
+    fetch: Callable[[], bytes]
+
+
 def _in_trie_order(level: Level) -> Level:
-    return level.take(oldest_first_order(level.contexts))
+    """Contexts that differ only in their newest token are in order already."""
+    older = list(level.contexts.T[:-1])
+    return level.take(sorted_order(older)) if older else level
 
 
 class _Buckets:
@@ -90,11 +98,19 @@ class _Buckets:
             )
         return columns
 
-    def distribute(self, load: Callable[[], Shard]) -> None:
-        for level in load().owned():
-            level = _in_trie_order(replace(level, probabilities=None, starts=None, middles=None))
+    def distribute(self, load: Callable[[], Shard]) -> list[_Piece]:
+        pieces = []
+        for whole in load().owned():
+            level = replace(whole, probabilities=None, starts=None, middles=None)
+            level = level.take(sorted_order(self.plan.deciding_columns(level.contexts)))
             for bucket, piece in self.plan.split(level, newest_first=False):
-                self._held[bucket, level.n].append(self._spool.hold(blocks.encode(piece)))
+                pieces.append(_Piece(bucket, level.n, self._spool.hold(blocks.encode(piece))))
+        return pieces
+
+    def add(self, pieces: list[_Piece]) -> None:
+        """The shards must come in their order."""
+        for piece in pieces:
+            self._held[piece.bucket, piece.n].append(piece.fetch)
 
     def _gathered(self, bucket: int, n: int) -> Level:
         if n == 1:
@@ -157,7 +173,9 @@ def write_fast(
     writer, order = KnmWriter(file), parts.info.order
     with Spool(budget.spare, scratch) as spool:
         buckets = _Buckets(parts, budget, spool)
-        for done, _ in enumerate(ordered_map(buckets.distribute, parts.shards, budget.workers), 1):
+        distributed = ordered_map(buckets.distribute, parts.shards, budget.workers, ahead=8)
+        for done, pieces in enumerate(distributed, 1):
+            buckets.add(pieces)
             progress(done / len(parts.shards) / 2)
         writer.add(1, Column.WORDS, as_bytes(parts.vocabulary.data))
         for column, values in buckets.columns(parts.unigrams).items():

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from knflow.estimate.counting import add_counts, count_ngrams, sum_over_oldest
+from knflow.estimate.counting import add_counts, count_ngrams
+from knflow.estimate.suffixes import sum_over_oldest
 from knflow.parallel import Budget
 from knflow.text.corpus import LEAD
 from tasks.jobs.base import BlockJob, by_label

@@ -1,0 +1,106 @@
+"""From the n-grams of one order to their suffixes, one order down.
+
+In a table, the contexts that differ only in their oldest token sit together. So this needs no
+sort: each such group's successors are added up in an array as large as the vocabulary, and read
+back in order from a bitmap.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from knflow.arrays import Ids, Integers
+from knflow.estimate.tables import Counts
+from knflow.jit import inlined, kernel
+
+_lowest_bit: Any = trailing_zeros
+
+
+@inlined
+def _same_suffix(contexts: Ids, first: int, second: int) -> bool:
+    difference = 0
+    for column in range(1, contexts.shape[1]):
+        difference |= contexts[first, column] ^ contexts[second, column]
+    return difference == 0
+
+
+@inlined
+def _drain(
+    totals: Integers, seen: Integers, busy: Integers, tokens: Ids, counts: Integers, at: int
+) -> int:
+    """Append the tokens that have totals, in order, and clear all. Returns the new end."""
+    for block in range(len(busy)):
+        words, busy[block] = busy[block], 0
+        while words:
+            word = 64 * block + _lowest_bit(words)
+            bits, seen[word] = seen[word], 0
+            while bits:
+                token = np.uint64(64 * word + _lowest_bit(bits))
+                tokens[np.uint64(at)], counts[np.uint64(at)] = token, totals[token]
+                totals[token], at, bits = 0, at + 1, bits & (bits - 1)
+            words &= words - 1
+    return at
+
+
+@kernel
+def add_up_suffixes(
+    contexts: Ids,
+    sizes: Integers,
+    tokens: Ids,
+    weights: Integers,
+    totals: Integers,
+    seen: Integers,
+    busy: Integers,
+    new_contexts: Ids,
+    new_sizes: Integers,
+    new_tokens: Ids,
+    new_counts: Integers,
+) -> tuple[int, int]:
+    """Give each suffix the sum of its n-grams' weights. Returns the numbers of contexts and rows.
+
+    `totals` has a zero for each token, `seen` a zero bit for each token, and `busy` one for each
+    word of `seen`.
+    """
+    groups = at = row = context = 0
+    while context < len(sizes):
+        first, start, stop = context, at, row
+        while context < len(sizes) and _same_suffix(contexts, first, context):
+            stop, context = stop + sizes[context], context + 1
+        if context - first == 1:
+            for each in range(row, stop):
+                new_tokens[np.uint64(at)] = tokens[np.uint64(each)]
+                new_counts[np.uint64(at)] = weights[np.uint64(each)]
+                at += 1
+        else:
+            for each in range(row, stop):
+                token = tokens[np.uint64(each)]
+                totals[np.uint64(token)] += weights[np.uint64(each)]
+                seen[np.uint64(token >> 6)] |= 1 << (token & 63)
+                busy[np.uint64(token >> 12)] |= 1 << (token >> 6 & 63)
+            at = _drain(totals, seen, busy, new_tokens, new_counts, at)
+        for column in range(1, contexts.shape[1]):
+            new_contexts[groups, column - 1] = contexts[first, column]
+        new_sizes[groups], groups, row = at - start, groups + (at > start), stop
+    return groups, at
+
+
+def _suffixes(table: Counts, weights: Integers) -> Counts:
+    vocabulary = int(table.tokens.max(initial=0)) + 1
+    totals, seen, busy = [np.zeros((vocabulary >> bits) + 1, np.int64) for bits in (0, 6, 12)]
+    contexts = np.empty((len(table.sizes), table.n - 2), np.int32)
+    sizes = np.empty(len(table.sizes), np.int64)
+    tokens, counts = np.empty(len(table), np.int32), np.empty(len(table), np.int64)
+    given = (table.contexts, table.sizes, table.tokens, weights)
+    groups, rows = add_up_suffixes(*given, totals, seen, busy, contexts, sizes, tokens, counts)
+    return Counts(contexts[:groups], sizes[:groups], tokens[:rows], counts[:rows])
+
+
+def sum_over_oldest(table: Counts) -> Counts:
+    """c(g) = Σ_v c(v g): the counts one order down, but for the sentence starts."""
+    return _suffixes(table, table.counts)
+
+
+def continuation_counts(table: Counts) -> Counts:
+    """N(• g): for each n-gram one order down, how many distinct tokens precede it."""
+    return _suffixes(table, np.ones(len(table), np.int64))
