@@ -3,11 +3,14 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
+from itertools import count
 from pathlib import Path
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+_turns = count(os.getpid())
 
 
 def _limits(name: str, root: Path, membership: Path) -> Iterator[list[str]]:
@@ -37,6 +40,17 @@ def cores(root: Path = CGROUP_ROOT, membership: Path = CGROUP_MEMBERSHIP) -> int
     quotas = [*_limits("cpu.max", root, membership), *(a + b for a, b in version_1)]
     shares = [math.ceil(int(quota) / int(period)) for quota, period in quotas if quota.isdigit()]
     return min([allowed or 1, *shares])
+
+
+def move_to_next_core() -> None:
+    """Send this thread to the next core in turn, and then leave it free again.
+
+    A scheduler may keep a new thread on its parent's core for longer than a short stage lasts.
+    """
+    with suppress(AttributeError, OSError):
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, [allowed[next(_turns) % len(allowed)]])
+        os.sched_setaffinity(0, allowed)
 
 
 @cache

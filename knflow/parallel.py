@@ -74,7 +74,7 @@ def ordered_map(
     if workers == 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, initializer=machine.move_to_next_core)
     try:
         pending: deque[Future[Result]] = deque()
         for item in items:
@@ -110,7 +110,7 @@ def prefetch(
         yield from iter(queue.get, end)
         producer.result()
 
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, initializer=machine.move_to_next_core)
     try:
         pending: deque[Iterator[Item]] = deque()
         for stream in streams:

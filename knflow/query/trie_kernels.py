@@ -9,12 +9,14 @@ from knflow.jit import kernel
 from knflow.query.trie_steps import (
     ABSENT,
     BACKOFFS,
+    CHILDREN,
     COUNTS,
     LENGTH,
     LOG10S,
     TOKENS,
     child_of,
     children_of,
+    expect,
     float_at,
     integer_at,
     place_of,
@@ -123,6 +125,13 @@ def advance(trie: Integers, state: Any, token: int, out: Any) -> float:
     history could matter. `out` may be `state`. Its last cell gets the matched n-gram's length.
     """
     top, value, matched, matters = len(trie) - 1, 0.0, 0, False
+    for level in range(top):  # So that the cache misses of all orders overlap.
+        if 0 < state[level] <= trie[level, LOG10S, LENGTH]:
+            start, stop = children_of(trie, level, state[level] - 1)
+            expect(place_of(trie, level + 1, TOKENS), (start + stop) >> 1)
+            expect(place_of(trie, level + 1, LOG10S), start)
+            expect(place_of(trie, level + 1, CHILDREN), start)
+            expect(place_of(trie, level, BACKOFFS), state[level] - 1)
     for level in range(top, -1, -1):
         context = state[level - 1] - 1 if level else ABSENT
         node = ABSENT if level else token
@@ -136,6 +145,7 @@ def advance(trie: Integers, state: Any, token: int, out: Any) -> float:
             if not matters and node != ABSENT:
                 start, stop = children_of(trie, level, node)
                 matters = stop > start or float_at(trie, level, BACKOFFS, node) != 0
+            expect(place_of(trie, level, CHILDREN), node)
             out[level] = node + 1 if matters else 0
     out[len(out) - 1] = matched
     return value
