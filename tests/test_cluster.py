@@ -98,6 +98,12 @@ def test_peoples_daily_on_hadoop(hadoop, data, port):  # noqa: F811
     assert remade(before) == {"TrigramPKN", "ExportSQLite", "BuildIndex"}
     assert contents("output") == contents("embedded")
 
+    before, katz = runs(), ["--smoothing", "katz", "--prune", 0, 0, 1]
+    process(LUIGI, "--module", "workflows", "BuildIndex", *flags, *katz, "--local-scheduler")
+    assert remade(before) == {"BigramPKN", "TrigramPKN", "ExportSQLite", "BuildIndex"}
+    knflow_command("build", corpus, "--output-dir", "embedded", *katz)
+    assert contents("output") == contents("embedded")
+
 
 @pytest.mark.cluster
 def test_a_local_corpus_and_a_shipped_environment(hadoop, monkeypatch):
@@ -124,23 +130,18 @@ def test_a_local_corpus_and_a_shipped_environment(hadoop, monkeypatch):
 
 
 @pytest.mark.cluster
-def test_spark(sample_folder):
+def test_spark(sample_folder, monkeypatch):
     required("pyspark")
-    process(
-        KNFLOW,
-        "build",
-        SAMPLE,
-        "--runner",
-        "spark",
-        "--partitions",
-        3,
-        env=os.environ | {"SPARK_LOCAL_IP": "127.0.0.1"},
-    )
+    monkeypatch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+    command = [KNFLOW, "build", SAMPLE, "--runner", "spark", "--partitions", 3]
+    process(*command)
     assert contents("output") == contents(sample_folder)
-    assert all(
-        "spark" in Path("output/stages/logs", f"{stage_folder(name).name}.log").read_text().lower()
-        for name in NINE_JOBS
-    )
+    for name in NINE_JOBS:
+        log = Path("output/stages/logs", f"{stage_folder(name).name}.log")
+        assert "spark" in log.read_text().lower()
+    process(*command, "--smoothing", "witten-bell")
+    knflow_command("build", SAMPLE, "--smoothing", "witten-bell", "--output-dir", "embedded")
+    assert contents("output") == contents("embedded")
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,9 @@ THRESHOLD = 0.27  # In held-out news, it changes at most 2% of the lines of any 
 
 @dataclass(frozen=True)
 class Change:
-    position: int  # In code points, from 0.
+    """One mended character. `position` counts code points from 0."""
+
+    position: int
     original: str
     replacement: str
     confidence: float
@@ -45,6 +47,8 @@ class Change:
 
 @dataclass(frozen=True)
 class Correction:
+    """The mended text, and its changes from left to right."""
+
     text: str
     changes: list[Change]
 

@@ -22,8 +22,10 @@ _WORD = re.compile(r"((?:[a-z\u0300-\u036f]|(?<=u):)+)(?:[1-5](?!\d))?|([^\s'’
 
 
 class Sentence(NamedTuple):
+    """A reading of some pinyin. `score` is the log10 of P(text) P(pinyin | text)."""
+
     text: str
-    score: float  # log10 of P(text) P(pinyin | text)
+    score: float
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def _pruned(beams: list[_Beam], width: int, n: int) -> _Beam:
     return _Beam(scores[kept], contexts[kept], texts[kept])
 
 
-def decode_pinyin(model: Model, pinyin: str, n: int = 1) -> list[Sentence]:
+def decode_pinyin(model: Model, pinyin: str, *, n: int = 1) -> list[Sentence]:
     """The `n` most likely sentences.
 
     What is not pinyin, such as digits and marks, stays as it is.

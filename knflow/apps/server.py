@@ -65,7 +65,7 @@ def _score(model: Model, text: str, **settings: Any) -> Any:
 
 
 def _pinyin(model: Model, text: str, n: int = 1) -> Any:
-    return [sentence._asdict() for sentence in decode_pinyin(model, text, n)]
+    return [sentence._asdict() for sentence in decode_pinyin(model, text, n=n)]
 
 
 def _correct(model: Model, text: str, threshold: float = THRESHOLD) -> Any:

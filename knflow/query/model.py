@@ -28,6 +28,8 @@ MODES = ("precise", "fast")
 
 
 class Prediction(NamedTuple):
+    """A next token. Under stupid back-off, `probability` is only a score."""
+
     token: str
     probability: float
 
@@ -115,6 +117,7 @@ class Model:
         return evaluate_chunks(self._scorer, chunks_of(lines))
 
     def perplexity(self, lines: Iterable[str]) -> float:
+        """Over all the tokens of `lines`, with each </s> and the unknown ones."""
         return self.evaluate(lines).perplexity
 
     def predict(

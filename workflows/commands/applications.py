@@ -70,7 +70,7 @@ def pinyin_command(
     """Turn each line of toneless pinyin into a sentence; or into several, with tabs between."""
     model = knflow.Model(model_path, unit=unit)
     for line in reading_progress((reader := reader_of(files, reading)).lines(), reader):
-        sentences = knflow.decode_pinyin(model, line, n)
+        sentences = knflow.decode_pinyin(model, line, n=n)
         if as_json:
             print_json([sentence._asdict() for sentence in sentences])
         else:
@@ -80,7 +80,11 @@ def pinyin_command(
 @command("correct", "echo 今天天汽很好 | knflow correct --json")
 @files_argument
 @model_flag
-@click.option("--threshold", type=float, help="The least confidence for a change, up to 1.")
+@click.option(
+    "--threshold",
+    type=float,
+    help="The least confidence for a change, up to 1. Raise it for fewer changes.",
+)
 @unit_flag
 @reading_flags
 @json_flag

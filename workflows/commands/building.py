@@ -84,14 +84,15 @@ def status_command(output_dir: str | None, as_json: bool) -> None:
 @command("rerun", "knflow rerun EndCounts")
 @click.argument("stage", required=False)
 @folder_flag
-@flags_of(RunOptions, only=["runner", "memory", "workers"])
+@flags_of(RunOptions, only=["runner", "memory", "workers"], defaults=False)
 @scheduler_flag
 def rerun_command(
     stage: str | None, output_dir: str | None, local_scheduler: bool, **changes: Any
 ) -> None:
     """Redo STAGE and what depends on it, with the last build's options.
 
-    Without STAGE, redo what failed, and go on to the end.
+    Without STAGE, redo what failed, and go on to the end. A flag given here replaces the last
+    build's.
     """
     folder = _folder(output_dir)
     from workflows.running import run_stages

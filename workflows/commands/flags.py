@@ -16,10 +16,18 @@ if TYPE_CHECKING:
     from knflow.text.reader import Reader
 
 Decorator = Callable[[Any], Any]
+_METAVARS = {"integer range": "N", "float": "X"}
 
 
 class Command(click.Command):
     """A command whose list-valued flags take all the numbers that follow: --prune 0 1 1."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        for each in self.params:  # Values are shown as those of the build options are.
+            if isinstance(each.type, click.Choice):
+                each.metavar = "|".join(each.type.choices)
+            each.metavar = each.metavar or _METAVARS.get(each.type.name)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         lists = {
@@ -54,7 +62,7 @@ def _completer(kind: Kind) -> Callable[[click.Context, click.Parameter, str], li
 
 
 def flags_of(
-    group: type[Group], only: Sequence[str] = (), without: Sequence[str] = ()
+    group: type[Group], only: Sequence[str] = (), without: Sequence[str] = (), defaults: bool = True
 ) -> Decorator:
     """A flag for each option of `group`. One that is not given is None."""
 
@@ -71,7 +79,7 @@ def flags_of(
                 )
                 continue
             shown = " ".join(map(str, each.default)) if kind.many else each.default
-            text += f"  [default: {shown}]" if shown else ""
+            text += f"  [default: {shown}]" if shown and defaults else ""
             option = click.option(
                 flag, metavar=kind.metavar, help=text, shell_complete=_completer(kind)
             )
