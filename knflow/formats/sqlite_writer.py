@@ -54,7 +54,8 @@ def _inserts(target: str, printed: Printed) -> Iterator[_Statement]:
     marks, mask = printed.marks, (1 << _BITS) - 1
     for first, last in batches(marks[:, -1] - marks[:, 0], mask):
         origin = marks[first, 0]
-        text = printed.text[origin : marks[last - 1, -1]].data
+        # A copy, since a view would keep the whole of the printer's buffer waiting with it.
+        text = printed.text[origin : marks[last - 1, -1]].tobytes()
         start, middle, end = (marks[first:last] - origin).T
         if last - first == 1:  # It may be too long for the fields.
             cuts = {"key": f"1, {middle[0]}", "data": f"{middle[0] + 1}"}
