@@ -48,7 +48,7 @@ class InduceClasses(Stage):
         work.keep(_CLASSES)
         work.manifest.records = len(class_of)
 
-    def classes(self) -> Ids:
+    def class_of(self) -> Ids:
         lines = (self.target.folder / _CLASSES).read_bytes().split(b"\n")[:-1]
         return np.array([int(line.partition(b"\t")[0]) for line in lines], np.int32)
 
@@ -65,7 +65,7 @@ class ClassModel(Stage):
         from knflow.class_training import write_class_model
 
         options, unigrams = self.options, Counted(self).unigrams
-        class_of = self.stage(InduceClasses).classes()
+        class_of = self.stage(InduceClasses).class_of()
         path = work.scratch / f"classes-{options.classes}.knm"
         with path.open("wb") as file:
             text = options.only(TextOptions)
