@@ -4,7 +4,7 @@ import json
 from collections import Counter
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pytest import approx
 
@@ -59,6 +59,7 @@ def test_counting(ids, order, boundaries):
 
 
 @given(streams, st.integers(2, 5), st.sampled_from([1, 2**40]))
+@example([3, 63, 4, 64, 5, 2048, 6, 4095, 3, 4096, 4, 4095, 5, 8191], 2, 1)  # The bitmaps' edges.
 def test_sums_over_tables(ids, order, factor):
     table = top_counts([min(token, MAX_VOCABULARY) for token in ids], order)
     table.counts[:] *= factor
@@ -84,6 +85,12 @@ def test_sums_over_tables(ids, order, factor):
             sum(c > 2 for c in after),
         ]
     assert as_dict(blocks.decode(b"".join(blocks.encode(table)))) == counts
+
+
+def test_the_spectrum_of_every_count():
+    spectrum = counting.spectrum(np.arange(70_000).repeat(2))
+    assert spectrum.counts.tolist() == list(range(1, 70_000))
+    assert set(spectrum.frequencies) == {2}
 
 
 @given(small_streams, small_streams, st.integers(2, 3), st.integers(0, 1))

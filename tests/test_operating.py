@@ -3,6 +3,7 @@ import os
 import shutil
 from pathlib import Path
 
+import luigi
 import pytest
 from support import (
     NINE_JOBS,
@@ -18,6 +19,10 @@ from support import (
 )
 
 import knflow
+import workflows
+from tasks.parameters import TaskWithOptions
+from tasks.stages.components import InduceClasses, RecurrentModel
+from workflows.stages import STAGES
 
 FILES = {"ExportSQLite", "BuildIndex", "CompileModel"}
 EVERYTHING = {"PrepareCorpus", *NINE_JOBS, *FILES}
@@ -63,6 +68,34 @@ def test_status_lists_every_stage(built):
 def test_an_option_rebuilds_just_what_it_changes(built, flags, expected):
     build(*flags)
     assert remade(built) == expected
+
+
+@pytest.mark.parametrize(
+    ("stage", "option"),
+    [(InduceClasses, "classes"), (RecurrentModel, "epochs"), (RecurrentModel, "hidden_size")],
+)
+def test_a_components_option_is_part_of_its_identity(stage, option):
+    assert stage(**{option: 16}).identity != stage(**{option: 32}).identity
+
+
+def test_no_attribute_of_a_stage_hides_an_option():
+    for stage in STAGES.values():
+        assert stage.get_params() == TaskWithOptions.get_params(), stage
+
+
+def test_a_new_format_changes_the_identity_of_a_stage_and_what_follows(monkeypatch):
+    def identities():
+        return {name: getattr(workflows, name)().identity for name in EVERYTHING}
+
+    before = identities()
+    monkeypatch.setattr(workflows.EndCounts, "format_version", 2)
+    assert {name for name, now in identities().items() if now != before[name]} == AFTER_END_COUNTS
+
+
+def test_a_scheduler_can_tell_two_output_folders_apart():
+    first, second = [workflows.BuildIndex(output_dir=name) for name in ("first", "second")]
+    assert first.identity == second.identity
+    assert first.task_id != second.task_id
 
 
 @pytest.mark.parametrize("change", ["size", "time"])
@@ -112,10 +145,6 @@ def test_rerun_remembers_the_options(built):
 
 def test_a_new_plan_does_not_meet_the_old_partitions(built, sample_folder):
     """As after a crash between a remade UnigramCounts and the stages that follow it."""
-    import luigi
-
-    import workflows
-
     shutil.rmtree(stage_folder("UnigramCounts"))
     assert luigi.build(
         [workflows.UnigramCounts(corpus=["corpus.txt"], partitions=11)], local_scheduler=True
@@ -154,6 +183,10 @@ def flip(path):
     path.write_bytes(data)
 
 
+def miscount(path):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"records": 1}))
+
+
 @pytest.mark.parametrize(
     ("name", "harm", "message"),
     [
@@ -161,6 +194,7 @@ def flip(path):
         ("part-00001", lambda path: os.truncate(path, 40), "part-00001 is cut short"),
         ("part-summary", flip, "part-summary was altered"),
         ("manifest.json", flip, "manifest.json is missing or damaged"),
+        ("manifest.json", miscount, "manifest.json is missing or damaged"),
     ],
 )
 def test_a_damaged_stage_is_found_named_and_rebuilt(built, sample_folder, name, harm, message):
@@ -173,8 +207,6 @@ def test_a_damaged_stage_is_found_named_and_rebuilt(built, sample_folder, name, 
 
 
 def test_a_block_damaged_after_the_check_is_not_used(built):
-    import workflows
-
     target = workflows.EndCounts(corpus=["corpus.txt"]).target
     records = target.records(Path())
     flip(target.folder / "part-summary")

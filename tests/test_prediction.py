@@ -33,7 +33,7 @@ def test_the_index_and_the_trie_equal_a_scan(smoothing, seed, order, boundaries,
         for bos in (True, False):
             context = ["<s>"] * (bos and boundaries == "sentence") + list(text)
             expected = scan(model, context)
-            for each, k in ((model, 10), (indexed, 10), (indexed, 3), (indexed, 12), (model, 99)):
+            for each, k in ((model, 10), (indexed, 10), (indexed, 3), (indexed, 11), (model, 99)):
                 found = each.predict(text, k, bos=bos)
                 assert [p.token for p in found] == [token for token, _ in expected[:k]]
                 assert [p.probability for p in found] == approx(

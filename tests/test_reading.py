@@ -90,6 +90,11 @@ def test_a_tar_cut_between_two_members():
     assert "cut off" in refusal(write("a.tar", tarred({"a": b"a\n", "b": b"b\n"})[:1024]))
 
 
+def test_a_tar_gz_is_read_as_far_as_its_checksum():
+    padded = tarred({"a": b"a\n"}) + bytes(1 << 20)
+    assert "cut off" in refusal(write("a.tar.gz", gzip.compress(padded)[:-6]))
+
+
 def test_folders_and_globs():
     for name in [
         "c/一 .txt",
@@ -150,6 +155,21 @@ def test_a_doubtful_guess_is_refused_and_encoding_settles_it():
     assert "--encoding" in refusal(path)
     assert read(path, encoding="gbk") == ["你好"]
     assert read(path, encoding="big5") == ["你好".encode("gbk").decode("big5")]
+
+
+def test_gbk_stands_for_gb18030():
+    assert read(write("a.txt", "𠀀€\n".encode("gb18030")), encoding="gbk") == ["𠀀€"]
+
+
+def test_a_guess_looks_past_the_end_of_a_read():
+    plain = "x" * (decoding.READ_BYTES - 6)
+    path = write("a.txt", f"{plain}\n你好\n{TEXT}".encode("gbk"))
+    assert read(path)[1:] == ["你好", *LINES]
+
+
+def test_lines_are_numbered_across_reads():
+    path = write("a.txt", "今天\n".encode() * 500_000 + b"\xff\n")
+    assert "a.txt, line 500001: not valid" in refusal(path)
 
 
 def test_ascii_for_megabytes_and_then_gbk():

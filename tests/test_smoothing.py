@@ -77,6 +77,13 @@ def test_on_enough_text_for_real_discounts(smoothing):
         )
 
 
+@pytest.mark.parametrize("smoothing", ["katz", "kn-backoff", "good-turing"])
+def test_a_context_that_has_seen_every_token_sums_to_one(smoothing):
+    lines = ["a a a b a <unk> a", "b a a b b a"]
+    model = knflow.train(lines, 2, unit="word", smoothing=smoothing)
+    assert sum(model.probability(token, ["a"]) for token in model.vocabulary) == approx(1)
+
+
 @given(corpora, st.integers(1, 8), st.sampled_from(["sentence", "none"]))
 def test_the_counts_at_every_order(lines, order, boundaries):
     frame = knflow.train(
