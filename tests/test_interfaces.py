@@ -61,6 +61,12 @@ def test_every_command_has_help_an_example_and_a_place_in_the_manual(name):
     assert any(f"knflow {name}" in path.read_text(encoding="utf-8") for path in pages)
 
 
+def test_the_list_of_commands_has_whole_summaries():
+    listed = " ".join(knflow_command("--help").stdout.split())
+    assert "status List each stage of the last build as done, failed, stale, running or" in listed
+    assert "... " not in listed.partition("Commands:")[2]
+
+
 def test_version_and_completion():
     assert knflow.__version__ in knflow_command("--version").stdout
     asked = {

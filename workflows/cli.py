@@ -37,6 +37,13 @@ class _Commands(click.Group):
                 return found
         return None
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Wrap each command's summary. Click would cut it short."""
+        commands = [self.get_command(ctx, name) for name in self.list_commands(ctx)]
+        rows = [(each.name or "", each.get_short_help_str(200)) for each in commands if each]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+
     def invoke(self, ctx: click.Context) -> Any:
         show_log_messages()
         try:
