@@ -4,6 +4,7 @@ import json
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from pytest import approx
@@ -39,9 +40,16 @@ def top_counts(ids, order):
 
 
 @given(st.lists(st.tuples(*[st.integers(0, 2**31 - 1) | st.integers(0, 2)] * 4), min_size=1))
-def test_the_radix_sort_is_a_stable_sort(rows):
+def test_sorting_by_packed_keys_is_a_stable_sort(rows):
     order = sorted_order(list(np.array(rows, np.int32).T))
     assert order.tolist() == sorted(range(len(rows)), key=rows.__getitem__)
+
+
+@pytest.mark.parametrize("bits", [4, 8, 15, 30])  # One pass, two, NumPy's sort, and two words.
+def test_each_way_to_sort_is_stable(bits):
+    random = np.random.default_rng(bits)
+    columns = random.choice(random.integers(0, 1 << bits, 9, np.int32), (3, 5000))
+    assert sorted_order(list(columns)).tolist() == np.lexsort(columns[::-1]).tolist()
 
 
 @given(streams, st.integers(2, 8), st.booleans())

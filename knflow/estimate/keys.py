@@ -81,7 +81,13 @@ def radix_pass(keys: Keys, word: int, shift: int, places: Integers, out: Keys) -
 
 
 def sort_keys(keys: Keys, packing: Packing) -> Keys:
-    """The keys in order, by a stable radix sort. It overwrites its argument."""
+    """The keys in order. It overwrites its argument.
+
+    Keys that differ only in their carried field keep their order, if that field is ascending.
+    """
+    if len(keys) == 1 and len(packing.digits) > 2:  # NumPy's SIMD sort beats three radix passes.
+        keys[0].sort()
+        return keys
     spare = np.empty_like(keys)
     for word, shift, bits in packing.digits.tolist():
         radix_pass(keys, word, shift, np.zeros(1 << bits, np.int64), spare)
