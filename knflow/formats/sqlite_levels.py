@@ -93,12 +93,12 @@ def _read_contexts(database: Database, contexts: Ids) -> Level:
     )
     places = (keys.marks[:, 0] << 32) | np.diff(keys.marks)[:, 0]
     lines = database.lines(
-        "CAST(data AS BLOB) FROM json_each(?2) AS place CROSS JOIN contexts ON n = ?3 "
+        "CAST(data AS BLOB) FROM json_each(?) AS place CROSS JOIN contexts ON n = ? "
         "AND context = "
-        "CAST(substr(?1, (place.value >> 32) + 1, place.value & 4294967295) AS TEXT)",
-        keys.text.data,
+        "CAST(substr(?, (place.value >> 32) + 1, place.value & 4294967295) AS TEXT)",
         json.dumps(places.tolist()),
         n,
+        keys.text.data,
     )
     level = _parse(database, n, lines)
     return level.take(newest_first_order(level.contexts))

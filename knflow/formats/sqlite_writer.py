@@ -43,7 +43,7 @@ _DIGITS = 7  # Of a probability in the index.
 @dataclass(frozen=True)
 class _Statement:
     sql: str
-    values: tuple[Any, ...]
+    values: dict[str, Any]
 
 
 def _inserts(target: str, printed: Printed) -> Iterator[_Statement]:
@@ -67,8 +67,9 @@ def _inserts(target: str, printed: Printed) -> Iterator[_Statement]:
             cuts = {"key": f"{at} + 1, {key}", "data": f"{at} + 1 + {key}, {data}"}
             packed = (start << 2 * _BITS) | ((middle - start) << _BITS) | (end - middle)
             places = f"[{render(INTEGER + b',', [packed]).text[:-1].tobytes().decode()}]"
-        parts = {name: f"CAST(substr(?1, {cut}) AS TEXT)" for name, cut in cuts.items()}
-        yield _Statement(f"INSERT INTO {target.format(**parts)} FROM json_each(?2)", (text, places))
+        parts = {name: f"CAST(substr(:text, {cut}) AS TEXT)" for name, cut in cuts.items()}
+        sql = f"INSERT INTO {target.format(**parts)} FROM json_each(:places)"
+        yield _Statement(sql, {"text": text, "places": places})
 
 
 def _four(columns: Array | None) -> tuple[bytes, list[Array]]:
