@@ -19,14 +19,14 @@ from benchmarks.strategies.combined import CombinedStripes
 from benchmarks.strategies.pairs import Pairs
 from benchmarks.strategies.stripes import Stripes
 from knflow.options import Options
-from tasks.build import Build
-from tasks.records import Role
 from tasks.runners.hadoop import counters_of, streaming_jar
+from tasks.runners.single_node import SingleNode
 from tasks.runners.streaming import StreamingRunner
-from tasks.single_node import SingleNode
+from tasks.stages.build import Build
 from tasks.stages.counted import Counted
 from tasks.stages.counts import COUNTS
-from workflows.running import run_stages
+from tasks.store.records import Role
+from workflows.operating.running import run_stages
 
 JOBS: dict[str, Any] = {"pairs": Pairs, "stripes": Stripes, "combined": CombinedStripes}
 _REDUCERS = 2

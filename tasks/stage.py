@@ -19,13 +19,13 @@ from luigi.task_register import Register
 from knflow.errors import KnflowError
 from knflow.files import publish
 from knflow.options import Options
-from tasks.build import Build, resolve_options
-from tasks.manifest import Fingerprint, Manifest
-from tasks.parameters import TaskWithOptions
-from tasks.part_files import PartWriter
-from tasks.progress import Reporter, describe
-from tasks.target import StageTarget
-from tasks.workspace import file_error
+from tasks.stages.build import Build, resolve_options
+from tasks.stages.parameters import TaskWithOptions
+from tasks.stages.progress import Reporter, describe
+from tasks.store.manifest import Fingerprint, Manifest
+from tasks.store.part_files import PartWriter
+from tasks.store.target import StageTarget
+from tasks.store.workspace import file_error
 
 log = logging.getLogger("knflow")
 SomeStage = TypeVar("SomeStage", bound="Stage")

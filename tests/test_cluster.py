@@ -31,7 +31,7 @@ from support import (
 )
 from test_dashboard import dashboard, port, tasks  # noqa: F401
 
-from tasks.single_node import SingleNode
+from tasks.runners.single_node import SingleNode
 
 
 @pytest.fixture(scope="module")

@@ -23,8 +23,8 @@ from support import (
 import knflow
 import knflow.kenlm
 from knflow.apps.server import ENDPOINTS
-from workflows.prompt import Prompt
-from workflows.reference import commands, public_names, reference, signature
+from tools.reference import commands, public_names, reference, signature
+from workflows.cli.prompt import Prompt
 from workflows.stages import STAGES
 
 

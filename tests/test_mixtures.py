@@ -285,8 +285,8 @@ def test_compare_holds_out_a_seeded_split():
 
 
 def test_held_out_counts_by_hand():
-    from knflow.apps.assessment import held_out_counts
     from knflow.estimate.tables import Counts
+    from workflows.comparing.assessment import held_out_counts
 
     def table(counts):
         return Counts(

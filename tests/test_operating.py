@@ -20,8 +20,8 @@ from support import (
 
 import knflow
 import workflows
-from tasks.parameters import TaskWithOptions
 from tasks.stages.components import InduceClasses, RecurrentModel
+from tasks.stages.parameters import TaskWithOptions
 from workflows.stages import STAGES
 
 FILES = {"ExportSQLite", "BuildIndex", "CompileModel"}

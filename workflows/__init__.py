@@ -6,14 +6,14 @@ Every stage can be imported from here by its name, to be required by tasks of yo
 import sys
 from typing import Any
 
-from workflows.process import collect_garbage_rarely
+from workflows.operating.process import collect_garbage_rarely
 
 # Luigi looks for tasks among the classes that exist once this module is imported. The `knflow`
 # command comes through here too, and a prediction should not wait for Luigi to load.
 if "luigi" in sys.modules:
     if {"workflows", "--module=workflows"} & set(sys.argv[1:]):
         collect_garbage_rarely()
-        from workflows.luigi_command import prepare
+        from workflows.operating.luigi_command import prepare
 
         prepare()
     from workflows import stages  # noqa: F401

@@ -14,7 +14,7 @@ from knflow.estimate.tables import Successors
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import Options
 from knflow.text.vocabulary import Vocabulary
-from tasks.records import SUMMARY, LineProtocol, Pair, Record, Role
+from tasks.store.records import SUMMARY, LineProtocol, Pair, Record, Role
 
 COUNTER_GROUP, ROWS_COUNTER = "knflow", "rows"
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from knflow.estimate.counting import add_counts
 from knflow.estimate.suffixes import continuation_counts
 from tasks.jobs.base import BlockJob, by_label
-from tasks.records import Pair, Record, Role
+from tasks.store.records import Pair, Record, Role
 
 
 class EndCountsJob(BlockJob):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from knflow.estimate.counting import context_counts, spectrum
 from tasks.jobs.base import BlockJob
 from tasks.jobs.start_counts import add_up_spectra
-from tasks.records import SUMMARY, Pair, Record, Role
+from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
 class MiddleCountsJob(BlockJob):

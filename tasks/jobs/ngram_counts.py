@@ -7,7 +7,7 @@ from knflow.estimate.suffixes import sum_over_oldest
 from knflow.parallel import Budget
 from knflow.text.corpus import LEAD
 from tasks.jobs.base import BlockJob, by_label
-from tasks.records import Pair, Record, Role
+from tasks.store.records import Pair, Record, Role
 
 
 class NgramCountsJob(BlockJob):

@@ -9,7 +9,7 @@ from knflow.estimate.probabilities import Estimator, Evidence, unigram_evidence
 from knflow.estimate.tables import Counts, Level
 from knflow.estimate.unigrams import Unigrams
 from tasks.jobs.base import BlockJob
-from tasks.records import SUMMARY, Pair, Record, Role
+from tasks.store.records import SUMMARY, Pair, Record, Role
 
 _JOINED = (Role.COUNTS, Role.STARTS, Role.ENDS, Role.MIDDLES)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from knflow.estimate.counting import add_spectra, context_counts, opening_spectrum, spectrum
 from tasks.jobs.base import BlockJob, by_label
-from tasks.records import SUMMARY, Pair, Record, Role
+from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
 def add_up_spectra(key: int, records: Iterator[Record]) -> Iterator[Pair]:

@@ -6,7 +6,7 @@ from knflow.estimate.plan import Plan
 from knflow.estimate.unigrams import add_unigrams, count_unigrams, limit_vocabulary
 from knflow.parallel import Budget
 from tasks.jobs.base import BlockJob
-from tasks.records import SUMMARY, Pair, Record, Role
+from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
 class UnigramCountsJob(BlockJob):

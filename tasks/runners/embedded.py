@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from knflow.formats.spool import Spool
 from knflow.parallel import ordered_map
-from tasks.records import Pair, Record
 from tasks.runners.request import JobRequest
+from tasks.store.records import Pair, Record
 
 
 def run(request: JobRequest) -> None:

@@ -13,9 +13,9 @@ from mrjob.step import StepFailedException
 from mrjob.util import to_lines
 
 from knflow.errors import KnflowError
-from tasks.records import LineProtocol, Pair
 from tasks.runners.request import JobRequest
-from tasks.target import store_lines
+from tasks.store.records import LineProtocol, Pair
+from tasks.store.target import store_lines
 
 
 def write_lines(pairs: list[Pair], path: Path) -> None:

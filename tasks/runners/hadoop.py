@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from knflow.errors import KnflowError
-from tasks import hdfs
 from tasks.jobs.base import COUNTER_GROUP, ROWS_COUNTER
-from tasks.progress import Reporter
-from tasks.records import SUMMARY, LineProtocol
 from tasks.runners.files import finished_runner, write_lines
 from tasks.runners.request import JobRequest
 from tasks.runners.streaming import StreamingRunner
-from tasks.target import StageTarget, store_lines
+from tasks.stages.progress import Reporter
+from tasks.store import hdfs
+from tasks.store.records import SUMMARY, LineProtocol
+from tasks.store.target import StageTarget, store_lines
 
 _ARCHIVES = (".tar.gz", ".tgz", ".zip")
 

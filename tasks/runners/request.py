@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from tasks.build import Build
 from tasks.jobs.base import BlockJob
 from tasks.stage import Work
-from tasks.target import StageTarget
+from tasks.stages.build import Build
+from tasks.store.target import StageTarget
 
 
 @dataclass(frozen=True)

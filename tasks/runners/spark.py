@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 from knflow.errors import import_extra
-from tasks.hdfs import require_java
 from tasks.runners.files import run_on_files
 from tasks.runners.request import JobRequest
+from tasks.store.hdfs import require_java
 
 
 def run(request: JobRequest) -> None:

@@ -10,7 +10,7 @@ from typing import Any, Self
 from mrjob.hadoop import HadoopJobRunner
 from mrjob.parse import is_uri
 
-from tasks import hdfs
+from tasks.store import hdfs
 
 
 class StreamingRunner(HadoopJobRunner):

@@ -7,9 +7,9 @@ from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.parallel import ordered_map
 from knflow.text.corpus import Passage, passages
 from knflow.text.reader import Reader
-from tasks.build import signatures
-from tasks.records import Record, Role
 from tasks.stage import Stage, Work
+from tasks.stages.build import signatures
+from tasks.store.records import Record, Role
 
 _CHUNK_BYTES = 1 << 23
 

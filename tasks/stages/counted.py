@@ -13,9 +13,9 @@ from knflow.estimate.unigrams import Unigrams
 from knflow.options import TextOptions
 from knflow.text.word_list import read_word_list
 from tasks.jobs.probabilities import evidence_from
-from tasks.records import SUMMARY, Record, Role
 from tasks.stage import Stage
 from tasks.stages.counts import COUNTS, START_COUNTS, EndCounts, MiddleCounts, UnigramCounts
+from tasks.store.records import SUMMARY, Record, Role
 
 
 def count_stages(stage: Stage, n: int) -> list[Stage]:

@@ -4,16 +4,16 @@ from dataclasses import asdict
 from typing import Any
 
 from knflow.options import VocabularyOptions
-from tasks.build import file_signature
 from tasks.jobs.end_counts import EndCountsJob
 from tasks.jobs.middle_counts import MiddleCountsJob
 from tasks.jobs.ngram_counts import NgramCountsJob
 from tasks.jobs.start_counts import StartCountsJob
 from tasks.jobs.unigram_counts import UnigramCountsJob
-from tasks.records import Record, Role
 from tasks.stage import Stage, Work
+from tasks.stages.build import file_signature
 from tasks.stages.corpus import PrepareCorpus
 from tasks.stages.job_stage import JobStage, per_order
+from tasks.store.records import Record, Role
 
 
 class UnigramCounts(JobStage):

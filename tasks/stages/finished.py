@@ -12,12 +12,12 @@ from knflow.estimate.tables import Counts, Level
 from knflow.formats.parts import ModelParts, describe, shards_of
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
 from knflow.text.vocabulary import FIRST_TOKEN
-from tasks.records import SUMMARY, Record, Role
 from tasks.stage import Stage, Work, graph_of
 from tasks.stages.corpus import PrepareCorpus
 from tasks.stages.counted import Counted, StoredTables
 from tasks.stages.counts import START_COUNTS, MiddleCounts
 from tasks.stages.probabilities import PKN
+from tasks.store.records import SUMMARY, Record, Role
 
 
 def final_stage(stage: Stage) -> Stage:

@@ -7,10 +7,10 @@ from knflow.errors import OptionError
 from knflow.options import MAX_ORDER, TextOptions
 from knflow.text.word_list import read_word_list
 from tasks.jobs.base import BlockJob, write_side_file
-from tasks.records import Record, Role
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
 from tasks.stage import Stage, Work
+from tasks.store.records import Record, Role
 
 ORDER_NAMES = ("Uni", "Bi", "Tri", "Four", "Five", "Six", "Seven", "Eight")
 SomeJobStage = TypeVar("SomeJobStage", bound="JobStage")

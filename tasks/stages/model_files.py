@@ -13,9 +13,9 @@ from knflow.formats.parts import ModelParts
 from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
 from knflow.parallel import Progress
-from tasks.manifest import Fingerprint
 from tasks.stage import Stage, Work
 from tasks.stages.finished import final_stage, finished_model
+from tasks.store.manifest import Fingerprint
 
 _EXPORTED = "ngrams.sqlite"
 

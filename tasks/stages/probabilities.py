@@ -10,13 +10,13 @@ from knflow.estimate.tuning import HeldOut, tune
 from knflow.options import ModelOptions, ReadOptions, TextOptions
 from knflow.text.corpus import read_ids
 from knflow.text.vocabulary import Vocabulary
-from tasks.build import file_signature
 from tasks.jobs.probabilities import ProbabilitiesJob
-from tasks.records import SUMMARY, Record, Role
 from tasks.stage import Stage, Work
+from tasks.stages.build import file_signature
 from tasks.stages.counted import Counted, StoredTables, count_stages
 from tasks.stages.counts import EndCounts, MiddleCounts, PartitionedStage, UnigramCounts
 from tasks.stages.job_stage import per_order
+from tasks.store.records import SUMMARY, Record, Role
 
 
 def _smoothing_settings(stage: Stage) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import knflow
 from knflow.errors import OptionError
 from knflow.files import replacing
 from knflow.options import TextOptions
-from workflows.commands.flags import (
+from workflows.cli.flags import (
     command,
     files_argument,
     flags_of,
@@ -22,7 +22,7 @@ from workflows.commands.flags import (
     seed_flag,
     unit_flag,
 )
-from workflows.messages import reading_progress, say
+from workflows.operating.messages import reading_progress, say
 
 
 @command("filter", "knflow filter crawl.jsonl.gz --percentile 30 > kept.jsonl")

@@ -11,12 +11,12 @@ from typing import Any
 from knflow.errors import InputError, KnflowError, OptionError
 from knflow.options import Options
 from knflow.text.sources import Source
-from tasks import hdfs
-from tasks.build import Build
-from tasks.manifest import NAME, Fingerprint, Manifest
 from tasks.stage import Stage, graph_of
+from tasks.stages.build import Build
 from tasks.stages.model_files import BuildIndex, CompileModel
-from tasks.workspace import Workspace
+from tasks.store import hdfs
+from tasks.store.manifest import NAME, Fingerprint, Manifest
+from tasks.store.workspace import Workspace
 from workflows.stages import STAGES, stage_named
 
 _KEPT_INPUT = re.compile(r"stdin-[0-9a-f]{16}|split-[0-9a-f]{16}-(test|train|sample\d)")

@@ -8,7 +8,7 @@ import click
 
 import knflow
 from knflow.options import LayoutOptions
-from workflows.commands.flags import (
+from workflows.cli.flags import (
     bos_flag,
     command,
     files_argument,
@@ -21,7 +21,7 @@ from workflows.commands.flags import (
     reading_flags,
     unit_flag,
 )
-from workflows.messages import reading_progress, say
+from workflows.operating.messages import reading_progress, say
 
 _CHUNK_BYTES = 1 << 19
 
@@ -57,7 +57,7 @@ def predict_command(
     model = knflow.Model(model_file(model_path, prefer=SQLITE_NAME), unit=unit)
     _note_scores(model)
     if text is None and sys.stdin.isatty():
-        from workflows.prompt import Prompt
+        from workflows.cli.prompt import Prompt
 
         Prompt(model, k, mode, bos).run()
         return

@@ -15,8 +15,8 @@ import xxhash
 from filelock import FileLock, Timeout
 
 from knflow.errors import KnflowError
-from tasks import hdfs
-from tasks.manifest import Fingerprint, Manifest
+from tasks.store import hdfs
+from tasks.store.manifest import Fingerprint, Manifest
 
 log = logging.getLogger("knflow")
 _UNFINISHED = ".unfinished-"

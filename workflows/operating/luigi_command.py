@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 import luigi.interface
 
-from workflows.messages import say, show_log_messages
-from workflows.running import closing_words, configure_luigi, showing_progress
-from workflows.worker import Factory
+from workflows.operating.messages import say, show_log_messages
+from workflows.operating.running import closing_words, configure_luigi, showing_progress
+from workflows.operating.worker import Factory
 
 
 def _log_level() -> str | None:

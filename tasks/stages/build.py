@@ -16,11 +16,11 @@ from knflow.options import Options
 from knflow.parallel import Budget
 from knflow.settings import read_toml
 from knflow.text.sources import STDIN, Source, find_sources
-from tasks import hdfs
-from tasks.manifest import Fingerprint
-from tasks.workspace import Workspace
+from tasks.store import hdfs
+from tasks.store.manifest import Fingerprint
+from tasks.store.workspace import Workspace
 
-_HERE = Path(__file__).parent
+_HERE = Path(__file__).parents[1]
 SAMPLE = _HERE / "sample.txt"
 CONFIG = _HERE / "config" if (_HERE / "config").is_dir() else _HERE.parent / "config"
 _PATHS = ("output_dir", "vocab", "tune", "prune_vocab")

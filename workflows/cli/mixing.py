@@ -11,7 +11,7 @@ from knflow.errors import OptionError
 from knflow.files import replacing
 from knflow.options import MAX_ORDER, SMOOTHERS, ComponentOptions, LayoutOptions, Options
 from knflow.settings import one_of, several, whole
-from workflows.commands.flags import (
+from workflows.cli.flags import (
     command,
     config_flag,
     flags_of,
@@ -24,8 +24,8 @@ from workflows.commands.flags import (
     seed_flag,
     unit_flag,
 )
-from workflows.luigi_import import import_luigi
-from workflows.messages import say
+from workflows.cli.luigi_import import import_luigi
+from workflows.operating.messages import say
 
 
 def _listed(flag: str, parse: Any, value: str) -> Any:
@@ -163,8 +163,8 @@ def compare_command(
 ) -> None:
     """Build several smoothers and orders from shared counts, and report which suits CORPUS best."""
     import_luigi()
-    from knflow.apps.report import csv_table, html_report, text_table
-    from workflows.comparison import compare
+    from workflows.comparing.comparison import compare
+    from workflows.comparing.report import csv_table, html_report, text_table
 
     names = (
         SMOOTHERS

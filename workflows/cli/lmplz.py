@@ -14,8 +14,8 @@ from knflow import machine
 from knflow.errors import InputError, OptionError
 from knflow.files import replacing
 from knflow.options import MIN_MEMORY, Options
-from workflows.commands.flags import Command
-from workflows.luigi_import import import_luigi
+from workflows.cli.flags import Command
+from workflows.cli.luigi_import import import_luigi
 
 UNSUPPORTED = ("--intermediate", "--renumber", "--collapse_values", "--vocab_pad")
 _OPTIONAL_VALUES = {"--interpolate_unigrams": "1", "--discount_fallback": "0.5 1 1.5"}
@@ -92,10 +92,10 @@ def lmplz_command(
     import_luigi()
     from knflow.formats.arpa_writer import arpa_text
     from knflow.formats.trie import Trie
-    from tasks.build import Build
+    from tasks.stages.build import Build
     from tasks.stages.corpus import PrepareCorpus
     from tasks.stages.model_files import CompileModel
-    from workflows.running import run_stages
+    from workflows.operating.running import run_stages
 
     fallback = (flags["discount_fallback"] or "0.5 1 1.5").split()
     place, prefix = (

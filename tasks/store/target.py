@@ -7,11 +7,11 @@ from pathlib import Path
 
 import luigi
 
-from tasks import hdfs
-from tasks.manifest import NAME, Fingerprint, Manifest
-from tasks.part_files import PartWriter, stored_records
-from tasks.records import SUMMARY, LineProtocol, Pair, Record, Role
-from tasks.workspace import Workspace
+from tasks.store import hdfs
+from tasks.store.manifest import NAME, Fingerprint, Manifest
+from tasks.store.part_files import PartWriter, stored_records
+from tasks.store.records import SUMMARY, LineProtocol, Pair, Record, Role
+from tasks.store.workspace import Workspace
 
 
 def _local_problems(folder: Path, files: dict[str, Fingerprint]) -> Iterator[str | None]:

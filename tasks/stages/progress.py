@@ -7,7 +7,7 @@ from typing import Any
 from luigi.rpc import RPCError
 
 from knflow.machine import format_bytes
-from tasks.manifest import Manifest
+from tasks.store.manifest import Manifest
 
 PROGRESS_EVENT = "event.knflow.progress"  # Its handlers get the stage, a share and a message.
 _INTERVAL = 0.25

@@ -9,8 +9,8 @@ import numpy as np
 import xxhash
 
 from knflow.arrays import Bytes
-from tasks.manifest import Entry, Fingerprint, Manifest
-from tasks.records import SUMMARY, Pair, Record, Role
+from tasks.store.manifest import Entry, Fingerprint, Manifest
+from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
 class PartWriter:

@@ -15,7 +15,7 @@ from typing import IO
 
 from knflow.errors import InputError, KnflowError
 from knflow.text.sources import Source, is_hidden
-from tasks.manifest import Fingerprint
+from tasks.store.manifest import Fingerprint
 
 _LISTED = re.compile(r"-\S+\s+\S+\s+\S+\s+\S+\s+(\d+) (\d{4}-\d\d-\d\d \d\d:\d\d) (.+)")
 

@@ -4,18 +4,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from knflow.apps.assessment import assess, held_out_counts
 from knflow.estimate.counting import add_counts
 from knflow.estimate.tables import Counts
 from knflow.options import LayoutOptions
 from knflow.query.model import Model
-from tasks.build import Build, file_signature
 from tasks.stage import Stage, Work, graph_of
+from tasks.stages.build import Build, file_signature
 from tasks.stages.counted import Counted, all_bigrams
 from tasks.stages.counts import COUNTS
 from tasks.stages.finished import final_stage
 from tasks.stages.model_files import compile_model
 from tasks.stages.probabilities import Probabilities, TuneSmoother
+from workflows.comparing.assessment import assess, held_out_counts
 
 
 class AssessModel(Stage):

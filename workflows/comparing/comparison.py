@@ -9,20 +9,20 @@ from typing import Any
 
 import pandas as pd
 
-from knflow.apps.assessment import assess
-from knflow.apps.report import Comparison
 from knflow.errors import import_extra
 from knflow.estimate.probabilities import check_smoothing
 from knflow.estimate.smoothers import smoother_class
 from knflow.options import ModelOptions, Options, ReadOptions
 from knflow.query.model import Model, scorer_of
-from tasks.build import Build, given_options
 from tasks.stage import Stage
-from tasks.stages.assessment import AssessModel, HeldOutCounts
+from tasks.stages.build import Build, given_options
 from tasks.stages.counted import Counted
 from tasks.stages.finished import input_account
-from workflows.running import run_stages
-from workflows.splits import Splits, make_splits
+from workflows.comparing.assessment import assess
+from workflows.comparing.report import Comparison
+from workflows.comparing.splits import Splits, make_splits
+from workflows.comparing.stages import AssessModel, HeldOutCounts
+from workflows.operating.running import run_stages
 
 log = logging.getLogger("knflow")
 

@@ -10,8 +10,8 @@ import click
 
 import knflow
 from knflow.errors import KnflowError, OptionError
-from workflows.messages import say, show_log_messages
-from workflows.process import collect_garbage_rarely
+from workflows.operating.messages import say, show_log_messages
+from workflows.operating.process import collect_garbage_rarely
 
 COMMANDS = {
     "building": ["build", "status", "rerun", "clean", "dashboard"],
@@ -32,7 +32,7 @@ class _Commands(click.Group):
         for module, names in COMMANDS.items():
             if cmd_name in names:
                 found: click.Command = getattr(
-                    importlib.import_module(f"workflows.commands.{module}"), f"{cmd_name}_command"
+                    importlib.import_module(f"workflows.cli.{module}"), f"{cmd_name}_command"
                 )
                 return found
         return None

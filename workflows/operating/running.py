@@ -13,12 +13,12 @@ import luigi
 from knflow.errors import KnflowError
 from knflow.machine import format_bytes
 from knflow.text.account import Account
-from tasks.progress import PROGRESS_EVENT
 from tasks.stage import Stage, graph_of
 from tasks.stages.counts import UnigramCounts
 from tasks.stages.finished import input_account
-from workflows.messages import say
-from workflows.worker import BuildWorker, Factory
+from tasks.stages.progress import PROGRESS_EVENT
+from workflows.operating.messages import say
+from workflows.operating.worker import BuildWorker, Factory
 
 # Luigi's own defaults are to exit with 0 after a failure, and to wait long for a scheduler.
 _FAILURES = ("already_running", "missing_data", "not_run", "task_failed", "scheduling_error")

@@ -9,7 +9,7 @@ import click
 import knflow
 from knflow.errors import KnflowError, import_extra
 from knflow.options import ReadOptions
-from workflows.commands.flags import (
+from workflows.cli.flags import (
     command,
     files_argument,
     flags_of,
@@ -20,7 +20,7 @@ from workflows.commands.flags import (
     reading_flags,
     unit_flag,
 )
-from workflows.messages import reading_progress, say
+from workflows.operating.messages import reading_progress, say
 
 n_flag = click.option(
     "-n", default=1, show_default=True, type=click.IntRange(1), help="How many sentences."

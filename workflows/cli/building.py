@@ -12,7 +12,7 @@ import click
 from knflow.errors import KnflowError
 from knflow.machine import format_bytes
 from knflow.options import Options, RunOptions
-from workflows.commands.flags import (
+from workflows.cli.flags import (
     command,
     config_flag,
     flags_of,
@@ -21,8 +21,8 @@ from workflows.commands.flags import (
     print_table,
     scheduler_flag,
 )
-from workflows.luigi_import import import_luigi
-from workflows.messages import say
+from workflows.cli.luigi_import import import_luigi
+from workflows.operating.messages import say
 
 folder_flag = flags_of(RunOptions, only=["output_dir"])
 
@@ -30,7 +30,7 @@ folder_flag = flags_of(RunOptions, only=["output_dir"])
 def _folder(output_dir: str | None) -> str:
     """The folder that was named, or else the one that luigi.cfg names, or else the default."""
     import_luigi()
-    from tasks.build import resolve_options
+    from tasks.stages.build import resolve_options
 
     return resolve_options({"output_dir": output_dir}).output_dir
 
@@ -48,9 +48,9 @@ def build_command(sqlite: bool, local_scheduler: bool, **given: Any) -> None:
     it, the small sample is used.
     """
     import_luigi()
-    from tasks.build import Build, resolve_options
+    from tasks.stages.build import Build, resolve_options
     from tasks.stages.model_files import BuildIndex, CompileModel
-    from workflows.running import run_stages
+    from workflows.operating.running import run_stages
 
     compiled = CompileModel(build=Build.of(resolve_options(given)))
     run_stages(
@@ -64,7 +64,7 @@ def build_command(sqlite: bool, local_scheduler: bool, **given: Any) -> None:
 def status_command(output_dir: str | None, as_json: bool) -> None:
     """List each stage of the last build as done, failed, stale, running or waiting."""
     folder = _folder(output_dir)
-    from workflows.state import LastBuild
+    from workflows.operating.status import LastBuild
 
     last = LastBuild(folder, corpus_needed=False)
     found = [last.status(stage) for stage in last.stages]
@@ -95,8 +95,8 @@ def rerun_command(
     build's.
     """
     folder = _folder(output_dir)
-    from workflows.running import run_stages
-    from workflows.state import LastBuild
+    from workflows.operating.running import run_stages
+    from workflows.operating.status import LastBuild
 
     last = LastBuild(folder, changes={k: v for k, v in changes.items() if v is not None})
     with last.build.workspace.locked():
@@ -110,7 +110,7 @@ def rerun_command(
 def clean_command(output_dir: str | None, dry_run: bool, as_json: bool) -> None:
     """Remove the stage folders that neither the current model nor the last build uses."""
     folder = _folder(output_dir)
-    from workflows.state import clean
+    from workflows.operating.status import clean
 
     unused = clean(folder, dry_run)
     if as_json:
@@ -134,7 +134,7 @@ def dashboard_command(port: int, output_dir: str | None) -> None:
     folder = Path(_folder(output_dir), "dashboard")
     import luigi.cmdline
 
-    from tasks.build import CONFIG
+    from tasks.stages.build import CONFIG
 
     folder.mkdir(parents=True, exist_ok=True)
     luigi.configuration.add_config_path(str(CONFIG / "luigi.cfg"))

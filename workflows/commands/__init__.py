@@ -1,1 +1,0 @@
-"""The subcommands of `knflow`. Each parses, calls the library and prints."""

@@ -1,0 +1,1 @@
+"""`knflow compare`: its splits of the corpus, its stages and its report."""
