@@ -18,13 +18,11 @@ from benchmarks.measuring import arguments, corpus, timed, tree_memory, working_
 from benchmarks.strategies.combined import CombinedStripes
 from benchmarks.strategies.pairs import Pairs
 from benchmarks.strategies.stripes import Stripes
-from knflow.options import Options
+from tasks.graph import TrigramCounts
 from tasks.runners.hadoop import counters_of, streaming_jar
 from tasks.runners.single_node import SingleNode
 from tasks.runners.streaming import StreamingRunner
-from tasks.stages.build import Build
 from tasks.stages.counted import Counted
-from tasks.stages.counts import COUNTS
 from tasks.store.records import Role
 from workflows.operating.running import run_stages
 
@@ -65,8 +63,7 @@ def report(name: str, seconds: float, counters: dict[str, Any], memory: int) -> 
 
 def blocks(node: SingleNode, text: Path) -> Counter[str]:
     shutil.rmtree("output", ignore_errors=True)
-    options = Options(corpus=(str(text),), runner="hadoop", partitions=_REDUCERS)
-    stage = COUNTS[3](build=Build.of(options))
+    stage = TrigramCounts(corpus=text, runner="hadoop", partitions=_REDUCERS)
     before = timed(partial(run_stages, stage.requires(), local=True, quiet=True))
     with watching(node) as samples:
         run_stages([stage], local=True, quiet=True)

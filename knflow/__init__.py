@@ -6,7 +6,7 @@ The names in `__all__`, and the module `knflow.kenlm`, are the public library.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from knflow.errors import InputError, KnflowError, ModelError, OptionError
+from knflow.errors import InputError, KnflowError, ModelError, OptionError, require_own_package
 
 if TYPE_CHECKING:
     from knflow.apps.correction import Change, Correction, correct
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from knflow.query.model import Model, Prediction
     from knflow.text.reader import read_lines
     from knflow.training import train
+    from workflows.operating.building import build
 
 __version__ = "1.0.0"
 __all__ = [
@@ -42,6 +43,7 @@ __all__ = [
     "Sentence",
     "Step",
     "TokenScore",
+    "build",
     "convert",
     "correct",
     "create_app",
@@ -78,6 +80,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "build":  # It runs the graph, so it is the one name from a layer above this one.
+        require_own_package("workflows")
+        require_own_package("tasks")
+        return importlib.import_module("workflows.operating.building").build
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"knflow.{module}"), name)

@@ -1,6 +1,9 @@
 """Errors that a user can act on. Each message names the cause and the way out."""
 
 import importlib
+import importlib.util
+import sys
+from pathlib import Path
 from types import ModuleType
 
 
@@ -31,3 +34,20 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f'Install it with: pip install ".[{extra}]" in the knflow checkout '
             f"(or: pip install {package})"
         ) from error
+
+
+def require_own_package(name: str) -> None:
+    """Stop the program with one line if a module of the user's hides `tasks` or `workflows`.
+
+    Python looks beside a script first, and two modules cannot share a name.
+    """
+    loaded = getattr(sys.modules.get(name), "__file__", None)
+    found = loaded or getattr(importlib.util.find_spec(name), "origin", None)
+    if (
+        found
+        and Path(found).resolve() != Path(__file__).resolve().parents[1] / name / "__init__.py"
+    ):
+        raise SystemExit(
+            f"knflow: {found} hides knflow's own package {name!r}. Rename it, or start Python "
+            "with -P and without that folder on PYTHONPATH."
+        )

@@ -10,18 +10,20 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
-from numba.extending import is_jitted
+from llvmlite import ir
+from numba.extending import intrinsic, is_jitted
+
+from knflow.numba_compat import WITHOUT_RUNTIME, also_watch, load_quickly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("knflow")
 _njit: Any = numba.njit
 _settings: Any = numba.config
-_FLAGS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_FLAGS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **WITHOUT_RUNTIME}
 
 
 def _stamps_of_steps(function: Any) -> list[float]:
@@ -30,23 +32,32 @@ def _stamps_of_steps(function: Any) -> list[float]:
     return sorted(map(os.path.getmtime, files))
 
 
+@cache
+def _explain_the_wait() -> None:
+    log.info("compiling kernels for this machine; later runs will not wait for this")
+
+
+@cache
+def _temporary_cache() -> str:
+    log.warning("no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to a writable one")
+    folder = tempfile.mkdtemp(prefix="knflow-kernels-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code for later runs."""
     try:
         compiled = _njit(cache=True, **_FLAGS)(function)
     except RuntimeError:  # Neither the installation nor the user's cache folder is writable.
-        _settings.CACHE_DIR = tempfile.mkdtemp(prefix="knflow-kernels-")
-        atexit.register(shutil.rmtree, _settings.CACHE_DIR, ignore_errors=True)
-        log.warning("no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to a writable one")
-        compiled = _njit(cache=True, **_FLAGS)(function)
-    # Before it loads cached code, Numba imports all that it could compile, which takes a quarter
-    # of a second. Code that does not allocate needs none of that.
-    with suppress(AttributeError):
-        compiled._cache.load_overload = compiled._cache._load_overload
-    # Its cache watches only the kernel's own file, and would miss a change in an imported step.
-    with suppress(AttributeError):
-        index = compiled._cache._cache_file
-        index._source_stamp = (index._source_stamp, _stamps_of_steps(function))
+        usual, _settings.CACHE_DIR = _settings.CACHE_DIR, _temporary_cache()
+        try:
+            compiled = _njit(cache=True, **_FLAGS)(function)
+        finally:
+            _settings.CACHE_DIR = usual
+    if is_jitted(compiled):  # It is not under NUMBA_DISABLE_JIT.
+        load_quickly(compiled, _explain_the_wait)
+        also_watch(compiled, _stamps_of_steps(function))
     return cast(Function, compiled)
 
 
@@ -60,18 +71,11 @@ def direct(compiled: Function, *example: Any) -> Function:
     return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, example))))
 
 
-class _FirstRunNotice(event.Listener):
-    """Tells the user, once, why a first run is slow. Cached kernels do not trigger it."""
+def _define_lowest_bit(context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(0))
 
-    given = False
-
-    def on_start(self, started: event.Event) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith("knflow"):
-            self.given = True
-            log.info("compiling kernels for this machine; later runs will not wait for this")
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
+    return word(word), generate
 
 
-event.register("numba:compile", _FirstRunNotice())
+lowest_bit: Any = intrinsic(_define_lowest_bit)  # In a kernel: the place of a word's lowest 1.

@@ -20,7 +20,10 @@ from knflow.settings import (
 )
 
 MAX_ORDER = 8
-CONFIG_HELP = "A TOML file of options, or the name of a preset: sogou-trigram or raw-bigram."
+CONFIG_HELP = (
+    "A TOML file of options, or the name of a preset: sogou-trigram or raw-bigram. "
+    "With none, the [knflow] section of luigi.cfg is ignored."
+)
 MIN_MEMORY = 400 << 20
 SMOOTHERS = (  # Each is the module of that name in knflow.estimate.smoothers.
     "modified-kn",

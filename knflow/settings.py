@@ -6,7 +6,7 @@ import os
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -112,6 +112,15 @@ def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def parse_option(declared: Field[Any], value: Any) -> Any:
+    """Parse one option's value. A bad one raises OptionError, which names the flag."""
+    try:
+        return declared.metadata["kind"].parse(value)
+    except ValueError as error:
+        advice = f"{error}{'' if str(error).endswith('?') else '.'}"
+        raise OptionError(f"{flag_of(declared.name)} cannot be {value!r}: {advice}") from None
+
+
 @dataclass(frozen=True)
 class Group:
     """A set of options. Values are parsed and checked as it is made."""
@@ -119,16 +128,8 @@ class Group:
     def __post_init__(self) -> None:
         for declared in fields(self):
             value = getattr(self, declared.name)
-            if value is None:
-                object.__setattr__(self, declared.name, declared.default)
-                continue
-            try:
-                object.__setattr__(self, declared.name, declared.metadata["kind"].parse(value))
-            except ValueError as error:
-                advice = f"{error}{'' if str(error).endswith('?') else '.'}"
-                raise OptionError(
-                    f"{flag_of(declared.name)} cannot be {value!r}: {advice}"
-                ) from None
+            parsed = declared.default if value is None else parse_option(declared, value)
+            object.__setattr__(self, declared.name, parsed)
 
     @classmethod
     def known(cls, values: Mapping[str, Any], origin: str = "") -> dict[str, Any]:

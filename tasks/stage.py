@@ -1,209 +1,269 @@
-"""The base of every stage: its identity, its target, and how it is made all or not at all."""
+"""What every stage shares.
+
+A stage has two identities. Luigi knows the *task* by its parameters, which never depend on a file.
+knflow knows the *result* by `identity`, a hash of the options that change it and of its inputs,
+the corpus files included. That names the stage's folder, and is worked out only when it is needed.
+"""
 
 import json
 import logging
-import secrets
 import traceback
-from abc import ABCMeta, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
 import luigi
 import xxhash
-from luigi.task_register import Register
+from luigi.task import flatten
 
-from knflow.errors import KnflowError
+from knflow.errors import KnflowError, OptionError
+from knflow.estimate.probabilities import check_smoothing
 from knflow.files import publish
 from knflow.options import Options
-from tasks.stages.build import Build, resolve_options
+from tasks.stages.build import Build, options_of
+from tasks.stages.names import of_order, stage_class
 from tasks.stages.parameters import TaskWithOptions
-from tasks.stages.progress import Reporter, describe
-from tasks.store.manifest import Fingerprint, Manifest
-from tasks.store.part_files import PartWriter
+from tasks.stages.requests import Requests
+from tasks.stages.twins import refuse_own_settings, twin_of
+from tasks.stages.work import Work, logged, making, record_failure
+from tasks.store.manifest import Fingerprint
+from tasks.store.snapshot import once, snapshot
 from tasks.store.target import StageTarget
-from tasks.store.workspace import file_error
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Stage", "Work", "graph_of"]
 log = logging.getLogger("knflow")
 SomeStage = TypeVar("SomeStage", bound="Stage")
 
 
-@dataclass(frozen=True)
-class Work:
-    """A stage being made. `folder` becomes its target, and `scratch` is deleted."""
+class Stage(TaskWithOptions):
+    """A Luigi task whose result is a checksummed folder, made all or not at all.
 
-    folder: Path
-    scratch: Path
-    manifest: Manifest
-    progress: Reporter
-
-    @cached_property
-    def parts(self) -> PartWriter:
-        return PartWriter(self.folder, self.manifest)
-
-    def keep(self, name: str) -> None:
-        """Enter a file that the stage wrote into its folder."""
-        self.manifest.files[name] = Fingerprint.of(self.folder / name)
-
-
-class _Uncached(Register):
-    """Luigi reuses a task for equal parameters. But the files behind them may have changed."""
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        return ABCMeta.__call__(cls, *args, **kwargs)
-
-
-class Stage(TaskWithOptions, metaclass=_Uncached):
-    """A subclass says what it `requires`, its `settings`, and how to `make` it."""
+    A subclass says what it `requires`, which `settings` change its result, and how to `make` it.
+    It may declare Luigi parameters of its own; the significant ones become part of its identity.
+    """
 
     format_version: ClassVar[int] = 1
     is_remembered: ClassVar[bool] = True  # Whether a run of it becomes the folder's last build.
     publishes: ClassVar[bool] = False  # Whether it puts a file in the output folder itself.
+    counted: ClassVar[str] = "n-grams"  # What its progress is counted in.
 
-    def __init__(self, *, build: Build | None = None, **parameters: Any) -> None:
-        given = dict(self.get_param_values(self.get_params(), (), parameters))
-        self.build = build or Build.of(resolve_options(given))
-        super().__init__(**given)
-        self.build.stages.setdefault(type(self), self)
-        # Two output folders may share a scheduler.
-        folder = xxhash.xxh32_hexdigest(bytes(self.build.workspace.root))
-        self.task_id = f"{self.name}_{self.identity}_{folder}"
+    def __init_subclass__(cls, **settings: Any) -> None:
+        super().__init_subclass__(**settings)
+        for name, value in vars(cls).items():
+            is_taken = name in vars(Stage) and name != "name"
+            if is_taken and isinstance(value, luigi.Parameter):
+                raise TypeError(f"{cls.__name__}.{name} would hide Stage.{name}. Rename it.")
 
-    def __hash__(self) -> int:
-        return hash(self.task_id)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Stage) and self.task_id == other.task_id
-
-    def __repr__(self) -> str:
-        return self.name
-
-    def to_str_params(self, *args: Any, **kwargs: Any) -> dict[str, str]:
-        """What the dashboard shows beside the name. All options would not fit."""
-        return {"output_dir": self.options.output_dir}
+    def __init__(self, *args: Any, **parameters: Any) -> None:
+        super().__init__(*args, **parameters)
+        knobs = [repr(getattr(self, name)) for name, p in self.get_params() if not p.significant]
+        self._key = (self.task_id, *knobs)  # Unlike the task's id, it tells any two stages apart.
+        if self.is_fully_specified:
+            check_smoothing(options_of(self.given_options))
 
     @property
     def name(self) -> str:
         return type(self).__name__
 
     @property
+    def is_built_in(self) -> bool:
+        return type(self).__module__.startswith("tasks.")
+
+    @property
+    def task_module(self) -> str:
+        """The module in the dashboard's command to rerun this stage."""
+        return "workflows" if self.is_built_in else type(self).__module__
+
+    @property
+    def file_name(self) -> str | None:
+        """The name of the one file that this stage makes, if it does. It is `output().path`."""
+        return None
+
+    def specified(self) -> Self:
+        """Return this stage with every option settled, which is itself if it names its corpus."""
+        return once((self._key, "twin"), lambda: twin_of(self))
+
+    @property
+    def build(self) -> Build:
+        given = self.specified().given_options
+        return once((Build, *given.items()), lambda: Build(given))
+
+    @property
     def options(self) -> Options:
         return self.build.options
 
-    def stage(self, kind: type[SomeStage]) -> SomeStage:
-        """Another stage of the same build."""
-        found: SomeStage = self.build.stages.get(kind) or kind(build=self.build)
-        return found
+    @overload
+    def stage(self, kind: type[SomeStage], **changes: Any) -> SomeStage: ...
+    @overload
+    def stage(self, kind: str, **changes: Any) -> "Stage": ...
+    def stage(self, kind: "type[Stage] | str", **changes: Any) -> "Stage":
+        """Return another stage, by class or by name, with these parameters but for `changes`."""
+        found = stage_class(kind) if isinstance(kind, str) else kind
 
-    def requires(self) -> list["Stage"]:
+        def clone() -> Stage:
+            other: Stage = self.specified().clone(found, **changes)
+            refuse_own_settings(other)
+            return other
+
+        return clone() if changes else once((self._key, found.task_family), clone)
+
+    def stages(self, *kinds: Any) -> list["Stage"]:
+        """Return several other stages with these parameters."""
+        return [self.stage(kind) for kind in kinds]
+
+    def final_stage(self) -> "Stage":
+        """Return the stage after which the probabilities no longer change."""
+        options = self.options
+        return self.stage(
+            "PruneEntropy" if options.prune_entropy else of_order(options.order, "PKN")
+        )
+
+    def requires(self) -> Any:
         return []
 
+    def check(self) -> None:
+        """Raise OptionError if a build with these options has no such stage."""
+
     def settings(self) -> Any:
-        """The options that change this stage's result, beyond those of the stages before it."""
+        """Return the options that change this result, beyond those of the stages before it."""
         return None
 
     @abstractmethod
-    def make(self, work: Work) -> None: ...
+    def make(self, work: Work) -> None:
+        """Write the result into `work.folder`."""
 
-    @cached_property
+    def _required(self) -> list[luigi.Task]:
+        def look() -> list[luigi.Task]:
+            self.check()
+            return list(flatten(self.requires()))
+
+        return once((self._key, "requires"), look)
+
+    def earlier_stages(self) -> list["Stage"]:
+        """Return the stages whose results this one reads. Tasks that make the corpus are not."""
+        with snapshot():
+            stages = [task for task in self._required() if isinstance(task, Stage)]
+            return [each.specified() for each in stages if each not in self.build.corpus]
+
+    def graph(self) -> list["Stage"]:
+        """Return this stage and all that it needs, each after the stages that it requires."""
+        return graph_of([self])
+
+    @property
     def identity(self) -> str:
-        inputs = [stage.identity for stage in self.requires()]
-        description = json.dumps([self.name, self.format_version, self.settings(), inputs])
-        return xxhash.xxh3_64_hexdigest(description.encode())[:12]
+        """The hash that names the result. Raises InputError while the corpus is missing."""
 
-    @cached_property
+        def work_out() -> str:
+            inputs = [stage.identity for stage in self.earlier_stages()]
+            described = [type(self).__name__, self.format_version, self.settings(), inputs]
+            if not type(self).__module__.startswith(("tasks.", "workflows.")):
+                others = [t.task_id for t in self._required() if not isinstance(t, Stage)]
+                described += [each for each in (self.own_parameters, others) if each]
+            return xxhash.xxh3_64_hexdigest(json.dumps(described).encode())[:12]
+
+        return once((self.task_id, "identity"), work_out)
+
+    @property
     def target(self) -> StageTarget:
-        inputs = [stage.target for stage in self.requires()]
-        return StageTarget(self.build.workspace, f"{self.name}-{self.identity}", inputs)
+        return once((self._key, "target"), lambda: StageTarget(self.specified()))
 
     def output(self) -> StageTarget:
         return self.target
+
+    def complete(self) -> bool:
+        with snapshot():
+            return self.target.exists()
+
+    def deps(self) -> list[luigi.Task]:
+        """Return what Luigi must run first. If the options are unsettled, that is the twin."""
+        with snapshot() as seen:
+            if (twin := self.specified()) != self:
+                return [twin]
+            return list(dict.fromkeys(seen.stand_ins.get(task, task) for task in self._required()))
+
+    def run(self) -> None:
+        with snapshot():
+            if self.specified() != self:
+                return
+            requests, target = Requests.of(self), self.target
+            requests.refuse_conflict()
+            with target.workspace.turn(), logged(target):
+                requests.record(self)
+                if not target.exists():  # Another build may have made it while this one waited.
+                    with making(target) as work:
+                        self.make(work)
 
     def publish(self, work: Work, finished: Path) -> None:
         """Move a finished file into the output folder, over the earlier one."""
         work.manifest.published[finished.name] = Fingerprint.of(finished)
         publish(finished, self.build.workspace.root / finished.name)
 
-    def run(self) -> None:
-        workspace, name = self.build.workspace, self.target.name
-        with workspace.locked(), self._logged():
-            if self.target.exists():  # Another build made it while this one waited.
-                return
-            with workspace.scratch(name) as folder, workspace.scratch(name) as scratch:
-                inputs = {earlier.name: earlier.manifest.run for earlier in self.target.inputs}
-                manifest = Manifest(self.name, secrets.token_hex(8), inputs)
-                work = Work(folder, scratch, manifest, Reporter(self, manifest))
-                work.progress(0, "starting")
-                self.make(work)
-                manifest.seconds = round(work.progress.seconds, 3)
-                manifest.write(folder)
-                workspace.discard(name)
-                folder.rename(self.target.folder)
-            workspace.sound[name] = manifest
-            work.progress(1, describe(manifest.records, manifest.size, manifest.seconds))
-
-    @contextmanager
-    def _logged(self) -> Iterator[None]:
-        """Copy log messages into the stage's log, and turn the system's errors into advice."""
-        workspace, name = self.build.workspace, self.target.name
-        loggers = [logging.getLogger("knflow"), logging.getLogger("mrjob")]
-        handler = logging.FileHandler(workspace.log_file(name), "w", "utf-8", delay=True)
-        try:
-            workspace.logs.mkdir(exist_ok=True)
-            workspace.failure_file(name).unlink(missing_ok=True)
-            workspace.log_file(name).unlink(missing_ok=True)
-            for logger in loggers:
-                logger.addHandler(handler)
-            yield
-        except KnflowError:
-            raise
-        except OSError as error:
-            raise file_error(error) from error
-        except MemoryError as error:
-            raise KnflowError(
-                "out of memory. Pass a smaller --memory, and run it again."
-            ) from error
-        finally:
-            for logger in loggers:
-                logger.removeHandler(handler)
-            with suppress(OSError):
-                handler.close()
-
-    def record_failure(self, cause: str, details: str = "") -> None:
-        workspace, name = self.build.workspace, self.target.name
-        with suppress(OSError):  # The disk may be the cause.
-            workspace.write_json(workspace.failure_file(name), {"cause": cause})
-            with workspace.log_file(name).open("a", encoding="utf-8", errors="replace") as file:
-                file.write(details or f"{cause}\n")
-
     def on_failure(self, exception: BaseException) -> str:
-        """What the dashboard and `knflow status` show as the cause."""
+        """Return what the dashboard shows as the cause, and leave it for `knflow status` too."""
         known = isinstance(exception, KnflowError)
         cause = str(exception) if known else f"{type(exception).__name__}: {exception}"
         details = "".join(traceback.format_exception(exception))
-        self.record_failure(cause, details)
+        record_failure(self.target, cause, details)
         return cause if known else details
 
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        """Yield a finished stage's table in pieces, at least one. See `to_frame`."""
+        raise OptionError(
+            f"{type(self).__name__} has no table to show. Its result is {self.target}."
+        )
 
-@Stage.event_handler(luigi.Event.PROCESS_FAILURE)  # type: ignore[untyped-decorator]
-def _worker_died(stage: Stage, message: str) -> None:
-    stage.record_failure(message)
-    log.error("%s failed: %s", stage.name, message)
+    def to_frame(self, context: str | None = None, limit: int | None = None) -> "pd.DataFrame":
+        """Return a finished stage's table with its tokens, as `knflow show` prints it.
+
+        `context` keeps only the rows of that context, and `limit` only the first so many rows.
+        Raises KnflowError if the stage has not been built.
+        """
+        import pandas as pd
+
+        from knflow.query.frames import first_rows
+
+        with snapshot():
+            return pd.concat(first_rows(self.frames(context), limit), ignore_index=True)
 
 
 def graph_of(roots: list[Stage]) -> list[Stage]:
-    """The stages that `roots` need, and the roots themselves, each after all that it needs."""
+    """Return `roots` and the stages that they need, each after all that it requires."""
     ordered: dict[Stage, None] = {}
 
     def visit(stage: Stage) -> None:
         if stage not in ordered:
-            for earlier in stage.requires():
+            for earlier in stage.earlier_stages():
                 visit(earlier)
             ordered[stage] = None
 
-    for root in roots:
-        visit(root)
+    with snapshot():
+        for root in roots:
+            visit(root)
     return list(ordered)
+
+
+@Stage.event_handler(luigi.Event.DEPENDENCY_DISCOVERED)  # type: ignore[untyped-decorator]
+def _scheduled(stage: Stage, dependency: luigi.Task) -> None:
+    with snapshot():
+        Requests.of(stage).note(stage.specified())
+
+
+@Stage.event_handler(luigi.Event.DEPENDENCY_PRESENT)  # type: ignore[untyped-decorator]
+def _found_complete(stage: Stage) -> None:
+    with snapshot(), suppress(KnflowError):  # A finished model may lie on a read-only disk.
+        requests, stage = Requests.of(stage), stage.specified()
+        if stage not in requests.root_of:
+            requests.note(stage)
+            requests.refuse_conflict()
+            requests.record(stage)
+
+
+@Stage.event_handler(luigi.Event.PROCESS_FAILURE)  # type: ignore[untyped-decorator]
+def _worker_died(stage: Stage, message: str) -> None:
+    record_failure(stage.target, message)
+    log.error("%s failed: %s", type(stage).__name__, message)

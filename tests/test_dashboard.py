@@ -92,7 +92,7 @@ def test_the_dashboard_shows_progress_the_graph_and_the_history(port, browser):
             row = page.locator("#taskTable tr", has_text="BuildIndex")
             expect(row).to_contain_text("RUNNING")
             row.locator(".statusMessage").click()
-            expect(page.locator("#statusMessageModal")).to_contain_text("records")
+            expect(page.locator("#statusMessageModal")).to_contain_text("n-grams")
             expect(page.locator("#statusMessageModal .progress-bar")).to_contain_text("%")
             build.resume()
             assert "using the scheduler" in build.stderr.read()

@@ -24,8 +24,8 @@ import knflow
 import knflow.kenlm
 from knflow.apps.server import ENDPOINTS
 from tools.reference import commands, public_names, reference, signature
+from workflows import STAGES
 from workflows.cli.prompt import Prompt
-from workflows.stages import STAGES
 
 
 def surface():
@@ -45,8 +45,9 @@ def surface():
 
 
 def test_the_public_surface():
-    """A line may be added to the snapshot, or gain a parameter with a default. None may go."""
-    assert surface() == (ROOT / "tests" / "stored" / "surface.txt").read_text().splitlines()
+    """Nothing that a release had may go. The releases' own files never change."""
+    for path in (ROOT / "tests" / "stored").glob("surface*.txt"):
+        assert set(path.read_text().splitlines()) <= set(surface())
 
 
 def test_the_reference_is_current():

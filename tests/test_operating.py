@@ -22,7 +22,7 @@ import knflow
 import workflows
 from tasks.stages.components import InduceClasses, RecurrentModel
 from tasks.stages.parameters import TaskWithOptions
-from workflows.stages import STAGES
+from workflows import STAGES
 
 FILES = {"ExportSQLite", "BuildIndex", "CompileModel"}
 EVERYTHING = {"PrepareCorpus", *NINE_JOBS, *FILES}

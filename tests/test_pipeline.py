@@ -293,7 +293,7 @@ def test_the_shipped_settings_are_valid():
     assert knflow_json("info")["smoothing"] == "kn-raw"
     assert load_opts_from_mrjob_conf("hadoop", str(ROOT / "config" / "mrjob.conf"))[0][1]["jobconf"]
     (parser := configparser.ConfigParser()).read(ROOT / "config" / "luigi.cfg")
-    assert parser.getboolean("scheduler", "record_task_history")
+    assert parser.getint("retcode", "task_failed") == 1
 
 
 def test_the_account_of_the_input_is_shown_and_kept():

@@ -11,8 +11,8 @@ import click
 import knflow
 from knflow.options import Options
 from knflow.settings import flag_of
+from tasks.graph import STAGES
 from workflows.cli import cli
-from workflows.stages import STAGES
 
 _INTRODUCTION = """# Reference
 

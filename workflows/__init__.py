@@ -1,28 +1,38 @@
 """What a person starts: `luigi --module workflows STAGE`, and the `knflow` command.
 
-Every stage can be imported from here by its name, to be required by tasks of your own.
+Every stage can be imported from here by its name, to be required by tasks of your own. `STAGES`
+holds them all, by name.
 """
 
 import sys
 from typing import Any
 
-from workflows.operating.process import collect_garbage_rarely
+from knflow.errors import require_own_package
+from workflows.operating.process import collect_garbage_rarely, is_the_luigi_command
+
+
+def _stages() -> dict[str, Any]:
+    require_own_package("tasks")
+    from tasks.graph import STAGES
+
+    return STAGES
+
 
 # Luigi looks for tasks among the classes that exist once this module is imported. The `knflow`
 # command comes through here too, and a prediction should not wait for Luigi to load.
 if "luigi" in sys.modules:
-    if {"workflows", "--module=workflows"} & set(sys.argv[1:]):
+    if is_the_luigi_command():
         collect_garbage_rarely()
+        _stages()
         from workflows.operating.luigi_command import prepare
 
         prepare()
-    from workflows import stages  # noqa: F401
+    _stages()
 
 
 def __getattr__(name: str) -> Any:
-    if name[:1].isupper():
-        from workflows.stages import STAGES
-
-        if name in STAGES:
-            return STAGES[name]
+    if name == "STAGES":
+        return _stages()
+    if name[:1].isupper() and name in _stages():
+        return _stages()[name]
     raise AttributeError(f"module 'workflows' has no attribute {name!r}")

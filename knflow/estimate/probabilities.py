@@ -5,8 +5,10 @@ Back-off:      P(w | h) = kept(h w) if h w was seen, or else γ(h) P(w | h′), 
                leftover divided by the mass that h′ gives to the tokens unseen after h.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -79,10 +81,30 @@ class Spectra:
         return add_spectra(part for part in (self.openings, self.ends) if part is not None)
 
 
+_SMOOTHERS_OWN = ("discount", "add_k", "tune")  # The options that only some smoothers take.
+
+
+def options_for_smoother(
+    options: Mapping[str, Any], smoothing: str | None, order: int | None
+) -> dict[str, Any]:
+    """Give `options` another smoother or order, and drop the values that it would refuse.
+
+    None leaves the smoother, or the order, as it is.
+    """
+    changed = dict(options)
+    if smoothing:
+        takes = smoother_class(ModelOptions(smoothing=smoothing)).takes
+        changed |= {name: None for name in _SMOOTHERS_OWN if name not in takes}
+        changed["smoothing"] = smoothing
+    if order:
+        changed |= {"order": order, "prune": tuple(changed.get("prune") or ())[:order]}
+    return changed
+
+
 def check_smoothing(options: ModelOptions) -> None:
     """Refuse options that the chosen smoother would ignore."""
     smoother = smoother_class(options)
-    for name in ("discount", "add_k", "tune"):
+    for name in _SMOOTHERS_OWN:
         if getattr(options, name) is not None and name not in smoother.takes:
             raise OptionError(
                 f"--smoothing {options.smoothing} takes no {flag_of(name)}. "

@@ -5,16 +5,11 @@ sort: each such group's successors are added up in an array as large as the voca
 back in order from a bitmap.
 """
 
-from typing import Any
-
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from knflow.arrays import Ids, Integers
 from knflow.estimate.tables import Counts
-from knflow.jit import inlined, kernel
-
-_lowest_bit: Any = trailing_zeros
+from knflow.jit import inlined, kernel, lowest_bit
 
 
 @inlined
@@ -33,10 +28,10 @@ def _drain(
     for block in range(len(busy)):
         words, busy[block] = busy[block], 0
         while words:
-            word = 64 * block + _lowest_bit(words)
+            word = 64 * block + lowest_bit(words)
             bits, seen[word] = seen[word], 0
             while bits:
-                token = np.uint64(64 * word + _lowest_bit(bits))
+                token = np.uint64(64 * word + lowest_bit(bits))
                 tokens[np.uint64(at)], counts[np.uint64(at)] = token, totals[token]
                 totals[token], at, bits = 0, at + 1, bits & (bits - 1)
             words &= words - 1

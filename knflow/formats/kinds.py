@@ -6,6 +6,7 @@ from typing import Literal
 
 from knflow.errors import ModelError
 from knflow.formats import knm, sqlite_reader
+from knflow.formats.info import ModelInfo
 from knflow.formats.trie import Trie
 
 Kind = Literal["knm", "sqlite", "arpa", "mixture", "recurrent"]
@@ -46,9 +47,9 @@ def kind_of(path: Path) -> Kind:
     return "arpa"
 
 
-def _identity(path: Path) -> str:
-    opened = Trie.open(path) if kind_of(path) == "knm" else sqlite_reader.Database(path)
-    return opened.info.identity
+def info_of(path: Path) -> ModelInfo:
+    """Return the facts of a .knm or .sqlite file, without loading the model."""
+    return (Trie.open(path) if kind_of(path) == "knm" else sqlite_reader.Database(path)).info
 
 
 def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path:
@@ -64,4 +65,6 @@ def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path
             "or name one with -m."
         )
     newest = max(found, key=lambda path: path.stat().st_mtime_ns)
-    return found[0] if newest == found[0] or _identity(newest) == _identity(found[0]) else newest
+    if newest == found[0] or info_of(newest).identity == info_of(found[0]).identity:
+        return found[0]
+    return newest

@@ -1,39 +1,142 @@
-"""A trie's n-grams as a pandas table."""
+"""N-grams as pandas tables with their tokens: those of a model, and those between the stages.
 
-from collections.abc import Iterable
+Large tables come as an iterator of pieces. There is always one piece at least, so that even an
+empty table has its columns.
+"""
+
+import re
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from knflow.arrays import Array, Ids, Mask, batches
+from knflow.estimate.tables import ContextCounts, Counts, Level
+from knflow.estimate.unigrams import Unigrams
 from knflow.formats.knm import Column
 from knflow.formats.printing import TOKEN, render
 from knflow.formats.trie import Trie
-from knflow.text.vocabulary import BEGIN, END
+from knflow.text.corpus import LEAD, Passage
+from knflow.text.vocabulary import BEGIN, END, SPECIALS, UNKNOWN, Vocabulary
+
+_PIECE_ROWS = 1 << 17
 
 
-def _order(trie: Trie, n: int) -> pd.DataFrame:
-    count, vocabulary = trie.info.ngrams[n - 1], trie.vocabulary
-    ngrams, contexts = trie.ngrams(n, 0, count), [""] * count
-    if n > 1:
-        template = (b"" if trie.info.text.unit == "char" else b" ").join([TOKEN] * (n - 1)) + b"\n"
-        text = render(template, list(ngrams.T[:-1]), vocabulary).text.tobytes()
-        contexts = text.decode(errors="replace").split("\n")[:-1]
-    counts = (
-        trie.integers(n, Column.COUNTS) if trie.has(n, Column.COUNTS) else np.full(count, np.nan)
-    )
-    tokens = np.array(vocabulary.data.decode(errors="replace").split("\n"), object)
-    frame = pd.DataFrame(
-        {
-            "n": n,
-            "context": contexts,
-            "token": tokens[ngrams[:, -1]],
-            "count": pd.array(counts, "Int64"),
-            "log10_probability": trie.floats(n, Column.LOG10S).astype(np.float64),
-        }
-    )
-    return frame.drop([BEGIN, END]) if n == 1 and trie.info.text.boundaries == "none" else frame
+def first_rows(frames: Iterable[pd.DataFrame], limit: int | None) -> Iterator[pd.DataFrame]:
+    """Yield the pieces of a table until they have given `limit` rows. None is no limit."""
+    for frame in frames:
+        yield frame if limit is None else frame.iloc[:limit]
+        if limit is not None and (limit := limit - len(frame)) <= 0:
+            return
+
+
+class TableFrames:
+    """Turns tables of ids into DataFrames. With a `context`, only that context's rows are kept."""
+
+    def __init__(self, vocabulary: Vocabulary, unit: str, context: str | None = None) -> None:
+        self._vocabulary, self._joint = vocabulary, b"" if unit == "char" else b" "
+        self._tokens = np.array(vocabulary.data.decode(errors="replace").split("\n"), object)
+        self._wanted: Ids | None = None
+        if context is not None:
+            pattern = "|".join([*SPECIALS, r"\S"]) if unit == "char" else r"[^ \t]+"
+            self._wanted = vocabulary.ids_of(re.findall(pattern, context), UNKNOWN)
+
+    def may_match(self, n: int) -> bool:
+        return self._wanted is None or len(self._wanted) == n - 1
+
+    def matches(self, contexts: Ids) -> Mask:
+        if self._wanted is None or not self.may_match(contexts.shape[1] + 1):
+            return np.full(len(contexts), self._wanted is None)
+        return np.asarray((contexts == self._wanted).all(axis=1))
+
+    def frame(self, contexts: Ids, tokens: Ids | None, **columns: Any) -> pd.DataFrame:
+        """Make one piece, with a row for each row of `contexts`."""
+        n, texts = contexts.shape[1] + 1, [""] * len(contexts)
+        if contexts.size:
+            template = self._joint.join([TOKEN] * (n - 1)) + b"\n"
+            text = render(template, list(contexts.T), self._vocabulary).text.tobytes()
+            texts = text.decode(errors="replace").split("\n")[:-1]
+        named = {"context": pd.Series(texts, dtype=str)}
+        if tokens is not None:
+            named["token"] = pd.Series(self._tokens[tokens], dtype=str)
+        return pd.DataFrame({"n": np.full(len(contexts), n), **named, **columns})
+
+    def of(self, table: Unigrams | Counts | Level | ContextCounts) -> Iterator[pd.DataFrame]:
+        """Yield a table of the estimation in pieces, with the columns of model.sqlite's views."""
+        if isinstance(table, Unigrams):  # With the count of <s>, which `as_table` leaves out.
+            whole = table.as_table()
+            table = Counts(whole.contexts, whole.sizes, whole.tokens, table.counts)
+        kept = np.flatnonzero(self.matches(table.contexts))
+        if isinstance(table, ContextCounts):
+            for start in range(0, max(len(kept), 1), _PIECE_ROWS):
+                rows = kept[start : start + _PIECE_ROWS]
+                total, once, twice, more = table.columns[rows].T
+                sums = {"total": total, "distinct_tokens": once + twice + more}
+                yield self.frame(
+                    table.contexts[rows], None, **sums, n1=once, n2=twice, n3_plus=more
+                )
+            return
+        for start, stop in list(batches(table.sizes[kept], _PIECE_ROWS)) or [(0, 0)]:
+            piece = table.take(kept[start:stop])
+            columns: dict[str, Array | None] = {"count": piece.counts}
+            if isinstance(piece, Level):
+                columns["log10_probability"] = piece.log10_probabilities.astype(np.float64)
+                columns["log10_backoff"] = piece.spread(piece.log10_backoffs).astype(np.float64)
+            yield self.frame(piece.spread(piece.contexts), piece.tokens, **columns)
+
+
+def sentence_frames(passages: Iterable[Passage]) -> Iterator[pd.DataFrame]:
+    """Yield a corpus in pieces, with one row per sentence and a space between its tokens."""
+    unfinished = ""  # A sentence may go on in the next passage.
+    for passage in passages:
+        words = passage.vocabulary.data.replace(b"\n</s>\n", b"\n\r\n", 1)
+        text = render(TOKEN + b" ", [passage.ids[LEAD:]], Vocabulary(words)).text.tobytes()
+        *sentences, unfinished = (unfinished + text.decode(errors="replace")).split(" \r ")
+        yield pd.DataFrame({"sentence": pd.Series(sentences, dtype=str)})
+
+
+def _order_frames(trie: Trie, n: int, frames: TableFrames) -> Iterator[pd.DataFrame]:
+    count = trie.info.ngrams[n - 1]
+    for start in range(0, max(count, 1), _PIECE_ROWS):
+        stop = min(start + _PIECE_ROWS, count)
+        ngrams = trie.ngrams(n, start, stop)
+        kept = frames.matches(ngrams[:, :-1])
+        if n == 1 and trie.info.text.boundaries == "none":
+            kept &= ~np.isin(ngrams[:, 0], (BEGIN, END))
+        counts = np.full(stop - start, np.nan)
+        if trie.has(n, Column.COUNTS):
+            counts = trie.integers(n, Column.COUNTS, start, stop)
+        yield frames.frame(
+            ngrams[kept, :-1],
+            ngrams[kept, -1],
+            count=pd.array(counts[kept], "Int64"),
+            log10_probability=trie.floats(n, Column.LOG10S, start, stop)[kept].astype(np.float64),
+        )
+
+
+def trie_frames(trie: Trie, context: str | None) -> Iterator[pd.DataFrame]:
+    """Yield a model's n-grams in pieces, from the lowest order to the highest."""
+    frames = TableFrames(trie.vocabulary, trie.info.text.unit, context)
+    for n in list(filter(frames.may_match, range(1, trie.info.order + 1))) or [1]:
+        yield from _order_frames(trie, n, frames)
 
 
 def ngram_frame(trie: Trie, orders: Iterable[int]) -> pd.DataFrame:
+    """Return a model's n-grams of the given orders, after testing its checksums."""
     trie.verify()
-    return pd.concat([_order(trie, n) for n in orders], ignore_index=True)
+    frames = TableFrames(trie.vocabulary, trie.info.text.unit)
+    return pd.concat([f for n in orders for f in _order_frames(trie, n, frames)], ignore_index=True)
+
+
+def view_frames(path: Path, view: str, context: str | None) -> Iterator[pd.DataFrame]:
+    """Yield one of a database's views in pieces."""
+    where, values = ("", ()) if context is None else (" WHERE context = ?", (context,))
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+        connection.text_factory = lambda data: data.decode(errors="replace")
+        yield from pd.read_sql(
+            f"SELECT * FROM {view}{where}", connection, params=values, chunksize=_PIECE_ROWS >> 3
+        )

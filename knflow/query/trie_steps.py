@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from knflow.arrays import Int, Integers
 from knflow.formats.knm import Column
 from knflow.formats.trie import BLOCK
-from knflow.jit import inlined
+from knflow.jit import inlined, lowest_bit
 
 LANES = 32  # Tokens that one vector instruction compares. A file's directory pads the last ones.
 ABSENT = -1
@@ -66,7 +65,6 @@ def _define_matches(context: Any, address: Any, token: Any) -> Any:
 
 _load: Any = intrinsic(_define_load)  # The 64 bits at an address.
 prefetch: Any = intrinsic(_define_prefetch)  # Start fetching an address into the cache.
-_lowest_bit: Any = trailing_zeros
 _matches: Any = intrinsic(_define_matches)  # A bit for each of LANES 16-bit values that is `token`.
 
 
@@ -146,7 +144,7 @@ def compare(tokens: Place, start: int, size: int, token: int) -> int:
     if tokens[WIDTH] != 16:
         return start if size > 0 and read(tokens, start) == token else ABSENT
     found = _matches(tokens[ADDRESS] + 2 * start, token) & ((1 << size) - 1)
-    return (start + _lowest_bit(found)) | ((found - 1) >> 63)
+    return (start + lowest_bit(found)) | ((found - 1) >> 63)
 
 
 @inlined

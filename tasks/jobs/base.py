@@ -37,6 +37,7 @@ class BlockJob(MRJob):
     """Mappers and reducers keep no state, so one instance can serve several threads."""
 
     INPUT_PROTOCOL = INTERNAL_PROTOCOL = OUTPUT_PROTOCOL = LineProtocol
+    WRITES = Role.COUNTS  # The kind of table that is its result.
 
     def configure_args(self) -> None:
         super().configure_args()
@@ -94,7 +95,8 @@ class BlockJob(MRJob):
             yield key, Record.of(role, table.n, part)
 
     def reduce_pairs(self, pairs: Iterable[Pair], step_num: int = 0) -> Iterator[Pair]:
-        """As in mrjob, and count the rows, so that the client need not read the output."""
+        """As in mrjob, and count the n-grams, so that the client need not read the output."""
         for key, record in super().reduce_pairs(pairs, step_num):
-            self.increment_counter(COUNTER_GROUP, ROWS_COUNTER, record.rows)
+            if record.role.holds_ngrams:
+                self.increment_counter(COUNTER_GROUP, ROWS_COUNTER, record.rows)
             yield key, record

@@ -9,6 +9,8 @@ from tasks.store.records import Pair, Record, Role
 
 
 class EndCountsJob(BlockJob):
+    WRITES = Role.ENDS
+
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         if record.role == Role.COUNTS:
             yield from self.routed(Role.ENDS, continuation_counts(record.table()))

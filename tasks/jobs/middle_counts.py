@@ -9,6 +9,8 @@ from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
 class MiddleCountsJob(BlockJob):
+    WRITES = Role.MIDDLES
+
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         ends = record.table()
         yield key, Record.of(Role.MIDDLES, ends.n, context_counts(ends))

@@ -26,6 +26,8 @@ def evidence_from(table: Callable[[Role], Any], n: int, order: int, unigrams: Un
 
 
 class ProbabilitiesJob(BlockJob):
+    WRITES = Role.LEVEL
+
     @cached_property
     def estimator(self) -> Estimator:
         return Estimator(self.build_options, self.unigrams, self.listed)

@@ -15,6 +15,8 @@ def add_up_spectra(key: int, records: Iterator[Record]) -> Iterator[Pair]:
 
 
 class StartCountsJob(BlockJob):
+    WRITES = Role.STARTS
+
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         if record.role == Role.COUNTS:
             counts = record.table()

@@ -10,6 +10,8 @@ from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
 class UnigramCountsJob(BlockJob):
+    WRITES = Role.UNIGRAMS
+
     def mapper(self, key: int, passage: Record) -> Iterator[Pair]:
         yield SUMMARY, Record.of(Role.UNIGRAMS, 1, count_unigrams(passage.table(), self.boundaries))
 

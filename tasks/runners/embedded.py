@@ -33,6 +33,7 @@ def run(request: JobRequest) -> None:
         for done, pairs in enumerate(ordered_map(map_one, inputs, budget.workers, ahead=8), 1):
             for key, record in pairs:
                 shuffled[key].append(record)
+                work.progress.mapped += record.rows if record.role.holds_ngrams else 0
             work.progress(done / len(inputs) / 2)
         keys = sorted(shuffled, key=lambda key: -sum(record.rows for record in shuffled[key]))
         for done, _ in enumerate(ordered_map(reduce_one, keys, budget.workers, ahead=len(keys)), 1):

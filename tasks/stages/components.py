@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.text.corpus import LEAD
 from tasks.stage import Stage, Work
-from tasks.stages.corpus import PrepareCorpus
 from tasks.stages.counted import Counted, all_bigrams
-from tasks.stages.counts import COUNTS, UnigramCounts
+from tasks.stages.showing import refuse_context
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 log = logging.getLogger("knflow")
 _CLASSES = "classes.txt"
@@ -22,15 +24,17 @@ _CLASSES = "classes.txt"
 
 def _streams(stage: Stage, work: Work) -> Iterator[Ids]:
     vocabulary = Counted(stage).unigrams.vocabulary
-    for _, record in stage.stage(PrepareCorpus).target.records(work.scratch):
+    for _, record in stage.stage("PrepareCorpus").target.records(work.scratch):
         yield record.table().ids_in(vocabulary)
 
 
 class InduceClasses(Stage):
     """A class for each token, from the bigram counts: a line per token, `class <tab> token`."""
 
+    file_name, counted = _CLASSES, "tokens"
+
     def requires(self) -> list[Stage]:
-        return [self.stage(COUNTS[2])]
+        return [self.stage("BigramCounts")]
 
     def settings(self) -> Any:
         return self.options.classes
@@ -39,7 +43,7 @@ class InduceClasses(Stage):
         from knflow.estimate.classes import induce_classes
 
         unigrams = Counted(self).unigrams
-        bigrams = all_bigrams(self.stage(COUNTS[2]), work.scratch)
+        bigrams = all_bigrams(self.stage("BigramCounts"), work.scratch)
         class_of = induce_classes(unigrams.counts, bigrams, self.options.classes, work.progress)
         lines = map(
             b"%d\t%s\n".__mod__, zip(class_of.tolist(), unigrams.vocabulary.words, strict=True)
@@ -52,21 +56,33 @@ class InduceClasses(Stage):
         lines = (self.target.folder / _CLASSES).read_bytes().split(b"\n")[:-1]
         return np.array([int(line.partition(b"\t")[0]) for line in lines], np.int32)
 
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        import pandas as pd
+
+        refuse_context(self, context)
+        _ = self.target.manifest  # It raises an error that says why, if the stage is not finished.
+        words = Counted(self).unigrams.vocabulary.data.decode(errors="replace").split("\n")[:-1]
+        yield pd.DataFrame({"class": self.class_of(), "token": words})
+
 
 class ClassModel(Stage):
     """classes-N.knm: an n-gram model of the classes, and each token's share of its class."""
 
-    publishes = True
+    publishes, counted = True, "tokens"
+
+    @property
+    def file_name(self) -> str:
+        return f"classes-{self.options.classes}.knm"
 
     def requires(self) -> list[Stage]:
-        return [self.stage(PrepareCorpus), self.stage(InduceClasses)]
+        return [self.stage("PrepareCorpus"), self.stage(InduceClasses)]
 
     def make(self, work: Work) -> None:
         from knflow.class_training import write_class_model
 
         options, unigrams = self.options, Counted(self).unigrams
         class_of = self.stage(InduceClasses).class_of()
-        path = work.scratch / f"classes-{options.classes}.knm"
+        path = work.scratch / self.file_name
         with path.open("wb") as file:
             text = options.only(TextOptions)
             write_class_model(
@@ -79,10 +95,10 @@ class ClassModel(Stage):
 class RecurrentModel(Stage):
     """recurrent.safetensors: a small LSTM. A stopped run goes on from its last checkpoint."""
 
-    publishes = True
+    publishes, file_name, counted = True, "recurrent.safetensors", "tokens"
 
     def requires(self) -> list[Stage]:
-        return [self.stage(PrepareCorpus), self.stage(UnigramCounts)]
+        return [self.stage("PrepareCorpus"), self.stage("UnigramCounts")]
 
     def settings(self) -> Any:
         return [self.options.hidden_size, self.options.epochs]
@@ -105,7 +121,7 @@ class RecurrentModel(Stage):
             [len(unigrams)], self.options.only(TextOptions), "recurrent", identity=self.identity
         )
         RecurrentScorer(training.network, unigrams.vocabulary, info).save(
-            path := work.scratch / "recurrent.safetensors"
+            path := work.scratch / self.file_name
         )
         work.manifest.records = len(ids)
         self.publish(work, path)

@@ -1,7 +1,8 @@
 """The first stage: from the user's files to passages of token ids."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.parallel import ordered_map
@@ -9,13 +10,19 @@ from knflow.text.corpus import Passage, passages
 from knflow.text.reader import Reader
 from tasks.stage import Stage, Work
 from tasks.stages.build import signatures
+from tasks.stages.showing import refuse_context, result_records
 from tasks.store.records import Record, Role
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _CHUNK_BYTES = 1 << 23
 
 
-class PrepareCorpus(Stage):
-    """Reads, decodes, cleans and tokenises the corpus, as a stream. Writes a passage per part."""
+class CorpusStage(Stage):
+    """The base of PrepareCorpus. It writes one passage into each part file."""
+
+    counted = "tokens"
 
     def settings(self) -> Any:
         text = asdict(self.options.only(TextOptions))
@@ -42,3 +49,9 @@ class PrepareCorpus(Stage):
         for _ in ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0):
             work.progress(min(reader.position / total, 0.99))
         work.manifest.facts["input"] = asdict(reader.account)
+
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        from knflow.query.frames import sentence_frames
+
+        refuse_context(self, context)
+        return sentence_frames(record.table() for record in result_records(self))

@@ -14,15 +14,28 @@ from knflow.options import TextOptions
 from knflow.text.word_list import read_word_list
 from tasks.jobs.probabilities import evidence_from
 from tasks.stage import Stage
-from tasks.stages.counts import COUNTS, START_COUNTS, EndCounts, MiddleCounts, UnigramCounts
+from tasks.stages.names import of_order
 from tasks.store.records import SUMMARY, Record, Role
 
 
 def count_stages(stage: Stage, n: int) -> list[Stage]:
-    """The stages that hold the evidence about order `n`."""
-    order = stage.options.order
-    own = [COUNTS[n], START_COUNTS[n]] if n > 1 else [UnigramCounts]
-    return [stage.stage(kind) for kind in [*own, *[EndCounts, MiddleCounts] * (n < order)]]
+    """Return the stages that hold the counts from which order `n` is estimated."""
+    names = [of_order(n, "Counts"), of_order(n, "StartCounts")] if n > 1 else ["UnigramCounts"]
+    if n < stage.options.order:
+        names += ["EndCounts", "MiddleCounts"]
+    return [stage.stage(name) for name in names]
+
+
+def unigrams_record(stage: Stage) -> Record:
+    record = stage.stage("UnigramCounts").target.summary(Role.UNIGRAMS, 1)
+    assert record is not None
+    return record
+
+
+def plan_record(stage: Stage) -> Record:
+    record = stage.stage("UnigramCounts").target.summary(Role.PLAN, 0)
+    assert record is not None
+    return record
 
 
 class StoredTables:
@@ -53,17 +66,19 @@ def all_bigrams(stage: Stage, scratch: Path) -> Counts:
 
 
 class Counted:
+    """The vocabulary, the partition plan and the counts of counts of a stage's build."""
+
     def __init__(self, stage: Stage) -> None:
         self._stage, self._options = stage, stage.options
 
     @cached_property
     def unigrams(self) -> Unigrams:
-        unigrams: Unigrams = self._stage.stage(UnigramCounts).table(Role.UNIGRAMS).table()
+        unigrams: Unigrams = unigrams_record(self._stage).table()
         return unigrams
 
     @cached_property
     def plan(self) -> Plan:
-        plan: Plan = self._stage.stage(UnigramCounts).table(Role.PLAN).table()
+        plan: Plan = plan_record(self._stage).table()
         return plan
 
     @cached_property
@@ -71,18 +86,20 @@ class Counted:
         path, text = self._options.prune_vocab, self._options.only(TextOptions)
         return Estimator(self._options, self.unigrams, read_word_list(path, text) if path else None)
 
-    def _spectrum(self, kind: type[Stage], role: Role, n: int) -> Any:
-        record = self._stage.stage(kind).target.summary(role, n)
+    def _spectrum(self, name: str, role: Role, n: int) -> Any:
+        record = self._stage.stage(name).target.summary(role, n)
         return record.table() if record else add_spectra([])
 
     def spectra(self, n: int) -> Spectra:
         ends = (
-            self._spectrum(MiddleCounts, Role.END_SPECTRUM, n) if n < self._options.order else None
+            self._spectrum("MiddleCounts", Role.END_SPECTRUM, n)
+            if n < self._options.order
+            else None
         )
         if n == 1:
             return Spectra.of_unigrams(self.unigrams, ends)
         raw, openings = (
-            self._spectrum(START_COUNTS[n], role, n)
+            self._spectrum(of_order(n, "StartCounts"), role, n)
             for role in (Role.RAW_SPECTRUM, Role.OPENING_SPECTRUM)
         )
         return Spectra(raw, openings, ends)

@@ -1,26 +1,30 @@
-"""A stage that runs one mrjob job, and the naming of stages by their order."""
+"""A stage that runs one mrjob job."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from knflow.errors import OptionError
-from knflow.options import MAX_ORDER, TextOptions
+from knflow.options import TextOptions
 from knflow.text.word_list import read_word_list
 from tasks.jobs.base import BlockJob, write_side_file
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
 from tasks.stage import Stage, Work
+from tasks.stages.showing import record_frames
 from tasks.store.records import Record, Role
 
-ORDER_NAMES = ("Uni", "Bi", "Tri", "Four", "Five", "Six", "Seven", "Eight")
-SomeJobStage = TypeVar("SomeJobStage", bound="JobStage")
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class JobStage(Stage):
+    """A stage whose `job` maps and reduces the records of the stages that it requires."""
+
     job: ClassVar[type[BlockJob]]
     n: ClassVar[int] = 1  # The order that it writes; or the lowest at which it exists.
 
-    def check_order(self) -> None:
+    def check(self) -> None:
         if self.n > self.options.order:
             raise OptionError(
                 f"there is no {self.name} at order {self.options.order}. "
@@ -29,7 +33,7 @@ class JobStage(Stage):
 
     def inputs(self) -> list[Stage]:
         """The stages whose records the mappers read."""
-        return self.requires()
+        return self.earlier_stages()
 
     def side_tables(self) -> list[Record | None]:
         """The vocabulary-sized tables that every task gets."""
@@ -58,11 +62,5 @@ class JobStage(Stage):
         inputs = [stage.target for stage in self.inputs()]
         run_job(JobRequest(self.job, self.target.name, side, inputs, reducers, self.build, work))
 
-
-def per_order(base: type[SomeJobStage], suffix: str, lowest: int) -> dict[int, type[SomeJobStage]]:
-    """`base` under a name for each order, such as TrigramCounts, for Luigi to find it by."""
-    members = {"__doc__": base.__doc__, "__module__": base.__module__}
-    return {
-        n: type(f"{ORDER_NAMES[n - 1]}gram{suffix}", (base,), {"n": n, **members})
-        for n in range(lowest, MAX_ORDER + 1)
-    }
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        return record_frames(self, context, self.job.WRITES)

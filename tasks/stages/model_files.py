@@ -1,9 +1,10 @@
-"""The stages that write the model's files: model.sqlite and model.knm."""
+"""The bases of the stages that write the model's files: model.sqlite and model.knm."""
 
 import shutil
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from knflow.errors import KnflowError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
@@ -14,7 +15,10 @@ from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
 from knflow.parallel import Progress
 from tasks.stage import Stage, Work
-from tasks.stages.finished import final_stage, finished_model
+from tasks.stages.finished import finished_model
+
+if TYPE_CHECKING:
+    import pandas as pd
 from tasks.store.manifest import Fingerprint
 
 _EXPORTED = "ngrams.sqlite"
@@ -32,11 +36,20 @@ def _watching(work: Work, path: Path, parts: ModelParts) -> Progress:
     return progress
 
 
-class ExportSQLite(Stage):
-    """The n-grams with their probabilities and all their counts, as a database with views."""
+def _finished_file(stage: Stage) -> Path:
+    _ = stage.target.manifest  # It raises an error that says why, if the stage is not finished.
+    return Path(stage.target.path)
 
-    def requires(self) -> list[Stage]:
-        return [final_stage(self)]
+
+class DatabaseStage(Stage):
+    """The base of ExportSQLite."""
+
+    file_name = _EXPORTED
+
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        from knflow.query.frames import view_frames
+
+        return view_frames(_finished_file(self), "ngrams", context)
 
     def make(self, work: Work) -> None:
         from knflow.formats.sqlite_writer import export_ngrams  # It loads pandas, which is slow.
@@ -47,18 +60,20 @@ class ExportSQLite(Stage):
         work.keep(_EXPORTED)
 
 
-class BuildIndex(Stage):
-    """model.sqlite: the exported database, with the ten best next tokens of every context."""
+class IndexStage(Stage):
+    """The base of BuildIndex."""
 
-    publishes = True
+    publishes, file_name = True, SQLITE_NAME
 
-    def requires(self) -> list[Stage]:
-        return [self.stage(ExportSQLite)]
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        from knflow.query.frames import view_frames
+
+        return view_frames(_finished_file(self), "predictions", context)
 
     def make(self, work: Work) -> None:
         from knflow.formats.sqlite_writer import add_index
 
-        exported = self.stage(ExportSQLite).target
+        exported = self.stage("ExportSQLite").target
         path = work.scratch / SQLITE_NAME
         shutil.copyfile(exported.folder / _EXPORTED, path)
         if Fingerprint.of(path) != exported.manifest.files[_EXPORTED]:
@@ -81,13 +96,15 @@ def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -
             write_small(Trie.open(fast), file, layout.quantize)
 
 
-class CompileModel(Stage):
-    """model.knm: the model as a trie that is mapped into memory."""
+class TrieStage(Stage):
+    """The base of CompileModel."""
 
-    publishes = True
+    publishes, file_name = True, KNM_NAME
 
-    def requires(self) -> list[Stage]:
-        return [final_stage(self)]
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        from knflow.query.frames import trie_frames
+
+        return trie_frames(Trie.open(_finished_file(self)), context)
 
     def settings(self) -> Any:
         return asdict(self.options.only(LayoutOptions))

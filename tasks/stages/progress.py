@@ -13,8 +13,8 @@ PROGRESS_EVENT = "event.knflow.progress"  # Its handlers get the stage, a share 
 _INTERVAL = 0.25
 
 
-def describe(records: int, size: int, seconds: float) -> str:
-    return f"{records:,} records, {format_bytes(size)}, {format_bytes(size / max(seconds, 1e-3))}/s"
+def describe(count: int, counted: str, size: int, seconds: float) -> str:
+    return f"{count:,} {counted}, {format_bytes(size)}, {format_bytes(size / max(seconds, 1e-3))}/s"
 
 
 class Reporter:
@@ -24,6 +24,7 @@ class Reporter:
         self._task, self._manifest = task, manifest
         self._started, self._reported = time.monotonic(), -_INTERVAL
         self._reachable = True
+        self.mapped = 0  # The n-grams that mappers have given. It is shown until some are written.
         self.written: Callable[[], int] = lambda: sum(f.size for f in list(manifest.files.values()))
 
     @property
@@ -34,7 +35,10 @@ class Reporter:
         if done < 1 and not message and self.seconds - self._reported < _INTERVAL:
             return
         self._reported = self.seconds
-        message = message or describe(self._manifest.records, self.written(), self.seconds)
+        if not message and self.mapped and not self._manifest.records:
+            message = f"{self.mapped:,} {self._task.counted} mapped"
+        count, counted = self._manifest.records, self._task.counted
+        message = message or describe(count, counted, self.written(), self.seconds)
         self._task.trigger_event(PROGRESS_EVENT, self._task, done, message)
         self._tell(self._task.set_progress_percentage, round(100 * done))
         self._tell(self._task.set_status_message, message)

@@ -8,16 +8,36 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import IO
+from typing import IO, Any, TypeVar
 
 from knflow.errors import InputError, KnflowError
 from knflow.text.sources import Source, is_hidden
 from tasks.store.manifest import Fingerprint
 
 _LISTED = re.compile(r"-\S+\s+\S+\s+\S+\s+\S+\s+(\d+) (\d{4}-\d\d-\d\d \d\d:\d\d) (.+)")
+_BELIEVED_SECONDS = 30
+Answer = TypeVar("Answer")
+_answers: dict[tuple[Any, str], tuple[float, Any]] = {}
+
+
+def recent(ask: Callable[[str], Answer], pattern: str, anew: bool = False) -> Answer:
+    """Return `ask(pattern)`, or unless `anew`, its answer from within the last half minute.
+
+    A Luigi worker asks dozens of times whether stages are complete, and each listing takes seconds.
+    """
+    asked, answer = _answers.get((ask, pattern), (None, None))
+    if anew or asked is None or time.monotonic() - asked > _BELIEVED_SECONDS:
+        answer = ask(pattern)
+        _answers[ask, pattern] = (time.monotonic(), answer)
+    return answer  # type: ignore[return-value]
+
+
+def forget_answers() -> None:
+    _answers.clear()
 
 
 def is_hdfs(path: str) -> bool:
@@ -122,6 +142,6 @@ def find_hdfs_sources(pattern: str) -> list[Source]:
         raise InputError(f"{pattern}: no such file or folder on HDFS. Check the name.")
     times = fs("-stat", "%Y", *map(literal, paths)).split()  # -ls has only the minute.
     return [
-        Source(path, partial(cat, path), size, int(time), named=path == pattern)
-        for (path, size), time in zip(paths.items(), times, strict=True)
+        Source(path, partial(cat, path), size, int(modified), named=path == pattern)
+        for (path, size), modified in zip(paths.items(), times, strict=True)
     ]

@@ -2,13 +2,14 @@
 
 import json
 from dataclasses import asdict, dataclass, field, fields
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import xxhash
 
 from knflow.formats.info import check_version
+from tasks.store.records import Role
 
 NAME = "manifest.json"
 VERSION = 1
@@ -26,12 +27,31 @@ class Fingerprint(NamedTuple):
                 digest.update(piece)
             return cls(file.tell(), digest.hexdigest())
 
+    @classmethod
+    def found(cls, path: Path, expected: "Fingerprint") -> "Fingerprint | None":
+        """Take the fingerprint of a file that should match `expected`. None if it is missing.
+
+        The file is not read if its size is wrong, or if this process has read it and the system
+        has recorded no change to it since.
+        """
+        if not path.is_file():
+            return None
+        status = path.stat()
+        if status.st_size != expected.size:
+            return cls(status.st_size, "")
+        return _unchanged(path, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+
     def problem(self, name: str, found: "Fingerprint | None") -> str | None:
         if found is None:
             return f"{name} is missing"
         if found.size < self.size:
             return f"{name} is cut short"
         return f"{name} was altered" if found != self else None
+
+
+@lru_cache(maxsize=1 << 16)
+def _unchanged(path: Path, *version: int) -> Fingerprint:
+    return Fingerprint.of(path)
 
 
 class Entry(NamedTuple):
@@ -46,6 +66,10 @@ class Entry(NamedTuple):
     rows: int
 
 
+def count_ngrams(entries: list[Entry]) -> int:
+    return sum(entry.rows for entry in entries if Role(entry.role).holds_ngrams)
+
+
 @dataclass
 class Manifest:
     stage: str
@@ -56,9 +80,14 @@ class Manifest:
     remote_files: dict[str, Fingerprint] = field(default_factory=dict)  # and in `remote`, on HDFS.
     remote: str | None = None
     entries: list[Entry] = field(default_factory=list)
-    records: int = 0
+    records: int = 0  # How many n-grams it wrote.
     seconds: float = 0.0
     facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ngrams(self) -> int:
+        """How many n-grams the stage wrote. In knflow 1.0, `records` included bookkeeping rows."""
+        return count_ngrams(self.entries) if self.entries and not self.remote else self.records
 
     @property
     def size(self) -> int:

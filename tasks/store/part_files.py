@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 
 from knflow.arrays import Bytes
-from tasks.store.manifest import Entry, Fingerprint, Manifest
+from tasks.store.manifest import Entry, Fingerprint, Manifest, count_ngrams
 from tasks.store.records import SUMMARY, Pair, Record, Role
 
 
@@ -37,7 +37,7 @@ class PartWriter:
             with self._lock:
                 self.manifest.files[name] = Fingerprint(size, digest.hexdigest())
                 self.manifest.entries += entries
-                self.manifest.records += sum(entry.rows for entry in entries)
+                self.manifest.records += count_ngrams(entries)
 
 
 def _fetch(path: Path, offset: int, size: int) -> Bytes:

@@ -25,6 +25,11 @@ class Role(StrEnum):
     END_SPECTRUM = auto()
     LEVEL = auto()
 
+    @property
+    def holds_ngrams(self) -> bool:
+        """Whether its rows are the stage's result, and not bookkeeping such as the plan."""
+        return self not in (Role.PLAN, Role.OPENINGS) and not self.endswith("spectrum")
+
 
 @dataclass(frozen=True)
 class Record:

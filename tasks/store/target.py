@@ -2,25 +2,40 @@
 
 import os
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import luigi
+import luigi.format
+from luigi.local_target import LocalFileSystem, LocalTarget
+from luigi.target import FileSystemTarget
 
+from knflow.errors import InputError, KnflowError
 from tasks.store import hdfs
 from tasks.store.manifest import NAME, Fingerprint, Manifest
 from tasks.store.part_files import PartWriter, stored_records
 from tasks.store.records import SUMMARY, LineProtocol, Pair, Record, Role
-from tasks.store.workspace import Workspace
+from tasks.store.snapshot import snapshot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tasks.stage import Stage
 
 
 def _local_problems(folder: Path, files: dict[str, Fingerprint]) -> Iterator[str | None]:
     for name, expected in files.items():
         path = folder / name
-        found = Fingerprint(path.stat().st_size, "") if path.is_file() else None
-        if found and found.size == expected.size:
-            found = Fingerprint.of(path)
-        yield expected.problem(os.path.relpath(path), found)
+        yield expected.problem(os.path.relpath(path), Fingerprint.found(path, expected))
+
+
+def _remote_problem(manifest: Manifest, remote: str, anew: bool) -> str | None:
+    pattern = f"{hdfs.literal(remote.rpartition('/')[0])}/*/part-*"
+    found = hdfs.recent(hdfs.fingerprints, pattern, anew)
+    paths = {f"{remote}/{name}": each for name, each in manifest.remote_files.items()}
+    problems = (expected.problem(path, found.get(path)) for path, expected in paths.items())
+    return next(filter(None, problems), None)
 
 
 def store_lines(lines: Iterator[bytes], writer: PartWriter) -> None:
@@ -30,65 +45,129 @@ def store_lines(lines: Iterator[bytes], writer: PartWriter) -> None:
         writer.write(key, (record for _, record in group))
 
 
-class StageTarget(luigi.Target):
-    """`inputs` are the targets of the stages that this one reads."""
+class StageTarget(FileSystemTarget):
+    """What a stage makes.
 
-    def __init__(self, workspace: Workspace, name: str, inputs: list["StageTarget"]) -> None:
-        self.workspace, self.name, self.inputs = workspace, name, inputs
-        self.folder = workspace.stages / name
-        self.path = str(self.folder)
-        self._problem: tuple[str, str] | None = None
+    `path` is the stage's file, such as output/model.sqlite, if it makes one, and otherwise its
+    folder. `folder` is always the folder. The folder's name depends on the corpus, so it is worked
+    out only when it is first needed: a target can be made before the corpus exists.
+    """
+
+    fs = LocalFileSystem()
+
+    def __init__(self, stage: "Stage") -> None:
+        self.stage, self.workspace = stage, stage.build.workspace
+
+    @cached_property
+    def name(self) -> str:
+        """The stage's name and identity. Raises InputError while the corpus is missing."""
+        return f"{type(self.stage).__name__}-{self.stage.identity}"
+
+    @cached_property
+    def inputs(self) -> list["StageTarget"]:
+        """The targets of the stages that this one requires."""
+        return [earlier.target for earlier in self.stage.earlier_stages()]
+
+    @property
+    def folder(self) -> Path:
+        return self.workspace.stages / self.name
+
+    @property
+    def path(self) -> str:  # type: ignore[override]
+        if not (file := self.stage.file_name):
+            return str(self.folder)
+        return str((self.workspace.root if self.stage.publishes else self.folder) / file)
+
+    def __fspath__(self) -> str:
+        return self.path
 
     def __str__(self) -> str:
-        return self.path
+        try:
+            return self.path
+        except InputError:
+            return str(self.workspace.stages / f"{type(self.stage).__name__}-*")
+
+    def open(self, mode: str = "r") -> Any:
+        """Open the stage's file to read its bytes."""
+        if mode not in ("r", "rb") or not self.stage.file_name:
+            raise KnflowError(
+                f"{self} cannot be opened with mode {mode!r}. Only a stage's file can be opened, "
+                "and only to read it. For a table of n-grams, call to_frame()."
+            )
+        return LocalTarget(self.path, format=luigi.format.Nop).open("r")
+
+    def remove(self) -> None:
+        """Delete the stage's folder, and the files that it published if they are still its own."""
+        with self.workspace.turn():
+            for name, made in (Manifest.read(self.folder) or Manifest("")).published.items():
+                if Fingerprint.found(self.workspace.root / name, made) == made:
+                    (self.workspace.root / name).unlink()
+            self.workspace.discard(self.name)
+
+    def to_frame(self, context: str | None = None, limit: int | None = None) -> "pd.DataFrame":
+        """Return the stage's table, as `Stage.to_frame` does."""
+        return self.stage.to_frame(context, limit)
 
     def exists(self) -> bool:
         return self.problem() is None
 
     def problem(self) -> str | None:
-        """Why the stage must be made (again), or None if it and all before it are sound."""
-        if self.name in self.workspace.sound:
-            return None
-        if not self.folder.exists():
-            return "it has not been built"
-        manifest = Manifest.read(self.folder)
-        if manifest is None:
-            return f"{os.path.relpath(self.folder / NAME)} is missing or damaged"
-        if self._problem and self._problem[0] == manifest.run:
-            return self._problem[1]
-        if found := self._damage(manifest):
-            self._problem = (manifest.run, found)
-            return found
-        for earlier in self.inputs:
-            if earlier.problem() or earlier.manifest.run != manifest.inputs.get(earlier.name):
-                return f"{earlier.name.partition('-')[0]} is to be rebuilt, or has been since"
-        self.workspace.sound[self.name] = manifest
+        """Say why the stage must be made (again). None if it and all before it are intact."""
+        with snapshot() as seen:
+            try:
+                if self.folder in seen.intact:
+                    return None
+            except InputError as error:
+                return str(error)
+            if not self.folder.exists():
+                return "it has not been built"
+            manifest = Manifest.read(self.folder)
+            if damage := self._damage(manifest):
+                return damage
+            assert manifest
+            for earlier in self.inputs:
+                if earlier.problem() or earlier.manifest.run != manifest.inputs.get(earlier.name):
+                    return f"{earlier.name.partition('-')[0]} is to be rebuilt, or has been since"
+            seen.intact[self.folder] = manifest
         return None
 
-    def damage(self) -> str | None:
-        """What is wrong with the stage's own files, if it has been built."""
-        problem = self.problem()
-        own = self._problem or (self.folder.exists() and not Manifest.read(self.folder))
-        return problem if own else None
+    def was_built(self) -> bool:
+        """Whether the stage has a folder for the corpus as it is now, even a damaged one."""
+        try:
+            return self.folder.exists()
+        except InputError:
+            return False
 
-    def _damage(self, manifest: Manifest) -> str | None:
+    def damage(self) -> str | None:
+        """Say what is wrong with the stage's own files, if it has been built."""
+        return self._damage(Manifest.read(self.folder)) if self.was_built() else None
+
+    def _damage(self, manifest: Manifest | None) -> str | None:
+        if manifest is None:
+            return f"{os.path.relpath(self.folder / NAME)} is missing or damaged"
+        with snapshot() as seen:
+            key = (self.folder, manifest.run)
+            if key not in seen.damaged and (found := self._check(manifest)):
+                seen.damaged[key] = found
+            return seen.damaged.get(key)
+
+    def _check(self, manifest: Manifest) -> str | None:
         if problem := next(filter(None, _local_problems(self.folder, manifest.files)), None):
             return problem
         if any(_local_problems(self.workspace.root, manifest.published)):
             return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
-        if manifest.remote:
-            found = self.workspace.remote_files(manifest.remote.rpartition("/")[0])
-            for name, expected in manifest.remote_files.items():
-                path = f"{manifest.remote}/{name}"
-                if problem := expected.problem(path, found.get(path)):
-                    return problem
+        if manifest.remote and _remote_problem(manifest, manifest.remote, anew=False):
+            return _remote_problem(manifest, manifest.remote, anew=True)  # It may be newer.
         return None
 
     @property
     def manifest(self) -> Manifest:
-        if problem := self.problem():
-            raise RuntimeError(f"{self.name} cannot be read: {problem}")
-        return self.workspace.sound[self.name]
+        """The manifest of a finished stage. Raises KnflowError if the stage is not finished."""
+        with snapshot() as seen:
+            if problem := self.problem():
+                name = type(self.stage).__name__
+                raise KnflowError(f"{name} cannot be read: {problem.rstrip('.')}. Build it first.")
+            return seen.intact[self.folder]
 
     def summary(self, role: Role, n: int) -> Record | None:
         """A vocabulary-sized table. These are on local disk even when the rest is on HDFS."""

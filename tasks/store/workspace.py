@@ -1,4 +1,4 @@
-"""The output folder: where stages, logs and the record of the last build live, and its lock."""
+"""The output folder: where stages, logs and the record of the last build live, and its locks."""
 
 import json
 import logging
@@ -7,7 +7,8 @@ import secrets
 import shutil
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from filelock import FileLock, Timeout
 
 from knflow.errors import KnflowError
 from tasks.store import hdfs
-from tasks.store.manifest import Fingerprint, Manifest
+from tasks.store.snapshot import snapshot
 
 log = logging.getLogger("knflow")
 _UNFINISHED = ".unfinished-"
-_held: set[Path] = set()  # Locked by this process, or by the one that it was forked from.
+# The locks of this thread, or of the one that this process was forked from.
+_held: ContextVar[frozenset[Path]] = ContextVar("held", default=frozenset())
 
 
 def file_error(error: OSError) -> KnflowError:
@@ -32,6 +34,13 @@ def file_error(error: OSError) -> KnflowError:
 
 
 class Workspace:
+    """An output folder.
+
+    It has two locks. A knflow command holds `locked` for a whole build, so that a second one
+    waits. Any process holds `turn` while it makes one stage. That lets a worker of the user's own,
+    or an assistant, make stages of a build that another process has locked.
+    """
+
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self.root = self.folder.resolve()
@@ -39,54 +48,60 @@ class Workspace:
         self.logs = self.stages / "logs"
         self.inputs = self.stages / "input"  # Copies of standard input.
         self.checkpoints = self.stages / "checkpoints"
-        self._remote: dict[str, dict[str, Fingerprint]] = {}
-        self.sound: dict[str, Manifest] = {}  # The stages checked or made in this build.
+        self._build_lock, self._stage_lock = self.stages / ".lock", self.logs / ".lock"
 
     def remote_root(self, hdfs_dir: str) -> str:
         """This output folder's own place on HDFS, so that no two folders share a stage."""
         owner = xxhash.xxh32_hexdigest(socket.gethostname().encode() + bytes(self.root))
         return hdfs.absolute(f"{hdfs_dir.rstrip('/')}/{owner}")
 
-    def remote_files(self, root: str) -> dict[str, Fingerprint]:
-        """The part files of all stages under an HDFS folder. HDFS is asked once."""
-        if root not in self._remote:
-            self._remote[root] = hdfs.fingerprints(f"{hdfs.literal(root)}/*/part-*")
-        return self._remote[root]
+    def locked(self) -> AbstractContextManager[None]:
+        """Wait for any other build in this folder, and sweep up after one that was killed."""
+        return self._holding(self._build_lock, self._stage_lock)
 
-    def _lock(self) -> FileLock:
-        return FileLock(self.stages / ".lock")
+    def turn(self) -> AbstractContextManager[None]:
+        """Wait until no other process is making a stage here.
+
+        The processes of one build do not wait for each other, since they share one budget.
+        """
+        with snapshot() as seen:
+            if seen.concurrent_stages > 1 and self._build_lock in _held.get():
+                return nullcontext()
+        return self._holding(self._stage_lock, self._build_lock)
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Wait for any other build in this folder, and sweep up after one that was killed."""
-        if self.root in _held:
+    def _holding(self, path: Path, other: Path) -> Iterator[None]:
+        if path in _held.get():
             yield
             return
-        lock = self._lock()
+        lock = FileLock(path)
         try:
-            self.stages.mkdir(parents=True, exist_ok=True)
+            self.logs.mkdir(parents=True, exist_ok=True)
             try:
                 lock.acquire(blocking=False)
             except Timeout:
                 log.warning("another build is using %s; waiting for it to finish", self.folder)
                 lock.acquire()
-                self.sound.clear()
-                self._remote.clear()
+                with snapshot() as seen:
+                    seen.intact.clear()
         except OSError as error:
             raise file_error(error) from None
-        _held.add(self.root)
+        token = _held.set(_held.get() | {path})
         try:
-            self._sweep()
+            self._sweep(other)
             yield
         finally:
-            _held.discard(self.root)
-            self._sweep()
+            _held.reset(token)
+            self._sweep(other)
             lock.release()
 
     def is_busy(self) -> bool:
-        """Whether a build is running here."""
+        """Whether a build or a stage is running here."""
         try:
-            with self._lock().acquire(blocking=False):
+            with (
+                FileLock(self._build_lock).acquire(blocking=False),
+                FileLock(self._stage_lock).acquire(blocking=False),
+            ):
                 return False
         except OSError as error:
             return isinstance(error, Timeout)
@@ -96,9 +111,12 @@ class Workspace:
         found = self.stages.glob(f"{_UNFINISHED}*")
         return {path: path.name.removeprefix(_UNFINISHED).rpartition(".")[0] for path in found}
 
-    def _sweep(self) -> None:
-        for path in self.unfinished():
-            shutil.rmtree(path, ignore_errors=True)
+    def _sweep(self, other_lock: Path) -> None:
+        """Delete temporary folders, unless the holder of the other lock may be using them."""
+        if self.unfinished() and other_lock not in _held.get():
+            with suppress(OSError), FileLock(other_lock).acquire(blocking=False):
+                for path in self.unfinished():
+                    shutil.rmtree(path, ignore_errors=True)
 
     def _temporary(self, name: str) -> Path:
         return self.stages / f"{_UNFINISHED}{name}.{secrets.token_hex(4)}"
@@ -114,7 +132,9 @@ class Workspace:
 
     def discard(self, name: str) -> None:
         """Remove a stage's folder, in one step as far as anyone else can see."""
-        self.sound.pop(name, None)
+        with snapshot() as seen:
+            if seen.intact.pop(self.stages / name, None):
+                seen.intact.clear()  # The stages after it are no longer intact either.
         with suppress(FileNotFoundError):
             shutil.rmtree((self.stages / name).rename(self._temporary("discarded")))
 
@@ -133,12 +153,6 @@ class Workspace:
     @property
     def last_build_file(self) -> Path:
         return self.stages / "last-build.json"
-
-    def remember(self, build: dict[str, Any]) -> None:
-        try:
-            self.write_json(self.last_build_file, build)
-        except OSError as error:
-            raise file_error(error) from None
 
     def log_file(self, name: str) -> Path:
         return self.logs / f"{name}.log"

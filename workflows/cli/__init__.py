@@ -14,7 +14,7 @@ from workflows.operating.messages import say, show_log_messages
 from workflows.operating.process import collect_garbage_rarely
 
 COMMANDS = {
-    "building": ["build", "status", "rerun", "clean", "dashboard"],
+    "building": ["build", "status", "show", "rerun", "clean", "dashboard"],
     "querying": ["predict", "score", "perplexity", "info", "convert"],
     "lmplz": ["lmplz"],
     "mixing": ["mix", "compare"],

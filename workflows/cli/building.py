@@ -1,21 +1,20 @@
 """Commands that build a model and look after its output folder."""
 
-import os
 import sys
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-from knflow.errors import KnflowError
 from knflow.machine import format_bytes
 from knflow.options import Options, RunOptions
 from workflows.cli.flags import (
     command,
     config_flag,
+    corpus_flag,
     flags_of,
+    given_options,
     json_flag,
     print_json,
     print_table,
@@ -25,37 +24,43 @@ from workflows.cli.luigi_import import import_luigi
 from workflows.operating.messages import say
 
 folder_flag = flags_of(RunOptions, only=["output_dir"])
+sqlite_flag = click.option(
+    "--sqlite/--no-sqlite", default=None, help="With --no-sqlite, make only model.knm."
+)
 
 
-def _folder(output_dir: str | None) -> str:
+def _folder(output_dir: str | None, config: str | None = None) -> str:
     """The folder that was named, or else the one that luigi.cfg names, or else the default."""
     import_luigi()
-    from tasks.stages.build import resolve_options
+    from tasks.stages.resolution import output_folder
 
-    return resolve_options({"output_dir": output_dir}).output_dir
+    return output_folder(output_dir, config)
 
 
 @command("build", "knflow build news/ --order 5 --memory 2G")
 @click.argument("corpus", nargs=-1, type=click.Path(readable=False))
+@corpus_flag
 @config_flag
-@click.option("--sqlite/--no-sqlite", default=True, help="With --no-sqlite, make only model.knm.")
+@sqlite_flag
 @scheduler_flag
 @flags_of(Options, without=["corpus"])
-def build_command(sqlite: bool, local_scheduler: bool, **given: Any) -> None:
+def build_command(
+    config: str | None, sqlite: bool | None, local_scheduler: bool, **flags: Any
+) -> None:
     """Build model.knm and model.sqlite from CORPUS.
 
     CORPUS is any number of files, folders, globs and archives, or - for standard input. Without
-    it, the small sample is used.
+    it, the output folder's last build is taken up again, under the flags given. In a new folder,
+    the small sample is used.
     """
     import_luigi()
-    from tasks.stages.build import Build, resolve_options
-    from tasks.stages.model_files import BuildIndex, CompileModel
+    from tasks.store.snapshot import snapshot
+    from workflows.operating.building import model_stages
     from workflows.operating.running import run_stages
 
-    compiled = CompileModel(build=Build.of(resolve_options(given)))
-    run_stages(
-        [compiled, compiled.stage(BuildIndex)] if sqlite else [compiled], local=local_scheduler
-    )
+    with snapshot():
+        roots = model_stages(given_options(flags), config, sqlite)
+        run_stages(roots, local=local_scheduler, sqlite=len(roots) > 1)
 
 
 @command("status", "knflow status --json")
@@ -64,43 +69,76 @@ def build_command(sqlite: bool, local_scheduler: bool, **given: Any) -> None:
 def status_command(output_dir: str | None, as_json: bool) -> None:
     """List each stage of the last build as done, failed, stale, running or waiting."""
     folder = _folder(output_dir)
-    from workflows.operating.status import LastBuild
+    from workflows.operating.status import statuses
 
-    last = LastBuild(folder, corpus_needed=False)
-    found = [last.status(stage) for stage in last.stages]
-    if as_json:
-        print_json([asdict(each) for each in found])
+    found = statuses(folder)
+    if as_json:  # "records" is the first release's name for the number of n-grams.
+        print_json([asdict(each) | {"records": each.ngrams} for each in found])
         return
-    rows: list[list[object]] = [["stage", "status", "records", "size", "seconds", ""]]
+    rows: list[list[object]] = [["stage", "status", "n-grams", "size", "seconds", ""]]
     for each in found:
         figures = ["", "", ""]
         if each.bytes is not None:
-            figures = [f"{each.records:,}", format_bytes(each.bytes), f"{each.seconds:.2f}"]
-        cause = (each.cause or "").replace("\n", " ") + f" (log: {each.log})" * bool(each.log)
+            figures = [f"{each.ngrams:,}", format_bytes(each.bytes), f"{each.seconds:.2f}"]
+        cause = (each.cause or "").replace("\n", " ") + (f" (log: {each.log})" if each.log else "")
         rows.append([each.stage, each.status, *figures, cause])
     print_table(rows, right=(2, 3, 4))
 
 
+@command("show", "knflow show EndCounts --context 今 --limit 20")
+@click.argument("stage")
+@click.option("--context", metavar="TEXT", help="Only this context's rows. '' gives the unigrams.")
+@click.option("--limit", type=click.IntRange(0), help="Only the first so many rows.")
+@folder_flag
+@json_flag
+def show_command(
+    stage: str, context: str | None, limit: int | None, output_dir: str | None, as_json: bool
+) -> None:
+    """Print the table that STAGE of the last build wrote, with its tokens.
+
+    On a terminal the columns are aligned under a heading. In a pipe they are separated by tabs,
+    and there is no heading.
+    """
+    folder = _folder(output_dir)
+    from knflow.query.frames import first_rows
+    from tasks.store.snapshot import snapshot
+    from workflows.operating import show
+    from workflows.operating.last_build import LastGraph
+
+    form = show.as_json if as_json else show.as_columns if sys.stdout.isatty() else show.as_tabs
+    with snapshot():
+        frames = LastGraph(folder).stage(stage).frames(context)
+        sys.stdout.writelines(form(first_rows(frames, limit)))
+
+
 @command("rerun", "knflow rerun EndCounts")
 @click.argument("stage", required=False)
-@folder_flag
-@flags_of(RunOptions, only=["runner", "memory", "workers"], defaults=False)
+@corpus_flag
+@config_flag
+@sqlite_flag
 @scheduler_flag
+@flags_of(Options, without=["corpus"], defaults=False)
 def rerun_command(
-    stage: str | None, output_dir: str | None, local_scheduler: bool, **changes: Any
+    stage: str | None, config: str | None, sqlite: bool | None, local_scheduler: bool, **flags: Any
 ) -> None:
     """Redo STAGE and what depends on it, with the last build's options.
 
-    Without STAGE, redo what failed, and go on to the end. A flag given here replaces the last
-    build's.
+    Without STAGE, redo what failed, and go on to the end. Any build option given here replaces
+    the last build's.
     """
-    folder = _folder(output_dir)
+    folder = _folder(flags["output_dir"], config)
+    from tasks.stages.resolution import toml_options
+    from tasks.store.snapshot import snapshot
+    from workflows.operating.building import warn_of_unheeded
+    from workflows.operating.last_build import LastGraph
     from workflows.operating.running import run_stages
-    from workflows.operating.status import LastBuild
 
-    last = LastBuild(folder, changes={k: v for k, v in changes.items() if v is not None})
-    with last.build.workspace.locked():
-        run_stages(last.reopen(stage), local=local_scheduler)
+    given = given_options(flags)
+    with snapshot():
+        last = LastGraph(folder, toml_options(config) | given, sqlite)
+        warn_of_unheeded(given, last.roots)
+        with last.workspace.locked():
+            run_stages(last.reopen(stage), local=local_scheduler, sqlite=sqlite)
 
 
 @command("clean", "knflow clean --dry-run")
@@ -110,7 +148,7 @@ def rerun_command(
 def clean_command(output_dir: str | None, dry_run: bool, as_json: bool) -> None:
     """Remove the stage folders that neither the current model nor the last build uses."""
     folder = _folder(output_dir)
-    from workflows.operating.status import clean
+    from workflows.operating.cleaning import clean
 
     unused = clean(folder, dry_run)
     if as_json:
@@ -132,26 +170,11 @@ def dashboard_command(port: int, output_dir: str | None) -> None:
     It uses config/luigi.cfg, and keeps the task history in the output folder.
     """
     folder = Path(_folder(output_dir), "dashboard")
-    import luigi.cmdline
+    from workflows.operating.dashboard import serve_dashboard
 
-    from tasks.stages.build import CONFIG
-
-    folder.mkdir(parents=True, exist_ok=True)
-    luigi.configuration.add_config_path(str(CONFIG / "luigi.cfg"))
-    os.chdir(folder)
     say(
         f"The dashboard is at http://127.0.0.1:{port}/ and the history at /history. Ctrl-C ends it."
     )
     if port != 8082:
         say(f"Builds find it by --scheduler-port {port}, or by scheduler_port in luigi.cfg.")
-    sys.argv[1:] = []
-    # luigid's state file is a pickle, so no old one is ever loaded. Builds tell it what it forgot.
-    with tempfile.TemporaryDirectory() as state:
-        try:
-            luigi.cmdline.luigid(
-                ["--address=127.0.0.1", f"--port={port}", f"--state-path={state}/state"]
-            )
-        except OSError as error:
-            raise KnflowError(
-                f"cannot listen on port {port}: {error.strerror}. Pass another --port."
-            ) from None
+    serve_dashboard(folder, port)

@@ -116,11 +116,26 @@ bos_flag = click.option(
     "--bos/--no-bos", default=True, help="Whether the text starts a sentence. By default it does."
 )
 config_flag = click.option("--config", type=click.Path(), metavar="FILE", help=CONFIG_HELP)
+corpus_flag = click.option(
+    "--corpus",
+    "more_corpus",
+    multiple=True,
+    type=click.Path(readable=False),
+    metavar="PATH",
+    help="A file, folder or glob of the corpus. Repeat it for several.",
+)
 scheduler_flag = click.option(
     "--local-scheduler", is_flag=True, help="Do not look for a running dashboard."
 )
 files_argument = click.argument("files", nargs=-1, type=click.Path(readable=False))
 reading_flags = flags_of(ReadOptions)
+
+
+def given_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the build options that were given. CORPUS and --corpus together are the corpus."""
+    given = {name: value for name, value in flags.items() if name != "more_corpus"}
+    given["corpus"] = (*flags["more_corpus"], *flags.get("corpus", ())) or None
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def reader_of(files: Iterable[str], reading: dict[str, Any]) -> "Reader":

@@ -13,7 +13,7 @@ import click
 from knflow import machine
 from knflow.errors import InputError, OptionError
 from knflow.files import replacing
-from knflow.options import MIN_MEMORY, Options
+from knflow.options import MIN_MEMORY
 from workflows.cli.flags import Command
 from workflows.cli.luigi_import import import_luigi
 
@@ -92,17 +92,21 @@ def lmplz_command(
     import_luigi()
     from knflow.formats.arpa_writer import arpa_text
     from knflow.formats.trie import Trie
-    from tasks.stages.build import Build
-    from tasks.stages.corpus import PrepareCorpus
-    from tasks.stages.model_files import CompileModel
+    from tasks.graph import CompileModel, PrepareCorpus
+    from tasks.stages.parameters import NO_CONFIG
+    from tasks.store.snapshot import snapshot
     from workflows.operating.running import run_stages
 
     fallback = (flags["discount_fallback"] or "0.5 1 1.5").split()
     place, prefix = (
         (temp_prefix, "") if os.path.isdir(temp_prefix or "") else os.path.split(temp_prefix or "")
     )
-    with tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place or None) as folder:
-        options = Options(
+    with (
+        tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place or None) as folder,
+        snapshot(),
+    ):
+        compiled = CompileModel(
+            config=NO_CONFIG,
             corpus=(text,),
             output_dir=folder,
             format="raw",
@@ -113,8 +117,7 @@ def lmplz_command(
             prune_vocab=flags["limit_vocab_file"],
             discount_fallback=(*fallback, *fallback[-1:] * (3 - len(fallback))),
             interpolate_unigrams=flags["interpolate_unigrams"],
-        )
-        compiled = CompileModel(build=Build.of(options))
+        ).specified()
         run_stages([prepared := compiled.stage(PrepareCorpus)], local=True, quiet=True)
         account = prepared.target.manifest.facts["input"]
         if account["symbols"] and not skip_symbols:

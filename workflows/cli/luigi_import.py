@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from knflow.errors import OptionError
+from knflow.errors import OptionError, require_own_package
 from knflow.settings import read_settings_text
 
 
@@ -23,6 +23,7 @@ def _read(
 
 
 def import_luigi() -> None:
+    require_own_package("tasks")
     if "luigi" in sys.modules:
         return
     # Only Luigi's subclass is to be changed, but it does not exist until it has read the file.

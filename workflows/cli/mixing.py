@@ -14,7 +14,9 @@ from knflow.settings import one_of, several, whole
 from workflows.cli.flags import (
     command,
     config_flag,
+    corpus_flag,
     flags_of,
+    given_options,
     json_flag,
     print_json,
     print_table,
@@ -147,6 +149,7 @@ _PER_MODEL = ["corpus", "order", "smoothing", *ComponentOptions.__annotations__]
 @click.option("--csv", type=click.Path(path_type=Path), help="Also write the table to this file.")
 @scheduler_flag
 @json_flag
+@corpus_flag
 @config_flag
 @flags_of(Options, without=[*_PER_MODEL, *LayoutOptions.__annotations__])
 def compare_command(
@@ -175,7 +178,13 @@ def compare_command(
     if not (names and lengths):
         raise OptionError("there is nothing to compare. Name a smoother and an order.")
     found = compare(
-        given, test, list(dict.fromkeys(names)), sorted(set(lengths)), others, seed, local_scheduler
+        given_options(given),
+        test,
+        list(dict.fromkeys(names)),
+        sorted(set(lengths)),
+        others,
+        seed,
+        local_scheduler,
     )
     if as_json:
         print_json(found.table.to_dict("records"))

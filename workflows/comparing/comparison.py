@@ -3,47 +3,37 @@
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from knflow.errors import import_extra
-from knflow.estimate.probabilities import check_smoothing
-from knflow.estimate.smoothers import smoother_class
-from knflow.options import ModelOptions, Options, ReadOptions
+from knflow.estimate.probabilities import options_for_smoother
 from knflow.query.model import Model, scorer_of
+from tasks.graph import PrepareCorpus
 from tasks.stage import Stage
-from tasks.stages.build import Build, given_options
 from tasks.stages.counted import Counted
 from tasks.stages.finished import input_account
+from tasks.stages.paths import absolute
+from tasks.stages.resolution import resolve
+from tasks.stages.twins import announce_last_build
+from tasks.store.snapshot import snapshot
 from workflows.comparing.assessment import assess
 from workflows.comparing.report import Comparison
 from workflows.comparing.splits import Splits, make_splits
-from workflows.comparing.stages import AssessModel, HeldOutCounts
+from workflows.comparing.stages import AssessModel, HeldOutCounts, on_plain_file
 from workflows.operating.running import run_stages
 
 log = logging.getLogger("knflow")
 
 
-def _on_file(build: Build, path: Path) -> Build:
-    """The same build, on a file of plain lines."""
-    options = replace(
-        build.options, corpus=(str(path),), **asdict(ReadOptions("text", encoding="utf-8"))
-    )
-    return replace(Build.of(options), workspace=build.workspace)
-
-
-def _variant(build: Build, smoothing: str, order: int) -> Build:
-    """Each smoother gets those of the user's options that it takes."""
-    takes = smoother_class(ModelOptions(smoothing=smoothing)).takes
-    unheeded = {name: None for name in ("discount", "add_k", "tune") if name not in takes}
-    variant = build.variant(
-        smoothing=smoothing, order=order, prune=build.options.prune[:order], **unheeded
-    )
-    check_smoothing(variant.options)
-    return variant
+def _assessment(
+    base: Stage, smoothing: str, order: int, tuning: dict[str, Any], test: Path
+) -> Stage:
+    """Each smoother gets those of the user's options, in `tuning`, that it takes."""
+    options = options_for_smoother(tuning, smoothing, order)
+    return base.stage(AssessModel, test=absolute(str(test)), **options)
 
 
 def _other_rows(
@@ -69,6 +59,7 @@ def _other_rows(
     return rows
 
 
+@snapshot()
 def compare(
     given: dict[str, Any],
     test: str | None,
@@ -81,25 +72,29 @@ def compare(
     import_extra("matplotlib", "plot", "knflow compare")
     for path in others:
         Model(path)  # A missing model should not wait for the builds to say so.
-    whole = Build.of(Options.of(given_options(given) | {"order": max(*orders, 2)}))
-    with whole.workspace.locked():
-        splits = make_splits(whole, test, seed)
-        build = _on_file(whole, splits.train) if splits.train else whole
-        models = [
-            AssessModel(build=_variant(build, s, n), test=splits.test)
-            for n in orders
-            for s in smoothers
-        ]
-        samples = [_on_file(build, path) for path in splits.samples if path.stat().st_size > 100]
+    given = dict(given)
+    config = given.pop("config", None)
+    resolved = resolve(given | {"order": max(*orders, 2)}, config)
+    parameters = dict(resolved.parameters)
+    tuning = {name: parameters.pop(name) for name in ("discount", "add_k", "tune", "prune")}
+    whole = PrepareCorpus(
+        **parameters | dict.fromkeys(tuning) | {"smoothing": None, "prune_entropy": None}
+    )
+    tuning["prune_entropy"] = parameters["prune_entropy"]
+    if resolved.last_build:
+        announce_last_build(whole)
+    with whole.build.workspace.locked():
+        splits = make_splits(whole.build, test, seed)
+        base = whole.clone(**on_plain_file(splits.train)) if splits.train else whole
+        models = [_assessment(base, s, n, tuning, splits.test) for n in orders for s in smoothers]
+        samples = [path for path in splits.samples if path.stat().st_size > 100]
         smoothed = [s for s in smoothers if s not in ("mle", "stupid-backoff")]
         leader = (smoothed or ["modified-kn"])[0], orders[-1]
         curve = [
-            AssessModel(build=_variant(each, *leader), test=splits.test)
-            for each in (*samples, build)
+            _assessment(each, *leader, tuning, splits.test)
+            for each in (*(base.clone(**on_plain_file(path)) for path in samples), base)
         ]
-        halves = [
-            HeldOutCounts(build=build.variant(), half=each.variant()) for each in samples[-1:]
-        ]
+        halves = [base.stage(HeldOutCounts, half=absolute(str(path))) for path in samples[-1:]]
         run_stages(list(dict.fromkeys([*models, *curve, *halves])), local=local, quiet=True)
     warnings = []
     if splits.leaked_lines:
@@ -108,7 +103,7 @@ def compare(
             "the training text, "
             "which flatters high orders."
         )
-    if whole.options.prune_vocab or whole.options.prune_threshold(1):
+    if models[0].options.prune_vocab or models[0].options.prune_threshold(1):
         warnings.append(
             "Pruning has shrunk the vocabulary, so compare these figures only with each other."
         )

@@ -1,21 +1,28 @@
 """The stages of `knflow compare`. They measure a model, and publish nothing."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import luigi
+
 from knflow.estimate.counting import add_counts
 from knflow.estimate.tables import Counts
-from knflow.options import LayoutOptions
+from knflow.options import LayoutOptions, ReadOptions
 from knflow.query.model import Model
+from tasks.graph import BigramCounts
 from tasks.stage import Stage, Work, graph_of
-from tasks.stages.build import Build, file_signature
+from tasks.stages.build import file_signature
 from tasks.stages.counted import Counted, all_bigrams
-from tasks.stages.counts import COUNTS
-from tasks.stages.finished import final_stage
 from tasks.stages.model_files import compile_model
-from tasks.stages.probabilities import Probabilities, TuneSmoother
+from tasks.stages.probabilities import Probabilities
+from tasks.stages.tuning import TuneSmoother
 from workflows.comparing.assessment import assess, held_out_counts
+
+
+def on_plain_file(path: Path | str) -> dict[str, Any]:
+    """Return the parameters that make a stage read one file of plain lines."""
+    return {"corpus": path, **asdict(ReadOptions("text", encoding="utf-8"))}
 
 
 class AssessModel(Stage):
@@ -23,24 +30,19 @@ class AssessModel(Stage):
 
     is_remembered = False
 
-    def __init__(self, *, build: Build, test: Path) -> None:
-        self.test = test
-        super().__init__(build=build)
+    test = luigi.Parameter(description="The text to measure on.")
 
     def requires(self) -> list[Stage]:
-        return [final_stage(self)]
+        return [self.final_stage()]
 
     def settings(self) -> Any:
-        return file_signature(str(self.test))
-
-    def to_str_params(self, *args: Any, **kwargs: Any) -> dict[str, str]:
-        return {"smoothing": self.options.smoothing, "order": str(self.options.order)}
+        return file_signature(self.test)
 
     def make(self, work: Work) -> None:
         compile_model(self, work, path := work.scratch / "model.knm", LayoutOptions())
         own = [s for s in graph_of(self.requires()) if isinstance(s, Probabilities | TuneSmoother)]
         seconds = work.progress.seconds + sum(stage.target.manifest.seconds for stage in own)
-        row = assess(Model(path), [self.test.read_bytes()])
+        row = assess(Model(path), [Path(self.test).read_bytes()])
         work.manifest.facts = row | {"bytes": path.stat().st_size, "seconds": seconds}
 
 
@@ -49,17 +51,15 @@ class HeldOutCounts(Stage):
 
     is_remembered = False
 
-    def __init__(self, *, build: Build, half: Build) -> None:
-        self._half = COUNTS[2](build=half)
-        super().__init__(build=build)
+    half = luigi.Parameter(description="A file with half the corpus, as plain lines.")
 
     def requires(self) -> list[Stage]:
-        return [self._half, self.stage(COUNTS[2])]
+        return [self.stage(BigramCounts, **on_plain_file(self.half)), self.stage(BigramCounts)]
 
     def make(self, work: Work) -> None:
         half, whole = (all_bigrams(stage, work.scratch) for stage in self.requires())
         vocabulary = Counted(self).unigrams.vocabulary
-        ids = vocabulary.ids_of(Counted(self._half).unigrams.vocabulary.tokens)
+        ids = vocabulary.ids_of(Counted(self.requires()[0]).unigrams.vocabulary.tokens)
         half = add_counts(
             [replace(half, contexts=ids[half.contexts], tokens=ids[half.tokens]), Counts.empty(2)],
             2,

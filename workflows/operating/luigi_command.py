@@ -1,33 +1,63 @@
-"""Makes the bare `luigi --module workflows STAGE` behave as `knflow build` does."""
+"""Make `luigi --module workflows STAGE` behave as `knflow build` does."""
 
 import atexit
-import sys
 from contextlib import ExitStack
+from dataclasses import asdict
+from typing import Any
 
-import luigi.interface
+import luigi.worker
 
+from knflow.options import ComponentOptions
+from tasks.luigi_compat import use_factory_for_the_command
+from tasks.stage import Stage
+from tasks.stages.resolution import configured_options
+from workflows.operating import schedulers
+from workflows.operating.building import warn_of_unheeded
 from workflows.operating.messages import say, show_log_messages
-from workflows.operating.running import closing_words, configure_luigi, showing_progress
-from workflows.operating.worker import Factory
+from workflows.operating.process import luigi_flag
+from workflows.operating.running import (
+    closing_words,
+    configure_luigi,
+    interruptible,
+    showing_progress,
+)
+from workflows.operating.worker import BuildWorker
 
 
-def _log_level() -> str | None:
-    words = [part for argument in sys.argv for part in argument.split("=", 1)]
-    return words[words.index("--log-level") + 1] if "--log-level" in words[:-1] else None
+class _CommandWorker(BuildWorker):
+    def add(self, task: Any, *arguments: Any, **settings: Any) -> Any:
+        if isinstance(task, Stage) and (task.file_name or "").startswith("model."):
+            usual = asdict(ComponentOptions()) | configured_options()
+            given = {k: v for k, v in task.given_options.items() if str(v) != str(usual.get(k))}
+            warn_of_unheeded(given, [task])
+        return super().add(task, *arguments, **settings)
+
+    def run(self) -> bool:
+        with interruptible():
+            succeeded = super().run()
+        if self.roots:
+            atexit.register(say, closing_words(self))  # After Luigi's own summary.
+        return succeeded
 
 
-def _close(reporting: ExitStack) -> None:
-    reporting.close()
-    worker = Factory.worker
-    if worker and worker.roots and worker.finished:
-        say(closing_words(worker))
+class _Factory:
+    """Luigi's `worker_scheduler_factory`."""
+
+    create_local_scheduler = staticmethod(schedulers.local_scheduler)
+    create_remote_scheduler = staticmethod(schedulers.scheduler_at)
+
+    def create_worker(self, scheduler: Any, worker_processes: int, assistant: bool = False) -> Any:
+        if assistant:  # It serves other builds, so it must neither lock a folder nor trust a look.
+            return luigi.worker.Worker(scheduler, worker_processes=worker_processes, assistant=True)
+        return _CommandWorker(scheduler, worker_processes=worker_processes)
 
 
 def prepare() -> None:
     show_log_messages()
-    configure_luigi(summary=True, level=_log_level())
-    # luigi.build takes a factory as an argument. The command has no way to be given one.
-    luigi.interface._WorkerSchedulerFactory = Factory  # type: ignore[assignment,misc]
+    configure_luigi(
+        summary=True, level=luigi_flag("--log-level"), only_schedules=luigi_flag("--workers") == "0"
+    )
+    use_factory_for_the_command(_Factory)
     reporting = ExitStack()
     reporting.enter_context(showing_progress(bars=False))
-    atexit.register(_close, reporting)
+    atexit.register(reporting.close)

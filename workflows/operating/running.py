@@ -14,12 +14,14 @@ from knflow.errors import KnflowError
 from knflow.machine import format_bytes
 from knflow.text.account import Account
 from tasks.stage import Stage, graph_of
-from tasks.stages.counts import UnigramCounts
 from tasks.stages.finished import input_account
 from tasks.stages.progress import PROGRESS_EVENT
+from tasks.store.snapshot import snapshot
+from workflows.operating.building import work_on
 from workflows.operating.messages import say
-from workflows.operating.worker import BuildWorker, Factory
+from workflows.operating.worker import BuildWorker
 
+INTERRUPTED = 130
 # Luigi's own defaults are to exit with 0 after a failure, and to wait long for a scheduler.
 _FAILURES = ("already_running", "missing_data", "not_run", "task_failed", "scheduling_error")
 _DEFAULTS = {
@@ -45,7 +47,9 @@ class _LuigiMessages(logging.Handler):
         error = record.exc_info[1] if record.exc_info else None
         arguments = record.args if isinstance(record.args, tuple) else ()
         if isinstance(error, KnflowError):
-            failed = [f"{each.name} failed: " for each in arguments if isinstance(each, Stage)]
+            failed = [
+                f"{each.task_family} failed: " for each in arguments if isinstance(each, Stage)
+            ]
             say(f"knflow: {''.join(failed)}{error}")
         elif "Execution Summary" in str(record.msg):
             if self._summary:
@@ -56,12 +60,16 @@ class _LuigiMessages(logging.Handler):
             say(f"{record.levelname}: {self.format(record)}")
 
 
-def configure_luigi(summary: bool, level: str | None = None) -> None:
-    """Set what luigi.cfg leaves unset. With a `level`, Luigi's whole log is shown."""
+def configure_luigi(summary: bool, level: str | None = None, only_schedules: bool = False) -> None:
+    """Set what luigi.cfg leaves unset. With a `level`, Luigi's whole log is shown.
+
+    If the command `only_schedules` stages for assistants, leaving them unfinished is no failure.
+    """
     settings = luigi.configuration.get_config()
     for section, values in _DEFAULTS.items():
         for name, value in values.items():
-            if not settings.has_option(section, name):
+            is_expected = only_schedules and name in ("not_run", "already_running")
+            if not settings.has_option(section, name) and not is_expected:
                 settings.set(section, name, value)
     # Luigi reads the rpc settings from [core], and then warns that nothing does.
     warnings.filterwarnings("ignore", ".* parameter 'rpc_")
@@ -109,20 +117,22 @@ def closing_words(worker: BuildWorker) -> str:
     folder = build.workspace.folder
     place = shlex.quote(str(folder))
     where, which = ("", "") if place == "output" else (f" --output-dir {place}", f" -m {place}")
-    if not all(root.complete() for root in worker.roots):
+    if not worker.is_complete and not worker.worker_processes:
+        return f"The stages are scheduled for assistants. `knflow status{where}` shows how far."
+    if not worker.is_complete:
         return (
             f"The build failed. `knflow status{where}` shows why, "
             f"and `knflow rerun{where}` goes on from there."
         )
     lines = [] if worker.had_work else ["Nothing to do: every stage is already up to date."]
-    counted = [stage for stage in graph_of(worker.roots) if isinstance(stage, UnigramCounts)]
+    counted = [stage for stage in graph_of(worker.roots) if stage.name == "UnigramCounts"]
     if worker.had_work and counted:
         lines.append(str(Account(**input_account(counted[0]))))
     files = {n: f for root in worker.roots for n, f in root.target.manifest.published.items()}
     if not files:
-        return "\n".join(
-            [*lines, f"The result is in {folder / 'stages' / worker.roots[0].target.name}"]
-        )
+        root = worker.roots[0]
+        lines.append(f"The result is in {folder / 'stages' / root.target.name}")
+        return "\n".join([*lines, f"Try: knflow show {root.name}{where} --limit 20"])
     lines += [
         f"The model is in {folder / name} ({format_bytes(f.size)})" for name, f in files.items()
     ]
@@ -134,13 +144,25 @@ def closing_words(worker: BuildWorker) -> str:
     return "\n".join(lines)
 
 
-def run_stages(roots: list[Stage], *, local: bool = False, quiet: bool = False) -> None:
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """End the command on Ctrl-C with a line of advice, and no traceback."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("knflow: interrupted. Finished stages are kept: run it again to go on.")
+        raise SystemExit(INTERRUPTED) from None
+
+
+def run_stages(
+    roots: list[Stage], *, local: bool = False, quiet: bool = False, sqlite: bool | None = None
+) -> None:
     """Make `roots`, on the central scheduler if one is running. A failure ends the command."""
     configure_luigi(summary=False)
-    with showing_progress(bars=True):
-        luigi.build(roots, Factory(), **({"local_scheduler": True} if local else {}))
-    assert Factory.worker
-    if not quiet:
-        say(closing_words(Factory.worker))
-    if not all(root.complete() for root in roots):
-        raise SystemExit(1)
+    with snapshot():
+        with interruptible(), showing_progress(bars=True):
+            worker = work_on(roots, local, sqlite)
+        if not quiet:
+            say(closing_words(worker))
+        if not worker.is_complete:
+            raise SystemExit(1)

@@ -1,117 +1,141 @@
-"""Luigi's worker, as a build needs it: it owns the output folder and outlives its scheduler."""
+"""Luigi's worker, as a build needs it: it locks the output folder and outlives its scheduler.
+
+The stages need none of this. Under Luigi's own worker they behave as any task does.
+"""
 
 import logging
+import os
+import secrets
 import socket
+import time
 from contextlib import ExitStack
-from typing import Any
-from urllib.parse import urlsplit
+from typing import Any, Self
 
 import luigi.worker
-from luigi.rpc import RemoteScheduler, RPCError
-from luigi.scheduler import Scheduler
+from luigi.task_status import DISABLED, DONE, FAILED, RUNNING, UNKNOWN
 
+from knflow.errors import InputError
 from tasks.stage import Stage, graph_of
+from tasks.stages.requests import Requests
+from tasks.store import hdfs
+from tasks.store.snapshot import Snapshot, snapshot
+from workflows.operating.schedulers import CentralScheduler
 
 log = logging.getLogger("knflow")
-INTERRUPTED = 130
 _RESCHEDULINGS = 20
+_POLL_SECONDS = 0.2
 
 
 class BuildWorker(luigi.worker.Worker):
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(**settings)
+    """A worker that sees its `roots` through to the end. It must be used in a `with` block.
+
+    `sqlite` is False for a build with --no-sqlite, which the folder remembers.
+    """
+
+    def __init__(self, scheduler: Any, sqlite: bool | None = None, **settings: Any) -> None:
+        process = f"host={socket.gethostname()}, pid={os.getpid()}, salt={secrets.token_hex(4)}"
+        self._name = luigi.worker.worker().id or f"knflow({process})"
+        super().__init__(scheduler, self._name, **settings)
         self.roots: list[Stage] = []
-        self.had_work = self.finished = False
-        self._locks = ExitStack()
+        self.seen = Snapshot()
+        self.had_work = self._has_started = False
+        self._central, self._sqlite = scheduler, sqlite
+        self._unfinished: list[Stage] = []
+        self._held = ExitStack()
+
+    def __enter__(self) -> Self:
+        hdfs.forget_answers()
+        self.seen = self._held.enter_context(snapshot())
+        self.seen.concurrent_stages = max(self.worker_processes, 1)
+        super().__enter__()
+        return self
 
     def __exit__(self, *exception: Any) -> Any:
-        with self._locks:
+        with self._held:
             return super().__exit__(*exception)
 
     def add(self, task: Any, *arguments: Any, **settings: Any) -> Any:
-        if isinstance(task, Stage) and task not in self.roots:
-            self._locks.enter_context(task.build.workspace.locked())
-            task.build.concurrent_stages = self.worker_processes
-            known = graph_of(self.roots)
-            self.roots.append(task)
-            for stage in graph_of([task]):
-                if stage not in known and not stage.complete():
-                    self.had_work = True
-                    self._reopen(stage)
-                    if damage := stage.target.damage():
-                        log.warning("%s will be rebuilt: %s", stage.name, damage)
+        """Schedule a task. A stage with unsettled options is replaced by its twin."""
+        if isinstance(task, Stage) and not self._has_started:
+            self._adopt(task := task.specified())
         return super().add(task, *arguments, **settings)
+
+    def _adopt(self, root: Stage) -> None:
+        known, has_corpus = graph_of(self.roots), not root.build.corpus_tasks
+        if has_corpus:
+            _ = root.identity  # A missing file is reported before the folder is touched.
+        requests = Requests.of(root)
+        requests.note(root)
+        requests.refuse_conflict()
+        requests.sqlite = self._sqlite
+        self._held.enter_context(root.build.workspace.locked())
+        self.roots.append(root)
+        results = {stage.target.name: stage for stage in reversed(known)} if has_corpus else {}
+        for stage in root.graph():
+            if stage in known or stage.complete():
+                continue
+            if has_corpus and stage.target.name in results:
+                self.seen.stand_ins[stage] = results[stage.target.name]
+                continue
+            self.had_work = True
+            self._unfinished.append(stage)
+            self._reopen(stage)
+            if damage := stage.target.damage():
+                log.warning("%s will be rebuilt: %s", stage.name, damage)
+
+    def _status(self, stage: Stage) -> str | None:
+        return next(iter(self._central.task_search(task_str=stage.task_id)), None)
 
     def _reopen(self, stage: Stage) -> None:
         """Make the scheduler hand out a stage at once, whatever it remembers of an earlier run.
 
-        This build holds the folder's lock, so a worker that is said to run the stage is dead.
+        This build holds the folder's lock, so a worker that is said to run the stage is dead, or
+        is an assistant for which the stage will wait.
         """
-        scheduler: Any = self._scheduler
-        known = scheduler.task_search(task_str=stage.task_id)
-        if "RUNNING" in known:
-            scheduler.mark_as_done(task_id=stage.task_id)
-        if "DISABLED" in known:
-            scheduler.re_enable_task(task_id=stage.task_id)
-        if known:
-            scheduler.add_task(worker=self._id, task_id=stage.task_id, status="UNKNOWN")
+        status = self._status(stage)
+        if status == RUNNING:
+            self._central.mark_as_done(task_id=stage.task_id)
+        if status == DISABLED:
+            self._central.re_enable_task(task_id=stage.task_id)
+        if status:
+            self._central.add_task(worker=self._name, task_id=stage.task_id, status=UNKNOWN)
+
+    @property
+    def is_complete(self) -> bool:
+        with snapshot(self.seen):
+            return all(root.complete() for root in self.roots)
 
     def run(self) -> bool:
-        if self.roots and self.roots[0].is_remembered:
-            build = self.roots[0].build
-            remembered = {"options": build.remembered(), "roots": [r.name for r in self.roots]}
-            remembered["stages"] = [stage.target.name for stage in graph_of(self.roots)]
-            build.workspace.remember(remembered)
-        try:
-            succeeded = self._run_until_done()
-        except KeyboardInterrupt:
-            log.error("interrupted. Finished stages are kept: run it again to go on.")
-            raise SystemExit(INTERRUPTED) from None
-        self.finished = True
-        return succeeded
+        self._has_started = True
+        for root in self.roots:
+            try:
+                Requests.of(root).record(root)
+            except InputError:  # The corpus is still to be fetched. PrepareCorpus will record it.
+                break
+        succeeded = self._run_until_done() if self.worker_processes else super().run()
+        if isinstance(self._central, CentralScheduler) and self.is_complete:
+            for stage in self._unfinished:  # Luigi counts a stage that an assistant made as undone.
+                super().add(stage)
+        return bool(succeeded)
 
     def _run_until_done(self) -> bool:
-        for _ in range(_RESCHEDULINGS):
-            try:
-                succeeded = bool(super().run())
-                if (
-                    not succeeded
-                    or self._stop_requesting_work
-                    or all(r.complete() for r in self.roots)
-                ):
-                    return succeeded
-                log.warning("the scheduler has forgotten this build; scheduling the rest again")
-            except RPCError:
-                log.warning("the scheduler is gone; going on with a local one")
-                self._scheduler = Factory().create_local_scheduler()
-                self._running_tasks.clear()
-            for root in self.roots:
-                super().add(root)
+        """Work until the roots are done, waiting for assistants and outlasting the scheduler."""
+        reschedulings, before = 0, None
+        while super().run():
+            if self.is_complete:
+                return True
+            statuses = [self._status(stage) for stage in self._unfinished if not stage.complete()]
+            if None in statuses and reschedulings < _RESCHEDULINGS:
+                reschedulings += 1
+                if not getattr(self._central, "is_gone", False):
+                    log.warning("the scheduler has forgotten this build; scheduling the rest again")
+                for root in self.roots:
+                    super().add(root)
+            elif any(self._status(stage) == RUNNING for stage in self._unfinished):
+                time.sleep(_POLL_SECONDS)
+                before = None
+            elif {FAILED, DISABLED, DONE} & set(statuses) or statuses == before:
+                return False
+            else:
+                before = statuses
         return False
-
-
-class Factory:
-    """Luigi's `worker_scheduler_factory`. With no scheduler to reach, it does not wait for one."""
-
-    worker: BuildWorker | None = None
-
-    def create_local_scheduler(self) -> Any:
-        return Scheduler(prune_on_get_work=True, record_task_history=False)
-
-    def create_remote_scheduler(self, url: str) -> Any:
-        address = urlsplit(url)
-        try:
-            if address.scheme in ("http", "https"):
-                port = address.port or (443 if address.scheme == "https" else 80)
-                socket.create_connection((address.hostname, port), timeout=2).close()
-        except OSError:
-            log.info("no scheduler at %s; using a local one (`knflow dashboard` starts one)", url)
-            return self.create_local_scheduler()
-        log.info("using the scheduler at %s", url)
-        return RemoteScheduler(url)
-
-    def create_worker(self, scheduler: Any, worker_processes: int, assistant: bool = False) -> Any:
-        Factory.worker = BuildWorker(
-            scheduler=scheduler, worker_processes=worker_processes, assistant=assistant
-        )
-        return Factory.worker

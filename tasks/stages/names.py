@@ -1,0 +1,18 @@
+"""Stages by name, for the modules that `tasks.graph` imports and that so cannot import it."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tasks.stage import Stage
+
+_ORDERS = ("Uni", "Bi", "Tri", "Four", "Five", "Six", "Seven", "Eight")
+
+
+def of_order(n: int, suffix: str) -> str:
+    """Return the name of an order's stage: of_order(4, "Counts") is "FourgramCounts"."""
+    return f"{_ORDERS[n - 1]}gram{suffix}"
+
+
+def stage_class(name: str) -> "type[Stage]":
+    return importlib.import_module("tasks.graph").STAGES[name]

@@ -1,0 +1,30 @@
+"""Paths are absolute in a task, which may run anywhere, and short in what people read."""
+
+import os
+from pathlib import Path
+
+from knflow.text.sources import STDIN
+from tasks.store.hdfs import is_hdfs
+
+_PACKAGE = Path(__file__).parents[1]
+SAMPLE = _PACKAGE / "sample.txt"
+CONFIG = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parent / "config"
+FILE_OPTIONS = ("vocab", "tune", "prune_vocab")  # The options, besides the corpus, that are read.
+
+
+def absolute(name: str) -> str:
+    """Make a path absolute without touching the disk. `-` and HDFS addresses stay as they are."""
+    if name == STDIN or is_hdfs(name):
+        return name
+    parts = Path(name).parts
+    if ".." in parts[parts.count("..") :]:  # After a symbolic link, .. does not undo one step.
+        return os.path.join(os.getcwd(), name)
+    return os.path.abspath(name)
+
+
+def short(name: str) -> str:
+    """Spell an absolute path from the working folder, if it lies inside it."""
+    if not Path(name).is_relative_to(os.getcwd()):
+        return name
+    relative = str(Path(name).relative_to(os.getcwd()))
+    return f"./{relative}" if relative[0] in "-~" else relative

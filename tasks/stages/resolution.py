@@ -1,0 +1,173 @@
+"""Find the value of every option that a task was not given.
+
+Flags win over the TOML file, and that over the [knflow] section of luigi.cfg. If none of them
+names a corpus, the output folder's last build supplies it, with its other options.
+"""
+
+import os
+import shlex
+import shutil
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from knflow.errors import KnflowError, OptionError
+from knflow.estimate.probabilities import options_for_smoother
+from knflow.formats.kinds import KNM_NAME, SQLITE_NAME, info_of
+from knflow.options import Options
+from knflow.settings import flag_of, read_toml
+from knflow.text.sources import STDIN, find_sources
+from tasks.stages.parameters import NO_CONFIG, PARAMETERS, as_parameters, knflow_section
+from tasks.stages.paths import CONFIG, SAMPLE, short
+from tasks.store.last_build import LastBuild
+from tasks.store.manifest import Fingerprint, Manifest
+from tasks.store.workspace import Workspace
+
+
+def find_config(name: str) -> Path:
+    """Return the TOML file of this name, or else the preset that ships with knflow."""
+    path = Path(name).expanduser()
+    preset = CONFIG / f"{path.name.removesuffix('.toml')}.toml"
+    if not path.exists() and path.parent in (Path(), Path("config")) and preset.exists():
+        return preset
+    if not path.exists():
+        presets = ", ".join(sorted(each.stem for each in CONFIG.glob("*.toml")))
+        raise OptionError(f"--config {name}: no such file. The presets are {presets}.")
+    return path
+
+
+def toml_options(name: str | None) -> dict[str, Any]:
+    if not name or name == NO_CONFIG:
+        return {}
+    path = find_config(name)
+    return Options.known(read_toml(path), str(path))
+
+
+def configured_options() -> dict[str, Any]:
+    """Return what luigi.cfg sets, itself or through the TOML file that it names."""
+    section, config = knflow_section()
+    return section | toml_options(config)
+
+
+def _by_origin(config: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options that always apply here, and those of a TOML file chosen for this run."""
+    section, usual = knflow_section()
+    if config == NO_CONFIG:
+        return {}, {}
+    if config in (None, usual):
+        return configured_options(), {}
+    return section, toml_options(config)
+
+
+def output_folder(given: str | None, config: str | None = None) -> str:
+    """Return the folder that was given, or else the configured one, or else the default."""
+    configured, chosen = _by_origin(config)
+    return Options.of({"output_dir": given or (configured | chosen).get("output_dir")}).output_dir
+
+
+def inherited_options(last: LastBuild, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply `changes` to a build's options, and drop those of them that no longer make sense."""
+    changed = Options.of({k: v for k, v in changes.items() if k in ("smoothing", "order")})
+    options = options_for_smoother(
+        last.options,
+        changed.smoothing if "smoothing" in changes else None,
+        changed.order if "order" in changes else None,
+    )
+    if "layout" in changes:
+        options["quantize"] = None  # It would imply the small layout.
+    if all(map(_is_sample, options["corpus"])):  # knflow may have been installed elsewhere since.
+        options["corpus"] = [str(SAMPLE)]
+    return options | dict(changes)
+
+
+def _is_sample(name: str) -> bool:
+    if os.path.isfile(name):
+        return os.path.getsize(name) == SAMPLE.stat().st_size and (
+            Path(name).read_bytes() == SAMPLE.read_bytes() and Path(name).name == SAMPLE.name
+        )
+    return Path(name).parts[-2:] == SAMPLE.parts[-2:]
+
+
+def _files_read_in(workspace: Workspace) -> list[str]:
+    """List the corpus files behind a folder's models and stages. "?" stands for unknown ones."""
+    manifests = map(Manifest.read, workspace.stages.glob("PrepareCorpus-*"))
+    accounts: list[dict[str, Any]] = [
+        manifest.facts["input"] if manifest else {} for manifest in manifests
+    ]
+    for path in (workspace.root / KNM_NAME, workspace.root / SQLITE_NAME):
+        if path.is_file():
+            accounts.append({})
+            with suppress(KnflowError):
+                accounts[-1] = info_of(path).input
+    return [file[0] for account in accounts for file in account.get("read") or ["?"]]
+
+
+def _refuse_to_replace_with_sample(workspace: Workspace) -> None:
+    if others := [name for name in _files_read_in(workspace) if not _is_sample(name)]:
+        what = "another corpus" if others[0] == "?" else others[0]
+        raise OptionError(
+            f"no corpus is named, and {workspace.folder} holds work on {what} but no record of "
+            "its last build. Name the corpus with --corpus, or pass another --output-dir to "
+            "build the sample."
+        )
+
+
+def _is_pipe(item: Any) -> bool:
+    return isinstance(item, str) and (item == STDIN or Path(item).is_fifo())
+
+
+def _kept_copy(name: str, workspace: Workspace) -> str:
+    """A pipe can be read only once, and a stage may have to run again. So its text is kept."""
+    with workspace.locked(), workspace.scratch("input") as scratch:
+        with find_sources([name])[0].open() as pipe, (scratch / "text").open("wb") as copy:
+            shutil.copyfileobj(pipe, copy, 1 << 20)
+        kept = workspace.inputs / f"stdin-{Fingerprint.of(scratch / 'text').checksum}"
+        if not kept.exists():
+            kept.parent.mkdir(exist_ok=True)
+            (scratch / "text").rename(kept)
+    return str(kept)
+
+
+def has_pipe(corpus: Any) -> bool:
+    return any(map(_is_pipe, corpus))
+
+
+@dataclass(frozen=True)
+class Resolved:
+    """The parameters of a fully specified task, and the last build if they came from it."""
+
+    parameters: dict[str, Any]
+    last_build: LastBuild | None = None
+
+
+def resolve(given: Mapping[str, Any], config: str | None) -> Resolved:
+    """Complete the options in `given`. Text from a pipe is read, and kept in the output folder."""
+    configured, chosen = _by_origin(config)
+    chosen |= given
+    options, last = configured | chosen, None
+    workspace = Workspace(folder := output_folder(given.get("output_dir"), config))
+    if not options.get("corpus"):
+        if last := LastBuild.read(workspace):
+            # The last build already heeded luigi.cfg, or overrode it. Only an edit since counts.
+            before = configured if last.configured is None else last.configured
+            edited = {
+                name: value for name, value in configured.items() if before.get(name) != value
+            }
+            options = inherited_options(last, edited | chosen)
+        else:
+            _refuse_to_replace_with_sample(workspace)
+            options["corpus"] = str(SAMPLE)
+    parameters = as_parameters(options | {"output_dir": folder})
+    parameters = {name: each.normalize(parameters.get(name)) for name, each in PARAMETERS.items()}
+    parameters["corpus"] = [
+        _kept_copy(item, workspace) if _is_pipe(item) else item for item in parameters["corpus"]
+    ]
+    return Resolved(parameters | {"config": NO_CONFIG}, last)
+
+
+def as_flags(parameters: Mapping[str, str]) -> str:
+    """Spell a task's parameters as flags, for a message."""
+    shown = {k: v for k, v in parameters.items() if k not in ("output_dir", "config")}
+    return " ".join(f"{flag_of(k)} {shlex.quote(short(v))}" for k, v in shown.items())

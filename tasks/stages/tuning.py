@@ -1,0 +1,54 @@
+"""The stage that fits a smoother to held-out text. Only a build with --tune has it."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from knflow.errors import OptionError
+from knflow.estimate.tuning import HeldOut, tune
+from knflow.options import ReadOptions, TextOptions
+from knflow.text.corpus import read_ids
+from tasks.stage import Stage, Work
+from tasks.stages.counted import Counted, StoredTables, count_stages
+from tasks.stages.probabilities import smoothing_settings
+from tasks.stages.showing import refuse_context
+from tasks.store.records import SUMMARY, Role
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class TuneSmoother(Stage):
+    """Fits the smoother's parameters to the text of --tune. Reads all the counts."""
+
+    def check(self) -> None:
+        if not self.options.tune:
+            raise OptionError("TuneSmoother needs held-out text. Name it with --tune.")
+
+    def requires(self) -> list[Stage]:
+        orders = range(1, self.options.order + 1)
+        return list(dict.fromkeys(stage for n in orders for stage in count_stages(self, n)))
+
+    def settings(self) -> Any:
+        return smoothing_settings(self.options)
+
+    def make(self, work: Work) -> None:
+        options, counted = self.options, Counted(self)
+        reading, text = options.only(ReadOptions), options.only(TextOptions)
+        ids = read_ids(str(options.tune), reading, text, counted.unigrams.vocabulary)
+        held_out = HeldOut(ids, counted.estimator.smoother, options.boundaries == "sentence")
+        tables = StoredTables(self.earlier_stages(), work.scratch)
+        orders = range(1, options.order + 1)
+        for n in orders:
+            for key in tables.keys(Role.COUNTS, n) if n > 1 else [SUMMARY]:
+                held_out.observe(counted.evidence(tables, n, key))
+            work.progress(n / len(orders) / 2)
+        work.manifest.records = len(ids)
+        work.manifest.facts["parameters"] = tune(held_out, [counted.fit(n) for n in orders])
+
+    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+        import pandas as pd
+
+        refuse_context(self, context)
+        by_order = enumerate(self.target.manifest.facts["parameters"], 1)
+        rows = [(n, k, value) for n, values in by_order for k, value in enumerate(values, 1)]
+        yield pd.DataFrame(rows, columns=["n", "parameter", "value"])

@@ -1,0 +1,112 @@
+"""From options to the stages that make a model, and `knflow.build`, which runs them."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import luigi
+import luigi.interface
+
+from knflow.errors import KnflowError
+from knflow.options import ComponentOptions, Options
+from knflow.query.model import Model
+from knflow.settings import flag_of
+from tasks.graph import BuildIndex, CompileModel
+from tasks.stage import Stage, graph_of
+from tasks.stages.parameters import as_parameters
+from tasks.stages.resolution import resolve
+from tasks.stages.twins import announce_last_build
+from tasks.store.snapshot import Snapshot, snapshot
+from workflows.operating import schedulers
+from workflows.operating.worker import BuildWorker
+
+log = logging.getLogger("knflow")
+
+
+def warn_of_unheeded(given: Mapping[str, Any], roots: list[Stage]) -> None:
+    """Warn of each option of the class model or the recurrent model that no stage here heeds."""
+    names = {stage.name for stage in graph_of(roots)}
+    for option in fields(ComponentOptions):
+        heeding, model = ["InduceClasses", "ClassModel"], "ClassModel"
+        if option.name != "classes":
+            heeding, model = ["RecurrentModel"], "RecurrentModel"
+        if given.get(option.name) is not None and names.isdisjoint(heeding):
+            log.warning(
+                "%s has no effect on an n-gram model. It is for `luigi --module workflows %s`.",
+                flag_of(option.name),
+                model,
+            )
+
+
+def model_stages(given: Mapping[str, Any], config: str | None, sqlite: bool | None) -> list[Stage]:
+    """Return the fully specified stages that make model.knm and, if `sqlite`, model.sqlite.
+
+    If `sqlite` is None, the database is made, unless the options come from a build without it.
+    """
+    asked = CompileModel(**as_parameters(given), config=config)
+    resolved = resolve(asked.given_options, asked.config)
+    compiled: Stage = asked.clone(**resolved.parameters)
+    if resolved.last_build:
+        sqlite = resolved.last_build.sqlite if sqlite is None else sqlite
+        announce_last_build(compiled, sqlite)
+    roots = [compiled] if sqlite is False else [compiled, compiled.stage(BuildIndex)]
+    warn_of_unheeded(given, roots)
+    return roots
+
+
+def work_on(roots: list[Stage], local: bool, sqlite: bool | None = None) -> BuildWorker:
+    """Run `roots` in this process, and return the worker that did it.
+
+    It does what `luigi.build` does, but leaves the program's logging and signal handlers alone.
+    """
+    core = luigi.interface.core()
+    url = core.scheduler_url or f"http://{core.scheduler_host}:{core.scheduler_port}/"
+    is_local = local or core.local_scheduler
+    scheduler = schedulers.local_scheduler() if is_local else schedulers.scheduler_at(url)
+    worker = BuildWorker(
+        scheduler, sqlite, worker_processes=core.workers, no_install_shutdown_handler=True
+    )
+    with worker:
+        for root in roots:
+            worker.add(root)
+        worker.run()
+    return worker
+
+
+def build(
+    corpus: Any = None,
+    *,
+    config: str | Path | None = None,
+    sqlite: bool | None = None,
+    local_scheduler: bool = False,
+    **options: Any,
+) -> Model:
+    """Run the graph on a corpus, as `knflow build` does, and return the model.
+
+    `corpus` is a path, a Luigi task that makes files, or a list of those. `options` are the build
+    options, such as `order=5` or `output_dir="news"`. With `sqlite=False`, only model.knm is made.
+    Finished stages are reused. If a stage fails, its exception is raised.
+    """
+    given = Options.known(options) | {"corpus": corpus}
+    failures: list[BaseException] = []
+    quiet, luigi_log = logging.NullHandler(), logging.getLogger("luigi-interface")
+
+    def failed(task: luigi.Task, error: BaseException) -> None:
+        failures.append(error)
+
+    luigi.Task.event_handler(luigi.Event.FAILURE)(failed)
+    luigi_log.addHandler(quiet)  # Otherwise Python would print the failure that is raised below.
+    try:
+        with snapshot(Snapshot()):
+            roots = model_stages(given, str(config) if config else None, sqlite)
+            if work_on(roots, local_scheduler, sqlite=len(roots) > 1).is_complete:
+                return Model(roots[0].target.path)
+            if failures:
+                raise failures[0]
+            problem = next(filter(None, (stage.target.problem() for stage in graph_of(roots))))
+            raise KnflowError(f"the build did not finish: {problem}")
+    finally:
+        luigi_log.removeHandler(quiet)
+        luigi.Task.remove_event_handler(luigi.Event.FAILURE, failed)

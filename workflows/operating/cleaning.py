@@ -1,0 +1,93 @@
+"""`knflow clean`: find and remove what an output folder no longer uses."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from tasks.store import hdfs
+from tasks.store.manifest import NAME, Fingerprint, Manifest
+from tasks.store.workspace import Workspace
+from workflows.operating.last_build import recorded_build
+
+_KEPT_INPUT = re.compile(r"stdin-[0-9a-f]{16}|split-[0-9a-f]{16}-(test|train|sample\d)")
+_STAGE_FOLDER = re.compile(r"[A-Za-z]+-[0-9a-f]{12}")
+
+
+@dataclass(frozen=True)
+class Unused:
+    """Files that knflow wrote, and no longer needs."""
+
+    name: str
+    files: list[Path]
+    bytes: int
+    remote: str | None = None
+
+    def remove(self) -> None:
+        if self.remote:
+            hdfs.remove(hdfs.literal(self.remote))
+        for path in self.files:
+            path.unlink(missing_ok=True)
+        if _STAGE_FOLDER.fullmatch(self.files[0].parent.name):
+            with suppress(OSError):  # Something of the user's is in it.
+                self.files[0].parent.rmdir()
+
+
+def _used(workspace: Workspace, manifests: dict[str, Manifest]) -> set[str]:
+    """The stages of the last build, and those behind each model file that is there now."""
+
+    def is_current(name: str, made: Fingerprint) -> bool:
+        return Fingerprint.found(workspace.root / name, made) == made
+
+    waiting = list(recorded_build(workspace).stages)
+    waiting += [n for n, m in manifests.items() if any(is_current(*p) for p in m.published.items())]
+    used = set()
+    while waiting:
+        if (name := waiting.pop()) not in used:
+            used.add(name)
+            waiting += manifests[name].inputs if name in manifests else []
+    return used
+
+
+def _unused(workspace: Workspace) -> Iterator[Unused]:
+    folders = sorted(p for p in workspace.stages.glob("*-*") if _STAGE_FOLDER.fullmatch(p.name))
+    manifests = {p.name: m for p in folders if not p.is_symlink() and (m := Manifest.read(p))}
+    used = _used(workspace, manifests)
+    uploaded = {  # A Hadoop job's local inputs lie beside its output.
+        name: f"{job.remote.rpartition('/')[0]}/{name}-{run}"
+        for job in manifests.values()
+        if job.remote
+        for name, run in job.inputs.items()
+    }
+    for name, manifest in manifests.items():
+        if name not in used:
+            files = [workspace.stages / name / Path(file).name for file in [*manifest.files, NAME]]
+            files += [workspace.log_file(name), workspace.failure_file(name)]
+            size = sum(path.stat().st_size for path in files if path.is_file())
+            size += sum(each.size for each in manifest.remote_files.values())
+            yield Unused(name, files, size, manifest.remote or uploaded.get(name))
+    read = {
+        file[0]
+        for n in used & set(manifests)
+        for file in manifests[n].facts.get("input", {}).get("read", [])
+    }
+    read |= set(recorded_build(workspace).options["corpus"])
+    for path in sorted(workspace.inputs.glob("*")):
+        if _KEPT_INPUT.fullmatch(path.name) and not any(path.name in name for name in read):
+            yield Unused(f"input/{path.name}", [path], path.stat().st_size)
+    for path in sorted(workspace.checkpoints.glob("*.safetensors")):
+        if _STAGE_FOLDER.fullmatch(path.stem) and path.stem not in used:
+            yield Unused(f"checkpoints/{path.name}", [path], path.stat().st_size)
+
+
+def clean(folder: str, dry_run: bool) -> list[Unused]:
+    """Find what is unused, and unless `dry_run`, remove it."""
+    workspace = Workspace(folder)
+    recorded_build(workspace)
+    if dry_run:
+        return list(_unused(workspace))
+    with workspace.locked(), workspace.turn():
+        for each in (found := list(_unused(workspace))):
+            each.remove()
+    return found
