@@ -69,6 +69,7 @@ def test_filtering(sample_model):
     )
 
 
+@pytest.mark.cross_section
 def test_the_filter_command_keeps_records_as_they_are(sample_folder):
     records = [
         f'{{"id":  {k}.50, "text": {json.dumps(text)}, "<b>": [1e400]}}'
@@ -136,6 +137,7 @@ def test_pinyin(sample_model, pinyin, text):
     assert knflow.decode_pinyin(sample_model, pinyin)[0].text == text
 
 
+@pytest.mark.cross_section
 def test_the_pinyin_command(sample_folder):
     lines = knflow_command(
         "pinyin", "-n", 3, "-m", sample_folder, input="ta shi\n\nxie xie\n"

@@ -1,6 +1,8 @@
 """Builds under a real luigid."""
 
 import json
+import os
+import shutil
 import signal
 import subprocess
 from contextlib import contextmanager
@@ -13,6 +15,7 @@ from support import (
     KNFLOW,
     LUIGI,
     NINE_JOBS,
+    SAMPLE_LINES,
     contents,
     free_port,
     is_listening,
@@ -157,4 +160,38 @@ def test_a_build_outlives_its_scheduler(port, sample_folder, returns):
             build.resume()
             assert "going on with a local one" in build.stderr.read()
         assert build.wait() == 0
+    assert contents("output") == contents(sample_folder)
+
+
+def offered_command(browser, port):
+    """The "Command to re-run" that the dashboard shows beside the failed stage's error."""
+    page = browser.new_page()
+    page.goto(f"http://127.0.0.1:{port}/")
+    page.locator("#taskTable tr", has_text="FAILED").locator(".showError").click()
+    page.locator("#errorModal").get_by_text("Command to re-run").wait_for()
+    return page.locator("#errorModal pre", has_text="luigi --module").last.inner_text()
+
+
+def test_the_dashboards_command_gives_the_same_build(port, browser, monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(LUIGI).parent), prepend=os.pathsep)
+    names = ["my text.txt", 'the "$HOME" `id`.txt']
+    corpus = [write_lines(name, random_lines(seed, 50)) for seed, name in enumerate(names)]
+    options = ["--corpus", *corpus, "--smoothing", "katz", "--prune", 0, 1, "--lowercase"]
+    luigi_command("BuildIndex", *options, "--output-dir", "expected", "--local-scheduler")
+    Path("my models/model.sqlite").mkdir(parents=True)
+    with dashboard(port):
+        luigi_command("BuildIndex", *options, "--output-dir", "my models", status=1)
+        command = offered_command(browser, port)
+        shutil.rmtree("my models")
+        process("bash", "-c", command, cwd="expected")
+    assert contents("my models") == contents("expected")
+
+
+def test_an_assistant_does_the_work_that_was_only_scheduled(port, sample_folder):
+    corpus = write_lines("my text.txt", SAMPLE_LINES)
+    Path("elsewhere").mkdir()
+    with dashboard(port):
+        luigi_command("BuildIndex", "--corpus", corpus, "--workers", 0)
+        assert not runs()
+        luigi_command("Task", "--assistant", cwd="elsewhere")
     assert contents("output") == contents(sample_folder)

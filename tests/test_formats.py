@@ -62,6 +62,7 @@ def answers(model):
 
 
 @pytest.mark.parametrize(("first", "second"), list(product(SUFFIXES, repeat=2)))
+@pytest.mark.cross_section
 def test_every_conversion_keeps_every_answer(sample_model, first, second):
     sample_model.save(f"a.{first}")
     knflow_command("convert", f"a.{first}", f"b.{second}")
@@ -235,6 +236,7 @@ def test_what_arpa_cannot_express_says_so(smoothing):
         (lambda data: b"mmap lm http://kheafield.com/code format version 5\n\0", "ARPA file"),
     ],
 )
+@pytest.mark.cross_section
 def test_a_bad_model_file_gets_a_short_message(sample_folder, name, harm, message):
     write(name, harm((sample_folder / name).read_bytes()))
     assert message in knflow_command("predict", "今", "-m", name, status=1).stderr
@@ -289,6 +291,7 @@ STORED = ROOT / "tests" / "stored"
     if STORED.exists()
     else [],
 )
+@pytest.mark.cross_section
 def test_files_of_the_first_release_give_the_same_answers(name):
     """These files and answers never change. A new format version adds files of its own."""
     if name.endswith(".safetensors"):

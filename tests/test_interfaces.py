@@ -44,6 +44,7 @@ def surface():
     return [*lines, "GET /api/model", *(f"stage {name}" for name in STAGES)]
 
 
+@pytest.mark.cross_section
 def test_the_public_surface():
     """Nothing that a release had may go. The releases' own files never change."""
     for path in (ROOT / "tests" / "stored").glob("surface*.txt"):
@@ -68,6 +69,7 @@ def test_the_list_of_commands_has_whole_summaries():
     assert "... " not in listed.partition("Commands:")[2]
 
 
+@pytest.mark.cross_section
 def test_version_and_completion():
     assert knflow.__version__ in knflow_command("--version").stdout
     asked = {
@@ -103,6 +105,7 @@ def test_a_closed_pipe_ends_a_command_quietly(sample_folder):
     assert (done.stdout.split()[1:], done.stderr) == (["141"], "")
 
 
+@pytest.mark.cross_section
 def test_bars_on_a_terminal_and_plain_lines_elsewhere():
     assert "\x1b" not in process(KNFLOW, "build", SAMPLE, "--no-sqlite").stderr
     ours, theirs = os.openpty()
@@ -138,6 +141,7 @@ def typed(model, keys):
         return line, "".join(text for _, text in prompt._message())
 
 
+@pytest.mark.cross_section
 def test_the_prompt(sample_model):
     assert typed(sample_model, "今天天1")[0] == "今天天气"
     assert typed(sample_model, "今天天\x1b17")[0] == "今天天17"

@@ -113,6 +113,7 @@ def test_the_whole_interface_is_there():
         }
 
 
+@pytest.mark.cross_section
 def test_states_and_models_as_python_objects(sample_folder):
     model = ours.LanguageModel(sample_folder / "model.knm", ours.Config())
     start, after = ours.State(), ours.State()
@@ -172,6 +173,7 @@ def test_pyctcdecode_gives_the_same_beams(monkeypatch):
     assert beams[1] == [(text, approx(score, abs=1e-3)) for text, score in beams[0]]
 
 
+@pytest.mark.cross_section
 def test_lmplz_in_a_pipe(data):
     lines = (data / "peoples-daily" / "train.txt").read_text(encoding="utf-8").split("\n")[:300]
     text = "".join(" ".join(line.replace(" ", "")) + "\n" for line in lines)

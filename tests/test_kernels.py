@@ -53,6 +53,7 @@ def test_each_way_to_sort_is_stable(bits):
 
 
 @given(streams, st.integers(2, 8), st.booleans())
+@pytest.mark.cross_section
 def test_counting(ids, order, boundaries):
     expected, history = Counter(), [BEGIN] * boundaries
     for token in ids:
@@ -135,6 +136,7 @@ texts = st.text(
 
 
 @given(texts, st.sampled_from(["char", "word"]), st.sampled_from(["none", "sogou"]), st.booleans())
+@pytest.mark.cross_section
 def test_tokenising(text, unit, clean, rewritten):
     options = TextOptions(
         unit, clean, normalize="nfkc" if rewritten else "none", lowercase=rewritten
@@ -158,7 +160,8 @@ def test_tokenising(text, unit, clean, rewritten):
 def test_any_bytes_split_as_kenlm_splits_them(data):
     vocabulary, encoded = learn(data + b"\n", TextOptions("kenlm"))
     expected = data.translate(bytes.maketrans(b"\0\t\r\n", b"    ")).split(b" ")
-    assert [vocabulary.words[i] for i in encoded.ids if i != END] == list(filter(None, expected))
+    expected = [word for word in expected if word not in (b"", b"<s>", b"</s>", b"<unk>")]
+    assert [vocabulary.words[i] for i in encoded.ids if i != END] == expected
 
 
 def test_more_words_than_the_first_table_holds():

@@ -49,6 +49,7 @@ def total(model, context):
     return sum(model.probability(token, context) for token in model.vocabulary)
 
 
+@pytest.mark.cross_section
 def test_a_mixture_by_hand(pair):
     a, b = pair
     mixed = knflow.mix(pair, weights=[1, 3])
@@ -228,6 +229,7 @@ def test_bad_mixture_files(pair, change, message):
         knflow.Model("m.json")
 
 
+@pytest.mark.cross_section
 def test_compare():
     import pandas as pd
 

@@ -155,6 +155,7 @@ def test_a_new_plan_does_not_meet_the_old_partitions(built, sample_folder):
     assert contents("output") == contents(sample_folder)
 
 
+@pytest.mark.cross_section
 def test_a_failed_stage_shows_its_cause_and_is_rerun_alone():
     shutil.copy(SAMPLE, "corpus.txt")
     Path("output/model.sqlite").mkdir(parents=True)

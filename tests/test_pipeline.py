@@ -31,6 +31,7 @@ from knflow.options import SMOOTHERS
 from tasks.stage import graph_of
 
 
+@pytest.mark.cross_section
 def test_the_users_own_command_twice():
     first = luigi_command("BuildIndex").stderr
     assert "no scheduler at" in first
@@ -55,6 +56,7 @@ def test_luigi_runs_a_stage_by_name_with_only_what_it_lacks():
     }
 
 
+@pytest.mark.cross_section
 def test_luigis_own_workers_give_the_same_model(sample_folder):
     luigi_command("BuildIndex", "--workers", "2")
     assert contents("output") == contents(sample_folder)
@@ -176,6 +178,7 @@ def test_the_same_model_however_the_work_is_cut(sample_folder, flags):
 
 
 @pytest.mark.parametrize("runner", ["inline", pytest.param("local", marks=pytest.mark.slow)])
+@pytest.mark.cross_section
 def test_mrjobs_own_runners_give_the_same_model(sample_folder, runner):
     knflow_command("build", SAMPLE, "--runner", runner, "--partitions", 3, "--workers", 1)
     assert contents("output") == contents(sample_folder)
@@ -200,6 +203,7 @@ def test_every_smoother_runs_through_mrjobs_text_protocol(smoothing):
     )
 
 
+@pytest.mark.cross_section
 def test_the_views():
     lines = random_lines(3, 60)
     knflow_command("build", write_lines("corpus.txt", map(" ".join, lines)), "--unit", "word")
@@ -280,6 +284,7 @@ def test_flags_beat_the_toml_file_which_beats_luigi_cfg():
         ("[corpus]\na = 1", "--corpus cannot be"),
     ],
 )
+@pytest.mark.cross_section
 def test_bad_options(toml, message):
     assert message in knflow_command("build", "--config", write("my.toml", toml), status=2).stderr
 
@@ -310,6 +315,7 @@ def test_the_account_of_the_input_is_shown_and_kept():
     assert (account["lines"], account["tokens"]) == (4, 4 + len("".join(SAMPLE_LINES[:2])))
 
 
+@pytest.mark.cross_section
 def test_standard_input_and_odd_names_in_the_c_locale(sample_folder):
     plain = {**os.environ, "LC_ALL": "C"}
     write("语料 一.txt", "\n".join(SAMPLE_LINES[:100]))

@@ -73,6 +73,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("name", WRAPPERS)
+@pytest.mark.cross_section
 def test_wrapped_text_is_known_by_its_content(name):
     assert read(write("corpus", WRAPPERS[name](TEXT.encode()))) == LINES
     assert [path.name for path in Path().iterdir()] == ["corpus"]
@@ -80,6 +81,7 @@ def test_wrapped_text_is_known_by_its_content(name):
 
 @pytest.mark.parametrize("name", WRAPPERS)
 @pytest.mark.parametrize("share", [0.1, 0.3])
+@pytest.mark.cross_section
 def test_a_cut_off_archive_is_named(name, share):
     data = WRAPPERS[name](TEXT.encode())
     assert "corpus.bin" in (message := refusal(write("corpus.bin", data[: int(len(data) * share)])))
@@ -146,6 +148,7 @@ def test_folders_and_globs():
     ],
 )
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.cross_section
 def test_encodings_and_line_ends(lines, encoding, ending):
     assert read(write("a.txt", ending.join(lines).encode(encoding))) == lines
 
@@ -231,6 +234,7 @@ def as_table(rows, **dialect):
     return text.getvalue()
 
 
+@pytest.mark.cross_section
 def test_the_same_text_gives_the_same_model_in_every_form():
     records = ["\n".join(LINES[at : at + 2]) for at in range(0, 60, 2)]
     required("pyarrow")
@@ -308,6 +312,7 @@ records = st.lists(
     st.sampled_from(["utf-8", "utf-16", "gb18030"]),
     st.sampled_from(["\n", "\r\n", "\r"]),
 )
+@pytest.mark.cross_section
 def test_every_parser_gives_back_what_was_written(monkeypatch, texts, piece, encoding, ending):
     monkeypatch.setattr(decoding, "READ_BYTES", piece)
     forms = {

@@ -40,6 +40,7 @@ def ask(port, path, body=None, **headers):
         return response.status, json.loads(response.read())
 
 
+@pytest.mark.cross_section
 def test_the_api_answers_as_the_commands_do(port, sample_folder):
     model = ["-m", sample_folder / "model.knm"]
     for name, fields, expected in [

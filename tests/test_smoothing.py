@@ -15,6 +15,7 @@ corpora = st.lists(st.text("abcd", min_size=1, max_size=9), min_size=1, max_size
 contexts = st.lists(st.text("abcdz", max_size=4), min_size=1, max_size=4)
 
 
+@pytest.mark.cross_section
 def test_a_small_case_by_hand():
     model = knflow.train(
         ["abc", "abc", "abd", "bc"], smoothing="kn", discount=0.75, boundaries="none"

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -50,13 +51,21 @@ class Network(nn.Module):
         return logits, state
 
 
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed PyTorch for a block, and then give the program its own random state back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
 class Training:
     """Training that can stop and go on. Each step is seeded, so the result is the same."""
 
     def __init__(self, ids: Ids, counts: Integers, hidden: int, epochs: int) -> None:
-        torch.manual_seed(0)
         self._ignored = -1 if counts[END] else END
-        self.network = Network(len(counts), hidden, boundaries=bool(counts[END]))
+        with _seeded(0):
+            self.network = Network(len(counts), hidden, boundaries=bool(counts[END]))
         with torch.no_grad():
             self.network.bias.copy_(torch.from_numpy(np.log((counts + 1) / counts.sum())))
         self._optimiser = torch.optim.AdamW(
@@ -71,7 +80,6 @@ class Training:
         self._state: State = None
 
     def _take_step(self) -> float:
-        torch.manual_seed(self.step)
         start, done = self.step % self._per_epoch * _STEPS, (self.step + 0.5) / self.steps
         self._optimiser.param_groups[0]["lr"] = _PEAK_RATE * min(done / _WARM_UP, 1 - done)
         window = self._data[start : start + _STEPS + 1].long()
@@ -120,12 +128,14 @@ class Training:
     def run(
         self, checkpoint: Path, scratch: Path, workers: int, report: Callable[[float, str], None]
     ) -> None:
+        usual_threads = torch.get_num_threads()
         torch.set_num_threads(workers)
         torch.set_flush_denormal(True)
         saved, losses = time.monotonic(), []
         try:
             while self.step < self.steps:
-                losses.append(self._take_step())
+                with _seeded(self.step):
+                    losses.append(self._take_step())
                 if len(losses) == 20:
                     epoch = (self.step - 1) // self._per_epoch + 1
                     perplexity = np.exp(np.nanmean(losses))
@@ -142,3 +152,4 @@ class Training:
                     saved = time.monotonic()
         finally:
             torch.set_flush_denormal(False)
+            torch.set_num_threads(usual_threads)

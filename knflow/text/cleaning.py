@@ -1,6 +1,5 @@
 """The text options that rewrite text before it is split into tokens."""
 
-import logging
 import re
 import unicodedata
 from functools import cache
@@ -31,7 +30,6 @@ _SENTENCE_END = re.compile(
 @cache
 def _jieba() -> Any:
     jieba = import_extra("jieba", "chinese", "--unit jieba")
-    jieba.setLogLevel(logging.WARNING)
     segmenter = jieba.Tokenizer()
     # Built from its dictionary: jieba would otherwise load a cache from the shared temp folder.
     segmenter.FREQ, segmenter.total = segmenter.gen_pfdict(segmenter.get_dict_file())

@@ -1,11 +1,12 @@
 """CSV, TSV and Parquet: the text of one column."""
 
-import csv
+import importlib.util
 import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from statistics import mode
+from typing import Any
 
 from knflow.errors import InputError, import_extra
 from knflow.text.archives import Stream
@@ -14,6 +15,18 @@ from knflow.text.records import Records, split_lines
 
 HEADER_SEARCH_ROWS = 50
 _DELIMITERS = ",;\t|"
+
+
+def _own_csv_parser() -> Any:
+    """Load a second instance of Python's CSV parser, whose limit on a cell's size is ours alone."""
+    spec: Any = importlib.util.find_spec("_csv")
+    parser = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(parser)
+    parser.field_size_limit(MAX_LINE_BYTES)
+    return parser
+
+
+csv = _own_csv_parser()
 
 
 @dataclass(frozen=True)
@@ -68,7 +81,6 @@ def read_table(chunks: Iterable[bytes], records: Records, tabs: bool) -> Iterato
     header = _find_header(head, records, delimiters)
     if header is None:
         raise _no_header(head, records, delimiters)
-    csv.field_size_limit(MAX_LINE_BYTES)
     lines = (line.decode() + "\n" for line in split_lines(chain([head], chunks)))
     rows = csv.reader(lines, delimiter=header.delimiter, strict=True)
     try:
