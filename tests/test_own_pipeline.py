@@ -147,14 +147,14 @@ def test_the_bare_command_keeps_the_users_model():
     assert "last build in output: --corpus mine.txt" in said and "--runner inline" in said
     assert not remade(before)
     knflow_command("build", "--order", 2)
-    info = knflow_json("info", "output/model.sqlite")
+    info = knflow_json("info", "-m", "output/model.sqlite")
     assert (info["order"], info["smoothing"], best_after("甲")) == (2, "katz", "乙")
 
 
 def test_the_sample_never_replaces_a_model_whose_record_is_lost():
     knflow_command("build", "mine.txt")
     shutil.rmtree("output/stages")
-    assert "Name the corpus with --corpus" in knflow_command("build", status=1).stderr
+    assert "Name the corpus with --corpus" in knflow_command("build", status=2).stderr
     assert best_after("甲") == "乙"
 
 
@@ -169,7 +169,7 @@ def test_a_setting_for_one_stage_takes_effect_or_is_refused_by_name():
     assert not runs()
     luigi_command("TrigramPKN", *arguments)
     knflow_command("build", "--no-sqlite")
-    assert knflow_json("info", "output")["smoothing"] == "katz"
+    assert knflow_json("info")["smoothing"] == "katz"
     write("luigi.cfg", "[UnigramCounts]\nmin_count=2\n")
     assert "[UnigramCounts] section" in luigi_command("CompileModel", status=1).stderr
 

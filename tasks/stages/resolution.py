@@ -108,9 +108,9 @@ def _refuse_to_replace_with_sample(workspace: Workspace) -> None:
     if others := [name for name in _files_read_in(workspace) if not _is_sample(name)]:
         what = "another corpus" if others[0] == "?" else others[0]
         raise OptionError(
-            f"no corpus is named, and {workspace.folder} holds work on {what} but no record of "
-            "its last build. Name the corpus with --corpus, or pass another --output-dir to "
-            "build the sample."
+            f"no corpus is named, and {short(str(workspace.root))} holds work on {what} but no "
+            "record of its last build. Name the corpus with --corpus, or pass another "
+            "--output-dir to build the sample."
         )
 
 
