@@ -40,8 +40,8 @@ class Reporter:
         count, counted = self._manifest.records, self._task.counted
         message = message or describe(count, counted, self.written(), self.seconds)
         self._task.trigger_event(PROGRESS_EVENT, self._task, done, message)
-        self._tell(self._task.set_progress_percentage, round(100 * done))
         self._tell(self._task.set_status_message, message)
+        self._tell(self._task.set_progress_percentage, round(100 * done))
 
     def link(self, url: str) -> None:
         self._tell(self._task.set_tracking_url, url)
