@@ -14,8 +14,7 @@ from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
-from numba.extending import intrinsic, is_jitted
+from numba.extending import is_jitted
 
 from knflow.numba_compat import WITHOUT_RUNTIME, also_watch, load_quickly
 
@@ -69,13 +68,3 @@ def inlined(function: Function) -> Function:
 def direct(compiled: Function, *example: Any) -> Function:
     """A kernel's entry point for arguments of the example's types, which it no longer checks."""
     return cast(Function, cast(Any, compiled).compile(tuple(map(numba.typeof, example))))
-
-
-def _define_lowest_bit(context: Any, word: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(0))
-
-    return word(word), generate
-
-
-lowest_bit: Any = intrinsic(_define_lowest_bit)  # In a kernel: the place of a word's lowest 1.

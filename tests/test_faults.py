@@ -38,9 +38,9 @@ LETTERS = "".join(map(chr, range(0x4E00, 0x4F00)))
 def digest(folder="output"):
     rows = query(
         Path(folder, "model.sqlite"),
-        "SELECT n, context, c.data, r.data FROM contexts c JOIN rankings r USING (id)",
+        "SELECT * FROM contexts LEFT JOIN rankings USING (context) ORDER BY context, part",
     )
-    return hash(tuple(sorted(rows)))
+    return hash(tuple(rows))
 
 
 @pytest.fixture(scope="module")

@@ -5,12 +5,13 @@ the count.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from knflow.arrays import Bytes, Ids, Int, Integers
 from knflow.estimate.keys import BASE, MASK, SHIFT, WORD, Keys, Packing, sort_keys
-from knflow.estimate.tables import ContextCounts, Counts, Spectrum
+from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum
 from knflow.jit import inlined, kernel
 from knflow.text.vocabulary import BEGIN, END
 
@@ -195,6 +196,17 @@ def context_counts(table: Counts) -> ContextCounts:
     columns = np.empty((len(table.sizes), 4), np.int64)
     sum_contexts(table.sizes, table.counts, columns)
     return ContextCounts(table.contexts, columns)
+
+
+def with_sums(level: Level) -> Level:
+    """Give a level the start and middle counts that follow from its own n-grams."""
+    starts, middles = (
+        None
+        if column is None
+        else context_counts(Counts(level.contexts, level.sizes, level.tokens, column)).columns
+        for column in (level.counts, level.ends)
+    )
+    return replace(level, starts=starts, middles=middles)
 
 
 def spectrum(counts: Integers) -> Spectrum:

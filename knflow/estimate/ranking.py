@@ -17,8 +17,6 @@ from knflow.estimate.tables import Level
 from knflow.jit import inlined, kernel
 from knflow.text.vocabulary import FIRST_TOKEN
 
-TOP = 10
-
 
 @dataclass(frozen=True)
 class Ranking:
@@ -55,7 +53,7 @@ def merge_rankings(
     parent_of: Integers,
     parent: tuple[Integers, Ids, Floats],
     out: tuple[Integers, Ids, Floats],
-    owner: Integers,
+    owner: Ids,
     heap: Integers,
 ) -> None:
     """Fill each context's ranking to the depth that `out` has room for.
@@ -111,13 +109,17 @@ def rank_unigrams(level: Level, by_count: bool) -> Ranking:
 
 
 def rank_levels(
-    unigrams: Ranking, levels: list[Level], by_count: bool, uniform: float | None
+    unigrams: Ranking,
+    levels: list[Level],
+    wanted: list[Integers],
+    by_count: bool,
+    uniform: float | None,
 ) -> Iterator[Ranking]:
-    """A ranking of at least TOP tokens for each context of `levels`, which are of order 2, 3, …"""
+    """Rank each context of `levels`, which are of order 2, 3, …, at least as deep as `wanted`."""
     known = len(unigrams.tokens)
     parents = [np.zeros(len(levels[0].sizes), np.int64)] if levels else []
     parents += [find_contexts(b.contexts, a.contexts) for a, b in pairwise(levels)]
-    depths = [np.full(len(level.sizes), min(TOP, known)) for level in levels]
+    depths = [depth.copy() for depth in wanted]
     for k in range(len(levels) - 1, 0, -1):
         np.maximum.at(depths[k - 1], parents[k], np.minimum(depths[k] + levels[k].sizes, known))
     parent = unigrams
@@ -132,7 +134,7 @@ def rank_levels(
             parent_of,
             (parent.offsets, parent.tokens, parent.log10_probabilities),
             (ranking.offsets, ranking.tokens, ranking.log10_probabilities),
-            np.full(known + FIRST_TOKEN, -1, np.int64),
+            np.full(known + FIRST_TOKEN, -1, np.int32),
             np.empty(known, np.int64),
         )
         yield (parent := ranking)

@@ -9,7 +9,8 @@ import numpy as np
 
 from knflow.arrays import Ids, Integers
 from knflow.estimate.tables import Counts
-from knflow.jit import inlined, kernel, lowest_bit
+from knflow.intrinsics import lowest_bit
+from knflow.jit import inlined, kernel
 
 
 @inlined

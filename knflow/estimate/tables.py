@@ -14,6 +14,8 @@ import numpy as np
 from knflow.arrays import Array, Floats, Ids, Integers, Log10s, Mask, group_sums, offsets_of, ranges
 
 DECIMALS = 7
+TOP = 10  # The tokens that the prediction index gives for each context.
+FEW_SUCCESSORS = 16  # The index stores the ranking of a context with more successors than this.
 
 
 @dataclass(frozen=True)

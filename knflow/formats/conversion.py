@@ -2,15 +2,13 @@
 
 import gzip
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from knflow.errors import ModelError, OptionError
-from knflow.estimate.counting import context_counts
+from knflow.estimate.counting import with_sums
 from knflow.estimate.listing import Listing, assemble
-from knflow.estimate.tables import Counts, Level
 from knflow.files import replacing
 from knflow.formats.arpa_reader import read_arpa
 from knflow.formats.arpa_writer import arpa_text
@@ -19,8 +17,8 @@ from knflow.formats.knm import Column
 from knflow.formats.knm_fast import trie_of, write_fast
 from knflow.formats.knm_small import write_small
 from knflow.formats.parts import ModelParts
-from knflow.formats.sqlite_levels import read_parts
-from knflow.formats.sqlite_reader import Database
+from knflow.formats.sqlite.database import Database
+from knflow.formats.sqlite.levels import read_parts
 from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
 from knflow.parallel import Budget
@@ -38,22 +36,12 @@ def listing_of(trie: Trie, n: int) -> Listing:
     return Listing(trie.ngrams(n, 0, count), trie.floats(n, Column.LOG10S), backoffs, counts, ends)
 
 
-def _with_sums(level: Level) -> Level:
-    starts, middles = (
-        None
-        if c is None
-        else context_counts(Counts(level.contexts, level.sizes, level.tokens, c)).columns
-        for c in (level.counts, level.ends)
-    )
-    return replace(level, starts=starts, middles=middles)
-
-
 def parts_of(trie: Trie) -> ModelParts:
     """The whole of a trie, in memory. A pruned one no longer tells its start and middle counts."""
     trie.verify()
     listings = [listing_of(trie, n) for n in range(1, trie.info.order + 1)]
     levels = assemble(listings, trie.info.log10_unseen_backoff)
-    levels = levels if trie.info.pruned or not trie.info.counted else list(map(_with_sums, levels))
+    levels = levels if trie.info.pruned or not trie.info.counted else list(map(with_sums, levels))
     return ModelParts.of(trie.info, trie.vocabulary, levels)
 
 
@@ -84,7 +72,7 @@ def write_ngram_model(model: Trie | ModelParts, target: Path, layout: LayoutOpti
         raise OptionError("--quantize and --layout apply only to a .knm file. Leave them out.")
     with replacing(target) as path:
         if name.endswith(".sqlite"):
-            from knflow.formats.sqlite_writer import add_index, export_ngrams  # It loads pandas.
+            from knflow.formats.sqlite.writer import add_index, export_ngrams  # It loads pandas.
 
             parts = parts_of(model) if isinstance(model, Trie) else model
             path.touch()

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Literal
 
 from knflow.errors import ModelError
-from knflow.formats import knm, sqlite_reader
+from knflow.formats import knm
 from knflow.formats.info import ModelInfo
+from knflow.formats.sqlite import database
 from knflow.formats.trie import Trie
 
 Kind = Literal["knm", "sqlite", "arpa", "mixture", "recurrent"]
@@ -33,7 +34,7 @@ def kind_of(path: Path) -> Kind:
         )
     if head.startswith(knm.MAGIC):
         return "knm"
-    if head.startswith(sqlite_reader.MAGIC):
+    if head.startswith(database.MAGIC):
         return "sqlite"
     if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
         return "mixture"
@@ -49,7 +50,7 @@ def kind_of(path: Path) -> Kind:
 
 def info_of(path: Path) -> ModelInfo:
     """Return the facts of a .knm or .sqlite file, without loading the model."""
-    return (Trie.open(path) if kind_of(path) == "knm" else sqlite_reader.Database(path)).info
+    return (Trie.open(path) if kind_of(path) == "knm" else database.Database(path)).info
 
 
 def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path:

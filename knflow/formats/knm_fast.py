@@ -16,7 +16,6 @@ import numpy as np
 
 from knflow.arrays import Array, Ids, Integers, Log10s, as_bytes
 from knflow.estimate.keys import sorted_order
-from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
 from knflow.formats import blocks
 from knflow.formats.knm import Column, KnmWriter
@@ -25,7 +24,6 @@ from knflow.formats.spool import Spool
 from knflow.formats.trie import Trie
 from knflow.jit import kernel
 from knflow.parallel import Budget, Progress, ordered_map, unreported
-from knflow.text.vocabulary import BEGIN, END
 
 
 @kernel
@@ -79,9 +77,7 @@ class _Buckets:
         if unigrams.ends is not None:
             self._types[Column.ENDS] = self._types[Column.TOKENS]
         self._count_type = np.min_scalar_type(counts.max())
-        weights = counts.copy()
-        weights[BEGIN] = weights[END]
-        self.plan = Plan.balanced(weights, budget.pieces(sum(parts.info.ngrams), parts.info.order))
+        self.plan = parts.plan_by_oldest(budget.pieces(sum(parts.info.ngrams), parts.info.order))
 
     def columns(self, level: Level) -> dict[Column, Array]:
         """What the nodes store about themselves, each in the narrowest whole-byte type."""

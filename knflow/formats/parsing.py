@@ -1,8 +1,10 @@
 """Read numbers out of text, in bulk: the lines of an ARPA file, and arrays in JSON."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from knflow.arrays import Bytes, Floats, Integers
+from knflow.arrays import Bytes, Floats, Integers, as_bytes
 from knflow.jit import inlined, kernel
 
 _POWERS = np.array([10.0**power for power in range(309)] + [np.inf])
@@ -89,3 +91,12 @@ def split_json_numbers(data: Bytes, numbers: Floats, line_ends: Integers) -> int
                 line_ends[lines] = size
                 lines += 1
     return size
+
+
+def json_numbers(texts: Sequence[bytes]) -> tuple[Floats, Integers]:
+    """Return all the values in some nested JSON arrays, and where those of each text start."""
+    data = b"\n".join([*texts, b""])
+    if data.count(b"\n") != len(texts):
+        raise ValueError("a row has a line break")
+    numbers, offsets = np.empty(len(data) // 2 + 1), np.zeros(len(texts) + 1, np.int64)
+    return numbers[: split_json_numbers(as_bytes(data), numbers, offsets[1:])], offsets

@@ -13,8 +13,8 @@ from knflow.estimate.probabilities import Estimator
 from knflow.estimate.smoothers import Parameters
 from knflow.estimate.tables import Level, stored_log10
 from knflow.formats.info import ModelInfo
-from knflow.options import TextOptions
-from knflow.text.vocabulary import Vocabulary
+from knflow.options import ModelOptions, TextOptions
+from knflow.text.vocabulary import BEGIN, END, Vocabulary
 
 SHARD_NGRAMS = 1 << 20
 
@@ -25,6 +25,7 @@ class Shard:
 
     levels: list[Level]
     first_owned: int = 2  # Lower orders are shared in a family, and its home writes them.
+    first_private: int = 2  # Below this order, other shards have longer contexts that end in ours.
 
     def owned(self) -> list[Level]:
         return self.levels[self.first_owned - 2 :]
@@ -38,7 +39,9 @@ def shards_of(
     def shard(partition: int) -> Shard:
         homes = {n: plan.home(partition, n) for n in range(2, order + 1)}
         first_owned = min(n for n, home in homes.items() if home == partition)
-        return Shard([load(home, n) for n, home in homes.items()], first_owned)
+        shared = [n for n, home in homes.items() if len(plan.family(home, n)) > 1]
+        levels = [load(home, n) for n, home in homes.items()]
+        return Shard(levels, first_owned, max(shared, default=1) + 1)
 
     used = [p for p in range(len(plan)) if order > 1 and plan.home(p, order) == p]
     return [partial(shard, partition) for partition in used]
@@ -62,6 +65,13 @@ class ModelParts:
         split = {level.n: dict(plan.split(level)) for level in higher}
         shards = shards_of(plan, len(levels), lambda p, n: split[n].get(p, Level.empty(n)))
         return cls(replace(info, ngrams=list(map(len, levels))), vocabulary, unigrams, shards)
+
+    def plan_by_oldest(self, partitions: int) -> Plan:
+        """Plan about so many partitions, for contexts that are sorted from their oldest token."""
+        counts = self.unigrams.counts
+        weights = np.ones(len(self.unigrams), np.int64) if counts is None else counts.copy()
+        weights[BEGIN] = weights[END]
+        return Plan.balanced(weights, partitions)
 
     def levels(self) -> list[Level]:
         """The whole model, in memory."""
@@ -93,6 +103,10 @@ class ModelParts:
         return type(self)(self.info, vocabulary, renumber(self.unigrams), shards)
 
 
+def is_pruned(options: ModelOptions) -> bool:
+    return bool(any(options.prune) or options.prune_vocab or options.prune_entropy)
+
+
 def describe(
     estimator: Estimator, text: TextOptions, ngrams: list[int], parameters: list[Parameters]
 ) -> ModelInfo:
@@ -109,5 +123,5 @@ def describe(
         log10_uniform=float(uniform) if smoother.flat else None,
         log10_unseen_backoff=float(unseen),
         counted=True,
-        pruned=bool(any(options.prune) or options.prune_vocab or options.prune_entropy),
+        pruned=is_pruned(options),
     )

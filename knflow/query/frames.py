@@ -4,7 +4,6 @@ Large tables come as an iterator of pieces. There is always one piece at least, 
 empty table has its columns.
 """
 
-import re
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -17,11 +16,13 @@ import pandas as pd
 from knflow.arrays import Array, Ids, Mask, batches
 from knflow.estimate.tables import ContextCounts, Counts, Level
 from knflow.estimate.unigrams import Unigrams
+from knflow.formats.context_text import ContextPrinter
 from knflow.formats.knm import Column
 from knflow.formats.printing import TOKEN, render
 from knflow.formats.trie import Trie
 from knflow.text.corpus import LEAD, Passage
-from knflow.text.vocabulary import BEGIN, END, SPECIALS, UNKNOWN, Vocabulary
+from knflow.text.spelling import Spelling
+from knflow.text.vocabulary import BEGIN, END, UNKNOWN, Vocabulary
 
 _PIECE_ROWS = 1 << 17
 
@@ -38,12 +39,11 @@ class TableFrames:
     """Turns tables of ids into DataFrames. With a `context`, only that context's rows are kept."""
 
     def __init__(self, vocabulary: Vocabulary, unit: str, context: str | None = None) -> None:
-        self._vocabulary, self._joint = vocabulary, b"" if unit == "char" else b" "
+        self._printer = ContextPrinter(vocabulary, unit)
         self._tokens = np.array(vocabulary.data.decode(errors="replace").split("\n"), object)
         self._wanted: Ids | None = None
         if context is not None:
-            pattern = "|".join([*SPECIALS, r"\S"]) if unit == "char" else r"[^ \t]+"
-            self._wanted = vocabulary.ids_of(re.findall(pattern, context), UNKNOWN)
+            self._wanted = vocabulary.ids_of(Spelling(vocabulary, unit).split(context), UNKNOWN)
 
     def may_match(self, n: int) -> bool:
         return self._wanted is None or len(self._wanted) == n - 1
@@ -57,8 +57,7 @@ class TableFrames:
         """Make one piece, with a row for each row of `contexts`."""
         n, texts = contexts.shape[1] + 1, [""] * len(contexts)
         if contexts.size:
-            template = self._joint.join([TOKEN] * (n - 1)) + b"\n"
-            text = render(template, list(contexts.T), self._vocabulary).text.tobytes()
+            text = self._printer.printed(contexts).text.tobytes()
             texts = text.decode(errors="replace").split("\n")[:-1]
         named = {"context": pd.Series(texts, dtype=str)}
         if tokens is not None:

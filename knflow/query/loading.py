@@ -4,7 +4,7 @@ from pathlib import Path
 
 from knflow.errors import ModelError, OptionError, import_extra
 from knflow.formats.kinds import kind_of
-from knflow.formats.sqlite_reader import Database
+from knflow.formats.sqlite.database import Database
 from knflow.formats.trie import Trie
 from knflow.query.scorer import Scorer
 from knflow.query.sqlite_scorer import SqliteScorer
@@ -55,3 +55,13 @@ def trie_behind(scorer: Scorer, purpose: str) -> Trie:
             "Name an n-gram model; `knflow mix --merge` makes one of several."
         )
     return scorer.trie
+
+
+def verify_model(scorer: Scorer) -> None:
+    """Read an n-gram model whole and test its checksums. Raises ModelError if it is damaged."""
+    if isinstance(scorer, SqliteScorer) and scorer.database.version > 1:
+        from knflow.formats.sqlite.checksums import verify
+
+        verify(scorer.database)
+    else:
+        trie_behind(scorer, "--verify").verify()

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from knflow.arrays import Floats, Ids
+from knflow.estimate.tables import TOP
 from knflow.formats.info import damaged
-from knflow.formats.sqlite_reader import Database
+from knflow.formats.sqlite import index, version1
+from knflow.formats.sqlite.database import Database
 from knflow.query.scorer import Best, Scorer, no_counts, recent
 from knflow.text.vocabulary import FIRST_TOKEN, Vocabulary
 
 if TYPE_CHECKING:
-    from knflow.estimate.tables import Level
+    from knflow.formats.sqlite.levels import Excerpts
     from knflow.query.trie_scorer import TrieScorer
 
-_INDEXED = 10
 _CALL_COST = 20_000  # Fetching rows at all costs about as much as loading this many n-grams.
 _SMALL = 200_000
 
@@ -28,21 +29,23 @@ class SqliteScorer(Scorer):
     def __init__(self, database: Database) -> None:
         self.database, self.info = database, database.info
         self._spent, self._loading = _SMALL, threading.Lock()
+        kind = version1.Index if database.version == 1 else index.Index
+        self._indexes = [kind(database, by_count) for by_count in (False, True)]
 
     @property
     def vocabulary(self) -> Vocabulary:
         return self.database.vocabulary
 
     @cached_property
-    def _unigrams(self) -> "Level":
-        from knflow.formats.sqlite_levels import read_level
+    def _excerpts(self) -> "Excerpts":
+        from knflow.formats.sqlite.levels import Excerpts
 
-        return read_level(self.database, 1)
+        return Excerpts(self.database)
 
     @cached_property
     def whole(self) -> "TrieScorer":
         from knflow.formats.knm_fast import trie_of
-        from knflow.formats.sqlite_levels import read_parts
+        from knflow.formats.sqlite.levels import read_parts
         from knflow.query.trie_scorer import TrieScorer
 
         self._spent = sum(self.info.ngrams)
@@ -51,13 +54,12 @@ class SqliteScorer(Scorer):
     def covering(self, ids: Sequence[int] | Ids) -> "TrieScorer":
         """A trie that answers as the whole model does, anywhere in these ids."""
         from knflow.formats.knm_fast import trie_of
-        from knflow.formats.sqlite_levels import read_parts_for
         from knflow.query.trie_scorer import TrieScorer
 
         if self._spent >= sum(self.info.ngrams):
             with self._loading:  # Threads that score one text must not each load it.
                 return self.whole
-        parts = read_parts_for(self.database, self._unigrams, np.asarray(ids, np.int32))
+        parts = self._excerpts.parts_for(np.asarray(ids, np.int32))
         self._spent += sum(parts.info.ngrams) + _CALL_COST
         return TrieScorer(trie_of(parts))
 
@@ -69,28 +71,28 @@ class SqliteScorer(Scorer):
 
     def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
         context = recent(history, self.info.order)
-        for skipped in range(len(context) + 1 if k <= _INDEXED else 0):
-            if (modes := self.database.ranking(context[skipped:])) is not None:
-                return self._from_index(modes, k, by_count, skipped)
+        if by_count and not self.info.counted:
+            raise no_counts()
+        if k > TOP or not self.database.has_index:
+            return self.covering(context).best(history, k, by_count)
+        try:
+            for skipped in range(len(context) + 1):
+                if (ranked := self._indexes[by_count].ranking(context[skipped:])) is not None:
+                    return self._from_index(ranked[:k], by_count, skipped)
+        except (ValueError, TypeError, LookupError, OverflowError):
+            raise damaged(self.database.path, "a row of its index has the wrong shape") from None
         return self.covering(context).best(history, k, by_count)
 
-    def _from_index(self, modes: list[list[float]], k: int, by_count: bool, skipped: int) -> Best:
-        """The answer from the row of the longest seen context, `skipped` tokens shorter."""
-        if by_count and len(modes) == 1:
-            raise no_counts()
-        weight = 10 ** (self.info.log10_unseen_backoff * skipped)
-        try:
-            entries = modes[by_count][: 2 * k]
-            best = [(int(t), p * weight) for t, p in zip(entries[::2], entries[1::2], strict=True)]
-            if not all(FIRST_TOKEN <= token < self.info.ngrams[0] for token, _ in best):
-                raise ValueError
-        except (ValueError, TypeError, LookupError):
-            raise damaged(self.database.path, "a row of its index has the wrong shape") from None
+    def _from_index(self, ranked: index.Ranked, by_count: bool, skipped: int) -> Best:
+        """The answer from the ranking of the longest seen context, `skipped` tokens shorter."""
+        weight, ids = (
+            self.info.log10_unseen_backoff * skipped,
+            range(FIRST_TOKEN, self.info.ngrams[0]),
+        )
+        best = [(int(token), 10 ** (weight - cost)) for cost, token in ranked if token in ids]
+        if len(best) < len(ranked):
+            raise ValueError("a token is not in the vocabulary")
         if skipped and self.info.log10_uniform is not None:  # To a flat model, all are then equal.
-            tokens = (
-                [token for token, _ in best]
-                if by_count
-                else range(FIRST_TOKEN, FIRST_TOKEN + len(best))
-            )
+            tokens = [token for token, _ in best] if by_count else ids[: len(best)]
             return [(token, 10**self.info.log10_uniform) for token in tokens]
         return best

@@ -14,7 +14,8 @@ from numba.extending import intrinsic
 from knflow.arrays import Int, Integers
 from knflow.formats.knm import Column
 from knflow.formats.trie import BLOCK
-from knflow.jit import inlined, lowest_bit
+from knflow.intrinsics import load, lowest_bit, prefetch
+from knflow.jit import inlined
 
 LANES = 32  # Tokens that one vector instruction compares. A file's directory pads the last ones.
 ABSENT = -1
@@ -28,24 +29,6 @@ CHILDREN = int(Column.CHILDREN)
 BASES = int(Column.CHILD_BASES)
 PLACES = int(Column.CHILD_PLACES)
 COUNTS, TO_BINS = int(Column.COUNTS), Column.LOG10_BINS - Column.LOG10S
-
-
-def _define_load(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = ir.IntType(64)
-        return builder.load(builder.inttoptr(arguments[0], word.as_pointer()), align=1, typ=word)
-
-    return types.int64(types.int64), generate
-
-
-def _define_prefetch(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-        prototype = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
-        call = builder.module.declare_intrinsic("llvm.prefetch", [pointer], prototype)
-        builder.call(call, [builder.inttoptr(arguments[0], pointer), flag(0), flag(3), flag(1)])
-
-    return types.void(types.int64), generate
 
 
 def _define_matches(context: Any, address: Any, token: Any) -> Any:
@@ -63,8 +46,6 @@ def _define_matches(context: Any, address: Any, token: Any) -> Any:
     return types.int64(types.int64, types.int64), generate
 
 
-_load: Any = intrinsic(_define_load)  # The 64 bits at an address.
-prefetch: Any = intrinsic(_define_prefetch)  # Start fetching an address into the cache.
 _matches: Any = intrinsic(_define_matches)  # A bit for each of LANES 16-bit values that is `token`.
 
 
@@ -77,7 +58,7 @@ def place_of(trie: Integers, level: int, column: int) -> Place:
 
 @inlined
 def _bits(address: int, position: int, mask: int) -> Int:
-    return np.int64(_load(address + (position >> 3)) >> (position & 7)) & mask
+    return np.int64(load(address + (position >> 3)) >> (position & 7)) & mask
 
 
 @inlined

@@ -14,6 +14,7 @@ import numpy as np
 from numpy import uint64
 
 from knflow.arrays import Floats, Ids, Int, Integers
+from knflow.intrinsics import prefetch
 from knflow.jit import inlined, kernel
 from knflow.query.trie_steps import (
     ABSENT,
@@ -32,7 +33,6 @@ from knflow.query.trie_steps import (
     float_at,
     links_of,
     place_of,
-    prefetch,
     read,
     run_of,
 )

@@ -61,6 +61,11 @@ class Vocabulary:
     def words(self) -> list[bytes]:
         return self.data.split(b"\n")[:-1]
 
+    def token(self, index: int) -> str:
+        """Return one token, without decoding the others."""
+        data = self.data[self.offsets[index] : self.offsets[index + 1] - 1]
+        return data.decode(errors="surrogateescape")
+
     @cached_property
     def tokens(self) -> list[str]:
         return self.data.decode(errors="surrogateescape").split("\n")[:-1]

@@ -1,6 +1,5 @@
 """The bases of the stages that write the model's files: model.sqlite and model.knm."""
 
-import shutil
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -10,7 +9,7 @@ from knflow.errors import KnflowError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
 from knflow.formats.knm_fast import write_fast
 from knflow.formats.knm_small import write_small
-from knflow.formats.parts import ModelParts
+from knflow.formats.parts import ModelParts, is_pruned
 from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
 from knflow.parallel import Progress
@@ -19,7 +18,6 @@ from tasks.stages.finished import finished_model
 
 if TYPE_CHECKING:
     import pandas as pd
-from tasks.store.manifest import Fingerprint
 
 _EXPORTED = "ngrams.sqlite"
 
@@ -42,8 +40,13 @@ def _finished_file(stage: Stage) -> Path:
 
 
 class DatabaseStage(Stage):
-    """The base of ExportSQLite."""
+    """The base of ExportSQLite.
 
+    The database stays in this stage's folder until BuildIndex has published it with its index.
+    From then on, model.sqlite is the file of both stages, so that the folder holds the rows once.
+    """
+
+    format_version = 2
     file_name = _EXPORTED
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
@@ -52,9 +55,9 @@ class DatabaseStage(Stage):
         return view_frames(_finished_file(self), "ngrams", context)
 
     def make(self, work: Work) -> None:
-        from knflow.formats.sqlite_writer import export_ngrams  # It loads pandas, which is slow.
+        from knflow.formats.sqlite.writer import export_ngrams  # It loads pandas, which is slow.
 
-        parts = finished_model(self, work.scratch, with_sums=True)
+        parts = finished_model(self, work.scratch, with_sums=is_pruned(self.options))
         path = work.folder / _EXPORTED
         export_ngrams(parts, path, self.build.budget, _watching(work, path, parts))
         work.keep(_EXPORTED)
@@ -71,18 +74,16 @@ class IndexStage(Stage):
         return view_frames(_finished_file(self), "predictions", context)
 
     def make(self, work: Work) -> None:
-        from knflow.formats.sqlite_writer import add_index
+        from knflow.formats.sqlite.writer import add_index, copy_without_index
 
-        exported = self.stage("ExportSQLite").target
-        path = work.scratch / SQLITE_NAME
-        shutil.copyfile(exported.folder / _EXPORTED, path)
-        if Fingerprint.of(path) != exported.manifest.files[_EXPORTED]:
-            raise KnflowError(
-                f"{exported.folder / _EXPORTED} has just changed. Run the build again."
-            )
+        exported, path = self.stage("ExportSQLite").target, work.scratch / SQLITE_NAME
+        copy_without_index(Path(exported.path), path)
+        if damage := exported.damage():
+            raise KnflowError(f"{damage} while the index was being built. Run the build again.")
         parts = finished_model(self, work.scratch)
         add_index(parts, path, self.build.budget, _watching(work, path, parts))
         self.publish(work, path)
+        exported.hand_over(work.manifest.published)
 
 
 def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -> None:

@@ -76,7 +76,11 @@ class StageTarget(FileSystemTarget):
     def path(self) -> str:  # type: ignore[override]
         if not (file := self.stage.file_name):
             return str(self.folder)
-        return str((self.workspace.root if self.stage.publishes else self.folder) / file)
+        if self.stage.publishes:
+            return str(self.workspace.root / file)
+        if self.was_built() and (manifest := Manifest.read(self.folder)) and manifest.published:
+            return str(self.workspace.root / next(iter(manifest.published)))
+        return str(self.folder / file)
 
     def __fspath__(self) -> str:
         return self.path
@@ -100,9 +104,24 @@ class StageTarget(FileSystemTarget):
         """Delete the stage's folder, and the files that it published if they are still its own."""
         with self.workspace.turn():
             for name, made in (Manifest.read(self.folder) or Manifest("")).published.items():
-                if Fingerprint.found(self.workspace.root / name, made) == made:
+                if (
+                    self.stage.publishes
+                    and Fingerprint.found(self.workspace.root / name, made) == made
+                ):
                     (self.workspace.root / name).unlink()
             self.workspace.discard(self.name)
+
+    def hand_over(self, published: dict[str, Fingerprint]) -> None:
+        """Delete this stage's file, and let one that a later stage has published stand for it."""
+        manifest = Manifest.read(self.folder)
+        assert manifest and self.stage.file_name
+        manifest.files, manifest.published = {}, dict(published)
+        with self.workspace.scratch("manifest") as scratch:
+            manifest.write(scratch)
+            (scratch / NAME).replace(self.folder / NAME)
+        (self.folder / self.stage.file_name).unlink(missing_ok=True)
+        with snapshot() as seen:
+            seen.intact[self.folder] = manifest
 
     def to_frame(self, context: str | None = None, limit: int | None = None) -> "pd.DataFrame":
         """Return the stage's table, as `Stage.to_frame` does."""

@@ -178,12 +178,12 @@ def perplexity_command(
 @json_flag
 def info_command(model_path: str, verify: bool, unit: str | None, as_json: bool) -> None:
     """Show a model's facts: its n-gram counts, discounts, options and input."""
-    from knflow.query.loading import trie_behind
+    from knflow.query.loading import verify_model
     from knflow.query.model import scorer_of
 
     model = knflow.Model(model_path, unit=unit)
     if verify:
-        trie_behind(scorer_of(model), "--verify").verify()
+        verify_model(scorer_of(model))
     facts = {"path": str(model.path), "order": model.order, **model.info.as_json()}
     if as_json:
         print_json(facts)

@@ -1,19 +1,21 @@
-"""Open model.sqlite, and read its index. This module loads no kernels, so it starts quickly."""
+"""Open model.sqlite. This module loads no kernels, so it starts quickly."""
 
 import json
 import sqlite3
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from knflow.errors import ModelError
-from knflow.formats import sqlite_schema as schema
 from knflow.formats.info import ModelInfo, check_version, damaged
+from knflow.formats.sqlite import schema
+from knflow.text.spelling import Spelling
 from knflow.text.vocabulary import Vocabulary
 
 MAGIC = b"SQLite format 3\0"
+_ROWS_AT_ONCE = 1 << 14
 
 
 class Database:
@@ -32,14 +34,15 @@ class Database:
         if application != schema.APPLICATION_ID:
             raise ModelError(f"{path} is a database, but not a knflow model. Name another file.")
         check_version(path, version, schema.VERSION)
+        self.version = version
         address = f"{path.resolve().as_uri()}?mode=ro&immutable=1"
         self._connection = sqlite3.connect(address, uri=True, check_same_thread=False)
         try:
-            facts = {
+            self.facts = {
                 key: json.loads(value)
                 for key, value in self.query("SELECT key, value FROM metadata")
             }
-            self.info = ModelInfo.from_json(facts)
+            self.info = ModelInfo.from_json(self.facts)
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise damaged(path, f"its metadata: {error}") from None
 
@@ -51,42 +54,45 @@ class Database:
         try:
             with self._lock:
                 return self._connection.execute(sql, values).fetchall()
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise damaged(self.path, error) from None
 
-    def lines(self, rest: str, *values: Any) -> bytes:
-        """The BLOBs that `SELECT rest` gives, with a line feed after each row."""
+    def batches(self, sql: str, *values: Any) -> Iterator[list[tuple[Any, ...]]]:
+        """Yield a long result some thousands of rows at a time, as a tuple for each column."""
         try:
-            return b"\n".join(
-                [*next(zip(*self.query(f"SELECT {rest}", *values), strict=True), ()), b""]
-            )
-        except TypeError:
-            raise damaged(self.path, "a row is empty") from None
+            with self._lock:
+                cursor = self._connection.execute(sql, values)
+            while True:
+                with self._lock:
+                    rows = cursor.fetchmany(_ROWS_AT_ONCE)
+                if not rows:
+                    return
+                yield list(zip(*rows, strict=True))
+        except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
+            raise damaged(self.path, error) from None
+
+    @cached_property
+    def has_index(self) -> bool:
+        """Whether BuildIndex has been over it, and not only ExportSQLite."""
+        return bool(self.query("SELECT 1 FROM sqlite_master WHERE name = 'predictions'"))
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        vocabulary = Vocabulary(self.lines("CAST(token AS BLOB) FROM vocabulary ORDER BY id"))
+        sql = (
+            "SELECT CAST(token || char(10) AS BLOB) FROM vocabulary WHERE token NOTNULL ORDER BY id"
+        )
+        vocabulary = Vocabulary(b"".join(b"".join(tokens) for (tokens,) in self.batches(sql)))
         if len(vocabulary) != self.info.ngrams[0]:
             raise damaged(self.path, "its vocabulary has the wrong size")
         return vocabulary
 
-    def context_key(self, context: Sequence[int]) -> bytes:
-        tokens = map(self.vocabulary.tokens.__getitem__, context)
-        return (
-            ("" if self.info.text.unit == "char" else " ")
-            .join(tokens)
-            .encode(errors="surrogateescape")
-        )
+    @cached_property
+    def spelling(self) -> Spelling:
+        return Spelling(self.vocabulary, self.info.text.unit)
 
-    def ranking(self, context: Sequence[int]) -> list[list[Any]] | None:
-        """A context's row in the index, if it was seen: per mode, id, probability, id, …"""
-        rows = self.query(
-            "SELECT r.data FROM contexts AS c CROSS JOIN rankings AS r ON r.id = c.id "
-            "WHERE c.context = CAST(? AS TEXT) AND c.n = ?",
-            self.context_key(context),
-            len(context) + 1,
+    def context_key(self, context: Sequence[int]) -> bytes:
+        """Return the text of a context, as the bytes that the database holds."""
+        tokens = self.vocabulary.tokens
+        return self.spelling.spell([tokens[each] for each in context]).encode(
+            errors="surrogateescape"
         )
-        try:
-            return json.loads(rows[0][0]) if rows else None
-        except (ValueError, TypeError):
-            raise damaged(self.path, "a row of its index is not JSON") from None

@@ -1,0 +1,44 @@
+"""Spell whole tables of contexts at once, by the rule of `knflow.text.spelling`."""
+
+import numpy as np
+
+from knflow.arrays import Ids, Integers
+from knflow.formats.printing import MARK, TOKEN, Printed, render
+from knflow.text.spelling import Spelling
+from knflow.text.vocabulary import Vocabulary
+
+
+class ContextPrinter:
+    """Prints contexts. Any thread may use it."""
+
+    def __init__(self, vocabulary: Vocabulary, unit: str) -> None:
+        self._spelling, self._size = Spelling(vocabulary, unit), len(vocabulary)
+        self._pieces, self._joint = vocabulary, b" "
+        if self._spelling.by_character:  # Each token has a second id, for itself with a space.
+            self._pieces = Vocabulary(vocabulary.data + vocabulary.data.replace(b"\n", b" \n"))
+            self._joint = b""
+            cuts = [(t[:at], t[at]) for t in self._spelling.long_tokens for at in range(1, len(t))]
+            self._may_start = np.isin(vocabulary.tokens, [start for start, _ in cuts])
+            self._may_go_on = np.isin([t[:1] for t in vocabulary.tokens], [c for _, c in cuts])
+
+    def _with_spaces(self, contexts: Ids) -> Ids:
+        """Give its second id to each token that a space must follow. Few need a closer look."""
+        if not self._spelling.by_character or contexts.shape[1] < 2:
+            return contexts
+        doubtful = self._may_start.take(contexts[:, :-1]) & self._may_go_on.take(contexts[:, 1:])
+        rows, tokens = np.flatnonzero(doubtful.ravel()), self._spelling.vocabulary.tokens
+        contexts = contexts.copy() if len(rows) else contexts
+        for row in np.unique(rows // doubtful.shape[1]).tolist():
+            pieces = self._spelling.pieces([tokens[token] for token in contexts[row].tolist()])
+            contexts[row] += [self._size * piece.endswith(" ") for piece in pieces]
+        return contexts
+
+    def printed(self, contexts: Ids) -> Printed:
+        """Print a line for each context, with marks at its start, its second token and its end."""
+        rows, width = contexts.shape
+        if not width:
+            starts: Integers = np.arange(rows).repeat(3).reshape(rows, 3)
+            return Printed(np.full(rows, ord("\n"), np.uint8), starts)
+        first = TOKEN + self._joint if width > 1 else TOKEN
+        template = MARK + first + MARK + self._joint.join([TOKEN] * (width - 1)) + MARK + b"\n"
+        return render(template, list(self._with_spaces(contexts).T), self._pieces)

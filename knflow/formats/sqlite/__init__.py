@@ -1,0 +1,1 @@
+"""model.sqlite: an n-gram model and its prediction index, for any SQLite client."""

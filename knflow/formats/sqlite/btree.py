@@ -1,0 +1,181 @@
+"""Fill an empty WITHOUT ROWID table by writing its b-tree's pages straight into the file.
+
+SQLite has one writer, which inserts a row at a time. Rows that are already sorted and encoded need
+only be cut into pages, and every page comes out full. The format is stable, and is described in
+https://www.sqlite.org/fileformat2.html, sections 1.6 and 1.7.
+
+Such a table is an *index b-tree*: between each two pages, one row moves up into their parent.
+"""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from knflow.arrays import Bytes, Integers, offsets_of
+from knflow.formats.sqlite.records import Cells
+from knflow.formats.sqlite.schema import PAGE_SIZE
+from knflow.intrinsics import copy
+from knflow.jit import inlined, kernel
+
+_LEAF, _INTERIOR = 0x0A, 0x02
+_POINTER = 4  # The bytes of a page number.
+_MOST_LOCAL = (PAGE_SIZE - 12) * 64 // 255 - 23  # A longer record goes on in overflow pages,
+_LEAST_LOCAL = (PAGE_SIZE - 12) * 32 // 255 - 23  # and keeps at least so much in its cell.
+_PAGE_COUNT_AT = 28  # In the file's header.
+LOCK_PAGE = (1 << 30) // PAGE_SIZE + 1  # SQLite locks bytes of this page, and stores nothing in it.
+_PAGES_AT_ONCE = 256
+
+
+@inlined
+def _put_short(page: Bytes, at: int, value: int) -> None:
+    page[at], page[at + 1] = value >> 8, value & 255
+
+
+@kernel
+def _cut_pages(offsets: Integers, header: int, stops: Integers) -> int:
+    """Find the cell that follows each full page, and moves up. Returns the number of pages.
+
+    A page is cut only if at least one more cell follows that one, to start the next page with.
+    """
+    pages = first = 0
+    for cell in range(len(offsets) - 2):
+        if header + 2 * (cell + 1 - first) + offsets[cell + 1] - offsets[first] > PAGE_SIZE:
+            stops[pages], pages, first = cell, pages + 1, cell + 1
+    return pages
+
+
+@kernel
+def _fill_pages(
+    data: Bytes, offsets: Integers, header: int, first: int, stops: Integers, pages: Bytes
+) -> None:
+    """Lay out zeroed `pages`, each with the cells up to its stop.
+
+    An interior page ends its header with its last child, which is the first field of the next cell.
+    """
+    for index in range(len(stops)):
+        page, stop = pages[index], stops[index]
+        size = offsets[stop] - offsets[first]
+        page[0] = _LEAF if header == 8 else _INTERIOR
+        _put_short(page, 3, stop - first)
+        _put_short(page, 5, PAGE_SIZE - size)
+        copy(page.ctypes.data + 8, data.ctypes.data + offsets[stop], header - 8)
+        for cell in range(first, stop):
+            _put_short(page, header + 2 * (cell - first), PAGE_SIZE + offsets[cell] - offsets[stop])
+        copy(page.ctypes.data + PAGE_SIZE - size, data.ctypes.data + offsets[first], size)
+        first = stop + 1
+
+
+def _pointers(numbers: Iterable[int] | Integers) -> Bytes:
+    return np.array(numbers, ">u4").view(np.uint8)
+
+
+class _Pages:
+    """The end of a database file, where new pages go."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.count = file, file.seek(0, os.SEEK_END) // PAGE_SIZE
+
+    def next_numbers(self, count: int) -> Integers:
+        numbers = np.arange(count) + self.count + 1
+        return numbers + ((numbers >= LOCK_PAGE) & (self.count < LOCK_PAGE))
+
+    def put(self, number: int, pages: Bytes) -> None:
+        self.file.seek((number - 1) * PAGE_SIZE)
+        self.file.write(pages.data)
+
+    def append(self, pages: Bytes) -> Integers:
+        """Write (pages, PAGE_SIZE) bytes, and return the numbers that those pages got."""
+        numbers = self.next_numbers(len(pages))
+        cut = int(np.searchsorted(numbers, LOCK_PAGE))
+        for start, stop in ((0, cut), (cut, len(pages))):
+            if start < stop:
+                self.put(int(numbers[start]), pages[start:stop])
+                self.count = int(numbers[stop - 1])
+        return numbers
+
+
+class _Tier:
+    """One height of the tree. Above the leaves, each cell starts with the page to its left."""
+
+    def __init__(self, pages: _Pages, is_leaf: bool) -> None:
+        self._pages, self._header = pages, 8 if is_leaf else 8 + _POINTER
+        self._waiting = Cells.empty()
+        self._parent: _Tier | None = None
+
+    def _laid_out(self, cells: Cells, first: int, stops: Integers) -> Bytes:
+        pages = np.zeros((len(stops), PAGE_SIZE), np.uint8)
+        _fill_pages(cells.data, cells.offsets, self._header, first, stops, pages)
+        return pages
+
+    def _write(self, cells: Cells, stops: Integers) -> None:
+        """Write a page for each stop, send the cells at the stops up, and keep what is left."""
+        first = 0
+        for start in range(0, len(stops), _PAGES_AT_ONCE):
+            some = stops[start : start + _PAGES_AT_ONCE]
+            numbers = self._pages.append(self._laid_out(cells, first, some))
+            rising, first = cells.take(some), int(some[-1]) + 1
+            places = rising.offsets[:-1, None] + np.arange(_POINTER)
+            if self._header == 8:
+                data = np.insert(rising.data, places[:, 0].repeat(_POINTER), _pointers(numbers))
+                rising = Cells(data, offsets_of(rising.sizes + _POINTER))
+            else:
+                rising.data[places.ravel()] = _pointers(numbers)
+            self._parent = self._parent or _Tier(self._pages, is_leaf=False)
+            self._parent.add(rising)
+        self._waiting = Cells.concatenate([cells.slice(first, len(cells))])
+
+    def add(self, cells: Cells) -> None:
+        cells = Cells.concatenate([self._waiting, cells])
+        stops = np.empty(len(cells), np.int64)
+        self._write(cells, stops[: _cut_pages(cells.offsets, self._header, stops)])
+
+    def finish(self, root: int, last_child: int = 0) -> None:
+        """Write the last page of this tier and of those above it. The topmost goes to `root`."""
+        cells = self._waiting
+        if self._header + 2 * len(cells) + cells.offsets[-1] > PAGE_SIZE:
+            self._write(cells, np.array([len(cells) - 2]))
+        cells = Cells(np.append(self._waiting.data, _pointers([last_child])), self._waiting.offsets)
+        page = self._laid_out(cells, 0, np.array([len(cells)]))
+        if self._parent:
+            self._parent.finish(root, int(self._pages.append(page)[0]))
+        else:
+            self._pages.put(root, page)
+
+
+def _spilled(cell: Bytes, pages: _Pages) -> Cells:
+    """Move the end of a long record into a chain of overflow pages. Returns what stays."""
+    start, room = int(np.argmax(cell < 128)) + 1, PAGE_SIZE - _POINTER
+    local = _LEAST_LOCAL + (len(cell) - start - _LEAST_LOCAL) % room
+    stop = start + (local if local <= _MOST_LOCAL else _LEAST_LOCAL)
+    content = np.pad(cell[stop:], (0, -(len(cell) - stop) % room)).reshape(-1, room)
+    numbers = pages.next_numbers(len(content))
+    links = _pointers(np.append(numbers[1:], 0)).reshape(-1, _POINTER)
+    pages.append(np.hstack([links, content]))
+    return Cells(np.append(cell[:stop], _pointers(numbers[:1])), np.array([0, stop + _POINTER]))
+
+
+def _without_overflow(cells: Cells, pages: _Pages) -> Cells:
+    parts, first = [], 0
+    for row in np.flatnonzero(cells.sizes > _MOST_LOCAL + 2).tolist():  # Its size takes 2 bytes.
+        cell = cells.data[cells.offsets[row] : cells.offsets[row + 1]]
+        parts += [cells.slice(first, row), _spilled(cell, pages)]
+        first = row + 1
+    return Cells.concatenate([*parts, cells.slice(first, len(cells))]) if parts else cells
+
+
+def fill_table(path: Path, root: int, batches: Iterable[Cells]) -> None:
+    """Write rows, in the order of their primary key, into the empty table at page `root`.
+
+    No connection to the database may be open.
+    """
+    with path.open("r+b") as file:
+        pages = _Pages(file)
+        leaves = _Tier(pages, is_leaf=True)
+        for cells in batches:
+            leaves.add(_without_overflow(cells, pages))
+        leaves.finish(root)
+        file.seek(_PAGE_COUNT_AT)
+        file.write(pages.count.to_bytes(4))

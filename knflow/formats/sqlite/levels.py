@@ -1,0 +1,157 @@
+"""Read the n-grams of model.sqlite back into levels: all of them, or those that a text needs."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import compress, pairwise
+from typing import Any
+
+import numpy as np
+
+from knflow.arrays import Floats, Ids, Integers, group_sums
+from knflow.estimate.counting import with_sums
+from knflow.estimate.keys import newest_first_order
+from knflow.estimate.listing import distinct_rows, rows_of_contexts
+from knflow.estimate.tables import Level
+from knflow.formats.context_text import ContextPrinter
+from knflow.formats.info import damaged
+from knflow.formats.parsing import json_numbers
+from knflow.formats.parts import ModelParts
+from knflow.formats.sqlite import version1
+from knflow.formats.sqlite.database import Database
+from knflow.formats.sqlite.schema import KEY, KEYS, LOG10_SCALE, MINUS_INFINITY
+from knflow.text.vocabulary import BEGIN, END, UNKNOWN
+
+_COLUMNS = (
+    f"n, CAST(context AS BLOB), ifnull(backoff, {MINUS_INFINITY}), "
+    "CAST(sums AS BLOB), CAST(successors AS BLOB)"
+)
+
+
+def _parse(database: Database, n: int, columns: Sequence[Sequence[Any]]) -> Level:
+    """Turn rows of one order into a level. A context has a place in it for each of its parts."""
+    contexts, backoffs, sums, successors = columns
+    numbers, offsets = json_numbers(successors)
+    width = len((json.loads(max(successors, key=len)) or [[0, 0]])[0])
+    fields, (sizes, rests) = numbers.reshape(-1, width), np.divmod(np.diff(offsets), width)
+    if rests.any() or not np.isfinite(np.delete(fields, 1, axis=1)).all():
+        raise ValueError("a row has the wrong shape")
+
+    def integers(column: int) -> Integers | None:
+        return fields[:, column].astype(np.int64) if column < width else None
+
+    def log10s(scaled: Floats) -> Any:
+        return (scaled / LOG10_SCALE).astype(np.float32)
+
+    tokens = database.spelling.split(b"\n".join(contexts).decode(errors="surrogateescape"))
+    ids = database.vocabulary.ids_of(tokens, UNKNOWN).reshape(len(sizes), n - 1)
+    level = Level(
+        ids,
+        sizes,
+        fields[:, 0].astype(np.int32),
+        log10s(fields[:, 1]),
+        log10s(np.array(backoffs, np.float64)),
+        counts=integers(2),
+        ends=integers(3),
+    )
+    if not database.facts["has_sums"]:
+        return level
+    level, (stored, offsets) = with_sums(level), json_numbers(sums)
+    for found, first in ((level.starts, 0), (level.middles, 4)):
+        if found is not None:
+            found[np.diff(offsets) > 0] = stored.reshape(-1, 8)[:, first : first + 4]
+    return level
+
+
+def _read_pieces(database: Database, source: str, *values: Any) -> Iterator[Level]:
+    for orders, *columns in database.batches(f"SELECT {_COLUMNS} FROM {source}", *values):
+        of_row = np.array(orders)
+        for n in set(orders):
+            chosen = (of_row == n).tolist()
+            yield _parse(database, n, [list(compress(column, chosen)) for column in columns])
+
+
+def _whole_contexts(level: Level) -> Level:
+    """Put a level's contexts in their order, and join the parts of each. The first has the sums."""
+    level = level.take(newest_first_order(level.contexts)) if level.n > 1 else level
+    is_new = np.ones(len(level.sizes), np.bool_)
+    is_new[1:] = (level.contexts[1:] != level.contexts[:-1]).any(axis=1)
+    firsts = np.flatnonzero(is_new)
+    kept = {
+        name: c[firsts] for name in Level.PER_CONTEXT if (c := getattr(level, name)) is not None
+    }
+    return replace(
+        level, **kept | {"sizes": group_sums(level.sizes, np.append(firsts, len(is_new)))}
+    )
+
+
+def _assembled(database: Database, pieces: Iterable[Level], orders: Iterable[int]) -> list[Level]:
+    found: dict[int, list[Level]] = {n: [] for n in orders}
+    try:
+        for piece in pieces:
+            for ids in (piece.contexts, piece.tokens):
+                if ids.min(initial=0) < 0 or ids.max(initial=0) >= database.info.ngrams[0]:
+                    raise ValueError("a row has a token that is not in the vocabulary")
+            found[piece.n].append(piece)
+    except (ValueError, TypeError, LookupError, OverflowError) as error:
+        raise damaged(database.path, error) from None
+    return [
+        _whole_contexts(Level.concatenate(found.pop(n) or [Level.empty(n)])) for n in list(found)
+    ]
+
+
+def _complete(database: Database, levels: list[Level]) -> list[Level]:
+    for level in levels:
+        if len(level) != database.info.ngrams[level.n - 1]:
+            raise damaged(database.path, f"some n-grams of order {level.n} are missing")
+    return levels
+
+
+def _checked(database: Database, levels: list[Level]) -> ModelParts:
+    for lower, level in pairwise(levels):
+        if (rows_of_contexts(level.contexts, lower) < 0).any():
+            raise damaged(database.path, f"a context of order {level.n} is not among the n-grams")
+    return ModelParts.of(database.info, database.vocabulary, levels)
+
+
+def read_parts(database: Database) -> ModelParts:
+    """Read the whole model into memory."""
+    orders = range(1, database.info.order + 1)
+    pieces = _read_pieces(database, "contexts")
+    if database.version == 1:
+        pieces = (piece for n in orders for piece in version1.read_pieces(database, n))
+    return _checked(database, _complete(database, _assembled(database, pieces, orders)))
+
+
+class Excerpts:
+    """Reads the few rows that the scores of a text depend on."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._printer = ContextPrinter(database.vocabulary, database.info.text.unit)
+        [self._unigrams] = _complete(database, [self._level(np.empty((1, 0), np.int32))])
+
+    def _level(self, contexts: Ids) -> Level:
+        database, n, printed = (
+            self._database,
+            contexts.shape[1] + 1,
+            self._printer.printed(contexts),
+        )
+        starts, stops = printed.marks[:, 0], printed.marks[:, -1]
+        keys = [json.dumps((starts << 32 | stops - starts).tolist()), printed.text.data]
+        pieces = _read_pieces(database, f"{KEYS} CROSS JOIN contexts ON context = {KEY}", *keys)
+        if database.version == 1:
+            pieces = version1.read_pieces(database, n, keys)
+        return replace(_assembled(database, pieces, [n])[0], starts=None, middles=None)
+
+    def parts_for(self, ids: Ids) -> ModelParts:
+        """Return a smaller model that answers as the whole one does, anywhere in these ids."""
+        history = np.append(BEGIN, np.where(ids == END, BEGIN, np.maximum(ids, 0))).astype(np.int32)
+        levels = [self._unigrams]
+        for n in range(2, self._database.info.order + 1):
+            if len(history) < n - 1:
+                levels.append(Level.empty(n))
+            else:
+                windows = np.lib.stride_tricks.sliding_window_view(history, n - 1)
+                levels.append(self._level(distinct_rows(windows)[0]))
+        return _checked(self._database, levels)

@@ -1,0 +1,171 @@
+"""Rows in SQLite's own record format (https://www.sqlite.org/fileformat2.html, section 2.1).
+
+A *cell* is a row as a b-tree page holds it: the size of its record, and then the record. A record
+is a header, with its own size and a serial type for each column, and then the columns' bytes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy import uint64
+
+from knflow.arrays import Array, Bytes, Int, Integers, offsets_of
+from knflow.intrinsics import copy, store, swap_bytes
+from knflow.jit import inlined, kernel
+from knflow.text.byte_strings import joined_strings, sum_of_hashes
+
+NULL = -(1 << 62)  # In a column of integers. It is how minus infinity is held as fixed point, too.
+_TEXT = 13  # The serial type of an empty text. Each byte adds 2.
+
+
+@dataclass(frozen=True)
+class Texts:
+    """A column of text: row i is data[starts[i]:stops[i]]."""
+
+    data: Bytes
+    starts: Integers
+    stops: Integers
+
+    @classmethod
+    def of(cls, values: Sequence[bytes]) -> Self:
+        offsets = offsets_of(np.fromiter(map(len, values), np.int64, len(values)))
+        return cls(np.frombuffer(bytearray().join(values), np.uint8), offsets[:-1], offsets[1:])
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Rows as cells, one after another: row i is data[offsets[i]:offsets[i + 1]]."""
+
+    data: Bytes
+    offsets: Integers
+
+    @classmethod
+    def empty(cls) -> Self:
+        return cls(np.empty(0, np.uint8), np.zeros(1, np.int64))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Cells"]) -> Self:
+        data = np.concatenate([part.data[part.offsets[0] : part.offsets[-1]] for part in parts])
+        return cls(data, offsets_of(np.concatenate([part.sizes for part in parts])))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def sizes(self) -> Integers:
+        return np.diff(self.offsets)
+
+    def slice(self, start: int, stop: int) -> Self:
+        return type(self)(self.data, self.offsets[start : stop + 1])
+
+    def take(self, rows: Integers) -> Self:
+        return type(self)(*joined_strings(self.data, self.offsets[rows], self.sizes[rows]))
+
+    def checksum(self) -> int:
+        """Return a sum over the rows, which so does not depend on their order."""
+        return sum_of_hashes(self.data, self.offsets) % (1 << 64)
+
+
+@inlined
+def _varint_size(value: int) -> int:
+    size = 1
+    while value >> 7 * size:
+        size += 1
+    return size
+
+
+@inlined
+def _put_varint(value: int, out: Bytes, at: int) -> int:
+    for shift in range(7 * _varint_size(value) - 7, 0, -7):
+        out[uint64(at)] = value >> shift | 128
+        at += 1
+    out[uint64(at)] = value & 127
+    return at + 1
+
+
+@inlined
+def read_varint(data: Bytes, at: int) -> tuple[Int, int]:
+    """The variable-length integer at `at`, and where it ends."""
+    value: Int = 0
+    while data[uint64(at)] > 127:
+        value, at = value << 7 | data[uint64(at)] & 127, at + 1
+    return value << 7 | data[uint64(at)], at + 1
+
+
+@inlined
+def _serial_type(value: int, size: int) -> tuple[int, int]:
+    """A field's serial type and its bytes. `size` is that of a text, or negative for an integer."""
+    if size >= 0:
+        return _TEXT + 2 * size, size
+    if value == NULL:
+        return 0, 0
+    if 0 <= value <= 1:
+        return 8 + value, 0
+    bits = value ^ value >> 63
+    size = 1 + (bits >= 1 << 7) + (bits >= 1 << 15) + (bits >= 1 << 23)
+    return (size, size) if bits < 1 << 31 else (5, 6) if bits < 1 << 47 else (6, 8)
+
+
+@kernel
+def _write_cells(values: Integers, sizes: Integers, out: Bytes, offsets: Integers) -> None:
+    """`values` and `sizes` are (columns, rows). A text's value is its address.
+
+    The header's size must fit in a byte, as it does for up to 25 columns.
+    """
+    at = 0
+    for row in range(values.shape[1]):
+        header, body = 1, 0
+        for column in range(len(values)):
+            serial, size = _serial_type(values[column, row], sizes[column, row])
+            header, body = header + _varint_size(serial), body + size
+        offsets[row] = at
+        in_header = _put_varint(header + body, out, at)
+        out[uint64(in_header)], at, in_header = header, in_header + header, in_header + 1
+        for column in range(len(values)):
+            value = values[column, row]
+            serial, size = _serial_type(value, sizes[column, row])
+            in_header = _put_varint(serial, out, in_header)
+            if serial >= _TEXT:
+                copy(out.ctypes.data + at, value, size)
+            elif size:
+                store(out.ctypes.data + at, swap_bytes(value << 64 - 8 * size))
+            at += size
+    offsets[values.shape[1]] = at
+
+
+def cells_of(columns: Sequence[Texts | Array | int], rows: int) -> Cells:
+    """Encode a table. Each column holds text, or integers, or one integer for all the rows."""
+    values = np.empty((len(columns), rows), np.int64)
+    sizes = np.full((len(columns), rows), -1, np.int64)
+    room = rows * (6 + 9 * len(columns)) + 8
+    for index, column in enumerate(columns):
+        if isinstance(column, Texts):
+            np.add(column.starts, column.data.ctypes.data, out=values[index])
+            room += int(np.subtract(column.stops, column.starts, out=sizes[index]).sum())
+        else:
+            values[index] = column
+    out, offsets = np.empty(room, np.uint8), np.empty(rows + 1, np.int64)
+    _write_cells(values, sizes, out, offsets)
+    return Cells(out[: offsets[-1]], offsets)
+
+
+@kernel
+def _find_keys(data: Bytes, offsets: Integers, starts: Integers, stops: Integers) -> int:
+    at = row = 0
+    while at < len(data):
+        offsets[row] = at
+        size, at = read_varint(data, at)
+        starts[row] = at + data[uint64(at)]
+        stops[row] = starts[row] + (read_varint(data, at + 1)[0] - _TEXT) // 2
+        at, row = at + size, row + 1
+    offsets[row] = at
+    return row
+
+
+def parse_cells(data: Bytes, rows: int) -> tuple[Cells, Texts]:
+    """Find the cells in bytes that `cells_of` wrote, and their first column, which is text."""
+    offsets, (starts, stops) = np.empty(rows + 1, np.int64), np.empty((2, rows), np.int64)
+    _find_keys(data, offsets, starts, stops)
+    return Cells(data, offsets), Texts(data, starts, stops)

@@ -1,0 +1,98 @@
+"""Print a model's levels as the rows of the tables that `schema` describes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from knflow.arrays import Array, Ids, Integers, as_bytes, batches, ranges
+from knflow.estimate.counting import with_sums
+from knflow.estimate.ranking import Ranking
+from knflow.estimate.tables import Level
+from knflow.formats.context_text import ContextPrinter
+from knflow.formats.printing import INTEGER, ITEMS, MARK, Printed, fixed_point, render
+from knflow.formats.sqlite.records import NULL, Cells, Texts, cells_of
+from knflow.formats.sqlite.schema import PART_SUCCESSORS, RANKING_SCALE
+from knflow.text.vocabulary import Vocabulary
+
+_BATCH = 1 << 16  # The n-grams that are printed together.
+
+
+def _texts(printed: Printed, rows: Integers | slice = slice(None)) -> Texts:
+    return Texts(printed.text, printed.marks[rows, 0], printed.marks[rows, -1])
+
+
+def _array_of(columns: int) -> bytes:
+    return b"[%s]" % b",".join([INTEGER] * columns)
+
+
+def _json_lists(sizes: Integers, columns: list[Array]) -> Texts:
+    """Print one JSON array per size, of so many arrays with a value from each column."""
+    template = MARK + b"[" + ITEMS + b"]" + MARK
+    return _texts(render(template, [sizes], None, _array_of(len(columns)), columns))
+
+
+def vocabulary_rows(vocabulary: Vocabulary) -> Iterator[Cells]:
+    for start in range(0, len(vocabulary), _BATCH):
+        offsets = vocabulary.offsets[start : start + _BATCH + 1]
+        ids = np.arange(start, start + len(offsets) - 1)
+        tokens = Texts(as_bytes(vocabulary.data), offsets[:-1], offsets[1:] - 1)
+        yield cells_of([ids, tokens], len(ids))
+
+
+def _eight_sums(level: Level) -> Integers:
+    assert level.starts is not None
+    return np.hstack([level.starts, 0 * level.starts if level.middles is None else level.middles])
+
+
+def _stored_sums(level: Level, pruned: bool, first_rows: Integers, rows: int) -> Texts:
+    """The column `sums`: for the contexts that span several rows, or have lost successors."""
+    starts, stops = np.zeros((2, rows), np.int64)
+    if level.counts is None or (pruned and level.starts is None):
+        return Texts(np.empty(0, np.uint8), starts, stops)
+    is_stored = level.sizes > PART_SUCCESSORS
+    if pruned:
+        sums = _eight_sums(level)
+        is_stored |= (sums != _eight_sums(with_sums(level))).any(axis=1)
+        sums = sums[is_stored]
+    else:
+        sums = _eight_sums(with_sums(level.take(np.flatnonzero(is_stored))))
+    printed = render(MARK + _array_of(8) + MARK, list(sums.T))
+    starts[first_rows[is_stored]], stops[first_rows[is_stored]] = printed.marks.T
+    return Texts(printed.text, starts, stops)
+
+
+def context_rows(level: Level, printer: ContextPrinter, pruned: bool) -> Iterator[Cells]:
+    """Yield the rows of `contexts` in batches. A context's parts come in their order."""
+    for start, stop in batches(level.sizes + 1, _BATCH):
+        batch = level.slice(start, stop)
+        parts = np.maximum(-(-batch.sizes // PART_SUCCESSORS), 1)
+        context, part = np.arange(len(parts)).repeat(parts), ranges(0 * parts, parts)
+        sizes = np.minimum(batch.sizes[context] - part * PART_SUCCESSORS, PART_SUCCESSORS)
+        names = printer.printed(batch.contexts)
+        counts = [column for column in (batch.counts, batch.ends) if column is not None]
+        columns: list[Texts | Array | int] = [
+            _texts(names, context),
+            part,
+            level.n,
+            (names.marks[:, 1] - names.marks[:, 0])[context],
+            fixed_point(batch.log10_backoffs)[context],
+            _stored_sums(batch, pruned, np.flatnonzero(part == 0), len(part)),
+            _json_lists(sizes, [batch.tokens, fixed_point(batch.log10_probabilities), *counts]),
+        ]
+        yield cells_of(columns, len(part))
+
+
+def ranking_rows(
+    contexts: Ids, rankings: list[Ranking], depths: list[Integers], printer: ContextPrinter
+) -> Iterator[Cells]:
+    """Yield the rows of `rankings`, from the precise ranking and, if there is one, the fast one.
+
+    `depths` says, for each of them, how many tokens to store for each context.
+    """
+    for start, stop in batches(depths[0] + 1, _BATCH):
+        columns: list[Texts | int] = [_texts(printer.printed(contexts[start:stop]))]
+        for ranking, depth in zip(rankings, depths, strict=True):
+            places = ranges(ranking.offsets[start:stop], depth[start:stop])
+            scaled = np.maximum(np.rint(ranking.log10_probabilities[places] * RANKING_SCALE), NULL)
+            columns.append(_json_lists(depth[start:stop], [ranking.tokens[places], scaled]))
+        yield cells_of([*columns, NULL][:3], stop - start)

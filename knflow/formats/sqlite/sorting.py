@@ -1,0 +1,73 @@
+"""Sort rows by their context's text, in bounded memory.
+
+Shards group the contexts by their newest token, and a table keeps them in the order of their
+bytes. So each batch of rows is cut into ranges of text, and then each range is sorted on its own.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from knflow.arrays import as_bytes
+from knflow.estimate.keys import sorted_order
+from knflow.formats.parts import ModelParts, Shard
+from knflow.formats.spool import Spool
+from knflow.formats.sqlite.records import Cells, parse_cells
+from knflow.parallel import Budget, Progress, ordered_map
+from knflow.text.byte_strings import byte_order, ranges_of
+from knflow.text.spelling import Spelling
+
+_Piece = tuple[int, int, Callable[[], bytes]]  # Its range, its rows, and the way to their bytes.
+
+
+def _borders(parts: ModelParts, ranges: int) -> list[bytes]:
+    """Texts that cut the contexts into about so many ranges of equal weight."""
+    spelling = Spelling(parts.vocabulary, parts.info.text.unit)
+    starts = (np.trim_zeros(start, "b").tolist() for start in parts.plan_by_oldest(ranges).starts)
+    texts = (spelling.spell(list(map(parts.vocabulary.token, start))) for start in starts)
+    return sorted({text.encode(errors="surrogateescape") for text in texts if text})
+
+
+def sorted_rows(
+    parts: ModelParts,
+    rows_of: Callable[[Shard | None], Iterable[Cells]],
+    ranges: int,
+    budget: Budget,
+    scratch: Path,
+    progress: Progress,
+) -> Iterator[Cells]:
+    """Yield in order the rows that `rows_of` gives for the unigrams (None) and for each shard."""
+    borders = _borders(parts, ranges)
+    held: dict[int, list[_Piece]] = defaultdict(list)
+
+    def distribute(load: Callable[[], Shard | None]) -> list[_Piece]:
+        pieces = []
+        for cells in rows_of(load()):
+            _, keys = parse_cells(cells.data, len(cells))
+            found = ranges_of(keys.data, keys.starts, keys.stops, borders)
+            cells, sizes = cells.take(sorted_order([found.astype(np.int32)])), np.bincount(found)
+            cuts = cells.offsets[np.append(0, sizes.cumsum())].tolist()
+            for index in np.flatnonzero(sizes).tolist():
+                data = cells.data[cuts[index] : cuts[index + 1]].data
+                pieces.append((index, int(sizes[index]), spool.hold([data])))
+        return pieces
+
+    def in_order(index: int) -> Cells:
+        pieces = held.pop(index)
+        data = np.concatenate([as_bytes(fetch()) for _, _, fetch in pieces])
+        cells, keys = parse_cells(data, sum(rows for _, rows, _ in pieces))
+        del pieces
+        return cells.take(byte_order(keys.data, keys.starts, keys.stops))
+
+    with Spool(budget.spare, scratch) as spool:
+        loaders: list[Callable[[], Shard | None]] = [lambda: None, *parts.shards]
+        for done, pieces in enumerate(ordered_map(distribute, loaders, budget.workers, 8), 1):
+            for piece in pieces:
+                held[piece[0]].append(piece)
+            progress(done / len(loaders) * 0.6)
+        indices = sorted(held)
+        for done, cells in enumerate(ordered_map(in_order, indices, budget.workers), 1):
+            yield cells
+            progress(0.6 + done / len(indices) * 0.4)

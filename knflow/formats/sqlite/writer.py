@@ -1,0 +1,124 @@
+"""Write model.sqlite: first the n-grams, then the prediction index.
+
+SQLite makes the tables, the views and the metadata. The rows are printed and sorted on all cores,
+and go into the file as finished pages.
+"""
+
+import json
+import shutil
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import sqlite_utils
+
+from knflow.errors import KnflowError
+from knflow.estimate.index import rank_shard, rank_unigrams_for_index
+from knflow.formats.context_text import ContextPrinter
+from knflow.formats.parts import ModelParts, Shard
+from knflow.formats.sqlite import schema
+from knflow.formats.sqlite.btree import fill_table
+from knflow.formats.sqlite.checksums import CHECKSUM, metadata_checksum
+from knflow.formats.sqlite.prediction_views import prediction_views
+from knflow.formats.sqlite.records import Cells
+from knflow.formats.sqlite.rows import context_rows, ranking_rows, vocabulary_rows
+from knflow.formats.sqlite.sorting import sorted_rows
+from knflow.parallel import Budget, Progress, unreported
+
+
+@contextmanager
+def _database(path: Path) -> Iterator[Any]:
+    """Open a database with no journal, since the file is private until it is complete."""
+    try:
+        with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+            for pragma in (f"page_size = {schema.PAGE_SIZE}", "auto_vacuum = NONE"):
+                connection.execute(f"PRAGMA {pragma}")
+            connection.executescript("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF")
+            yield sqlite_utils.Database(connection, execute_plugins=False)
+    except sqlite3.OperationalError as error:
+        raise KnflowError(f"cannot write {path}: {error}. Is the disk full or read-only?") from None
+
+
+def _note(database: Any, facts: dict[str, Any]) -> None:
+    rows = ({"key": key, "value": json.dumps(value)} for key, value in facts.items())
+    database["metadata"].insert_all(rows, pk="key", replace=True)
+
+
+def _add_table(path: Path, name: str, batches: Iterable[Cells]) -> None:
+    """Make a table with these sorted rows, and note their checksum."""
+    with _database(path) as database:
+        database.execute(f"CREATE TABLE {name} {schema.TABLES[name]}")
+        [(root,)] = database.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", [name])
+    checksums = []
+
+    def summed(cells: Cells) -> Cells:
+        checksums.append(cells.checksum())
+        return cells
+
+    fill_table(path, root, map(summed, batches))
+    with _database(path) as database:
+        _note(database, {CHECKSUM + name: f"{sum(checksums) % (1 << 64):016x}"})
+
+
+def _add_views(path: Path, views: dict[str, str]) -> None:
+    with _database(path) as database:
+        for name, sql in views.items():
+            database.create_view(name, sql)
+
+
+def export_ngrams(
+    parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
+) -> None:
+    """Make a new database with all but the index. Temporary files go beside it."""
+    info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
+    has_sums = info.counted and not (info.pruned and parts.unigrams.starts is None)
+
+    def rows_of(shard: Shard | None) -> Iterator[Cells]:
+        for level in shard.owned() if shard else [parts.unigrams]:
+            yield from context_rows(level, printer, info.pruned)
+
+    with _database(path) as database:
+        database.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
+        database.execute(f"PRAGMA user_version = {schema.VERSION}")
+        facts = {"format_version": schema.VERSION, "order": info.order, "has_sums": has_sums}
+        facts |= info.as_json()
+        _note(database, facts | {CHECKSUM + "metadata": metadata_checksum(facts)})
+    _add_table(path, "vocabulary", vocabulary_rows(parts.vocabulary))
+    ranges = 2 * budget.pieces(sum(info.ngrams), info.order) - 1
+    _add_table(path, "contexts", sorted_rows(parts, rows_of, ranges, budget, path.parent, progress))
+    _add_views(path, schema.model_views(info.text.boundaries != "none", has_sums))
+
+
+def copy_without_index(source: Path, target: Path) -> None:
+    """Copy a database as `export_ngrams` left it, even if it has been given an index since."""
+    shutil.copyfile(source, target)
+    with _database(target) as database:
+        if not database["rankings"].exists():
+            return
+        for view in ("predictions", "fast_predictions"):
+            database[view].drop()
+        database["rankings"].drop()
+        database.execute("VACUUM INTO ?", [str(compact := target.with_suffix(".compact"))])
+    compact.replace(target)
+
+
+def add_index(
+    parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
+) -> None:
+    """Add the prediction index to a database that `export_ngrams` made from these parts."""
+    info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
+    root = rank_unigrams_for_index(parts.unigrams, info.counted)
+
+    def rows_of(shard: Shard | None) -> Iterator[Cells]:
+        found = [root]
+        if shard:
+            found = rank_shard(root, shard.levels, shard.first_private, info.log10_uniform)
+            found = found[shard.first_owned - 2 :]
+        for ranked in found:
+            yield from ranking_rows(ranked.contexts, ranked.rankings, ranked.depths, printer)
+
+    ranges = budget.pieces(sum(info.ngrams) // 4, info.order)
+    _add_table(path, "rankings", sorted_rows(parts, rows_of, ranges, budget, path.parent, progress))
+    _add_views(path, prediction_views(info))
