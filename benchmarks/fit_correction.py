@@ -21,8 +21,8 @@ from knflow.apps import correction
 from knflow.apps.confusion import channel_of
 from knflow.apps.lexicon import word_log10s
 from knflow.apps.proposals import Evidence, propose
-from knflow.arrays import Floats
 from knflow.query.model import scorer_of
+from knflow.runtime.arrays import Floats
 
 SENTENCES = 4000  # From each source. Half of them get errors: one, or less often two.
 CLEAN_LINES_CHANGED = 0.02  # In the worst period. That leaves room below the limit of 3%.

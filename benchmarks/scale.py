@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import BUILD_INDEX, COMPILE, arguments, corpus, measure, working_in
-from knflow.arrays import offsets_of
 from knflow.formats.knm import Column
 from knflow.formats.trie import Trie
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN
+from knflow.runtime.arrays import offsets_of
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN
 
 SIZES = {"18MB": 18_000_000, "180MB": 180_000_000, "1.8GB": 1_800_000_000}
 _DOCUMENTS, _LENGTH = 8192, 600

@@ -6,13 +6,14 @@ from typing import IO
 
 import numpy as np
 
-from knflow.arrays import Ids, as_bytes
 from knflow.estimate.tables import stored_log10
 from knflow.estimate.unigrams import Unigrams
 from knflow.formats.knm import Column, KnmWriter
 from knflow.formats.knm_fast import trie_of
 from knflow.options import TextOptions
-from knflow.text.vocabulary import FIRST_TOKEN, Vocabulary
+from knflow.runtime.arrays import Ids, as_bytes
+from knflow.text.specials import FIRST_TOKEN
+from knflow.text.vocabulary import Vocabulary
 from knflow.training import TrainOptions, estimate
 
 

@@ -5,21 +5,19 @@ As there, a sentence is words between ASCII spaces, and a model's text options d
 
 import os
 from array import array
-from collections.abc import Iterator
-from functools import total_ordering
+from collections.abc import Callable, Iterator
+from functools import cached_property, total_ordering
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from knflow.formats.arpa_writer import check_expressible
 from knflow.formats.kinds import model_file
-from knflow.jit import direct
 from knflow.options import MAX_ORDER
+from knflow.query.line_scoring import KENLM_WORDS, LineScorer
 from knflow.query.loading import open_scorer, trie_behind
 from knflow.query.trie_kernels import advance
-from knflow.query.trie_walks import score_tokens, scratch_for
-from knflow.text.tokenizer import WordFinder
-from knflow.text.vocabulary import BEGIN, UNK
+from knflow.runtime.kernels import direct
+from knflow.text.specials import BEGIN, UNK
+from knflow.text.words import roles_of
 
 __all__ = [
     "ARPALoadComplain",
@@ -32,7 +30,6 @@ __all__ = [
 ]
 
 _EMPTY = array("q", [0] * MAX_ORDER)
-_NO_SEPARATOR = -2  # To KenLM, a </s> inside a sentence is a word like any other.
 
 
 class LoadMethod:
@@ -98,11 +95,14 @@ class Model:
         self.path = os.path.abspath(os.fsencode(path))
         self._trie = trie_behind(open_scorer(model_file(os.fsdecode(path))), "knflow.kenlm")
         check_expressible(self._trie.info)
-        self._layout, self._index = self._trie.layout, self._trie.vocabulary.index
-        self._finder = WordFinder(self._trie.vocabulary, b" \t\n\r\v\f")
+        self._layout, self._table = self._trie.layout, self._trie.vocabulary.table
+        self._lines = LineScorer(self._trie, KENLM_WORDS, roles_of(b" \t\n\r\v\f"))
         self._begin = State()
-        self._advance = direct(advance, self._layout, _EMPTY, BEGIN, _EMPTY)
         self._begin._cells[0] = (BEGIN + 1) * (self.order > 1)
+
+    @cached_property
+    def _advance(self) -> Callable[..., float]:
+        return direct(advance, self._layout, self._table, _EMPTY, b"", _EMPTY)
 
     @property
     def order(self) -> int:
@@ -110,12 +110,8 @@ class Model:
 
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
         """The log10 probability of a sentence, after <s> if `bos`, and with </s> if `eos`."""
-        ids = self._finder.ids_of(_as_bytes(sentence) + (b" </s> " if eos else b" "))
-        scratch = scratch_for(len(ids))
-        log10s = np.empty(len(ids))
-        return score_tokens(
-            self._layout, ids, bool(bos), _NO_SEPARATOR, 0.0, np.nan, scratch, log10s
-        )
+        is_ascii = type(sentence) is str and sentence.isascii()
+        return self._lines.score(sentence if is_ascii else _as_bytes(sentence), bos, eos)
 
     def perplexity(self, sentence: str | bytes) -> float:
         return float(10.0 ** (-self.score(sentence) / (len(_as_bytes(sentence).split()) + 1)))
@@ -124,15 +120,7 @@ class Model:
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
         """Per word: its log10 probability, the matched n-gram's length, and if it is unknown."""
-        cells = (self._begin._cells if bos else _EMPTY)[:]
-        for token in self._finder.ids_of(
-            _as_bytes(sentence) + (b" </s> " if eos else b" ")
-        ).tolist():
-            yield (
-                self._advance(self._layout, cells, max(token, UNK), cells),
-                cells[-1],
-                token <= UNK,
-            )
+        return self._lines.token_scores(_as_bytes(sentence), bos, eos)
 
     def BeginSentenceWrite(self, state: State) -> None:
         state._cells[:] = self._begin._cells
@@ -142,9 +130,10 @@ class Model:
 
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
         """log10 P(word | in_state). The state after the word is written to `out_state`."""
-        return self._advance(
-            self._layout, in_state._cells, self._index.get(word, UNK), out_state._cells
-        )
+        try:
+            return self._advance(self._layout, self._table, in_state._cells, word, out_state._cells)
+        except UnicodeError:  # It stands for bytes that are not UTF-8.
+            return self.BaseScore(in_state, word.encode(errors="surrogateescape"), out_state)  # type: ignore[arg-type]
 
     def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:
         log10 = self.BaseScore(in_state, word, out_state)
@@ -152,7 +141,7 @@ class Model:
 
     def __contains__(self, word: str | bytes) -> bool:
         text = word if isinstance(word, str) else _as_bytes(word).decode(errors="surrogateescape")
-        return self._index.get(text, UNK) != UNK
+        return self._trie.vocabulary.id_of(text, UNK) != UNK
 
     def __repr__(self) -> str:
         return f"<Model from {os.path.basename(self.path)!r}>"

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from knflow.arrays import Ids
 from knflow.estimate import counting, suffixes
 from knflow.estimate.entropy import prune_by_entropy
 from knflow.estimate.probabilities import (
@@ -23,10 +22,11 @@ from knflow.options import ModelOptions, ReadOptions, TextOptions, VocabularyOpt
 from knflow.query.evaluation import chunks_of
 from knflow.query.model import Model, model_of
 from knflow.query.trie_scorer import TrieScorer
+from knflow.runtime.arrays import Ids
 from knflow.text.account import Account
 from knflow.text.corpus import LEAD, passages, read_ids
 from knflow.text.reader import joined
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.text.specials import FIRST_TOKEN
 from knflow.text.word_list import read_word_list
 
 

@@ -20,8 +20,8 @@ from luigi.task import flatten
 
 from knflow.errors import KnflowError, OptionError
 from knflow.estimate.probabilities import check_smoothing
-from knflow.files import publish
 from knflow.options import Options
+from knflow.runtime.files import publish
 from tasks.stages.build import Build, options_of
 from tasks.stages.names import of_order, stage_class
 from tasks.stages.parameters import TaskWithOptions

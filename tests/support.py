@@ -126,10 +126,16 @@ def query(path, sql, *values):
 
 
 def contents(folder):
-    """Everything in a model.sqlite that the options decide."""
-    views = ["ngrams", "backoffs", "predictions", "fast_predictions"]
-    views += ["start_counts", "end_counts", "middle_counts"]
-    return {v: sorted(query(Path(folder, "model.sqlite"), f"SELECT * FROM {v}")) for v in views}
+    """Everything in a model.sqlite that the options decide: its rows, and its views' definitions."""
+    tables = ["vocabulary", "contexts", "rankings", "sqlite_master WHERE type = 'view'"]
+    return [query(Path(folder, "model.sqlite"), f"SELECT * FROM {table}") for table in tables]
+
+
+def views(folder):
+    """The same as the views show it, which does not depend on the version of the format."""
+    names = ["ngrams", "backoffs", "predictions", "fast_predictions"]
+    names += ["start_counts", "end_counts", "middle_counts"]
+    return {v: sorted(query(Path(folder, "model.sqlite"), f"SELECT * FROM {v}")) for v in names}
 
 
 def runs(folder="output"):

@@ -44,7 +44,7 @@ def test_a_workers_heartbeat_lasts_as_long_as_its_run():
 def test_numba_loads_kernels_quickly_and_sees_a_changed_step():
     kernel = """if True:
         import logging, sys
-        from knflow.jit import kernel
+        from knflow.runtime.kernels import kernel
         from step import step
         logging.basicConfig(level="INFO", stream=sys.stdout, format="%(message).9s")
         @kernel
@@ -58,7 +58,10 @@ def test_numba_loads_kernels_quickly_and_sees_a_changed_step():
         return process(sys.executable, "-B", "kernel.py").stdout.split()
 
     for value in (1, 2):
-        write("step.py", f"from knflow.jit import inlined\nstep = inlined(lambda: {value})")
+        write(
+            "step.py",
+            f"from knflow.runtime.kernels import inlined\nstep = inlined(lambda: {value})",
+        )
         os.utime("step.py", (value, value))
         assert printed() == ["compiling", str(value), "True", "False"]
     assert printed() == ["2", "False", "False"]

@@ -9,7 +9,6 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from pytest import approx
 
-from knflow.arrays import as_bytes
 from knflow.estimate import counting, suffixes
 from knflow.estimate.classes import induce_classes
 from knflow.estimate.joins import find_rows
@@ -20,9 +19,11 @@ from knflow.formats.knm_small import packed
 from knflow.formats.parsing import split_arpa_lines, split_json_numbers
 from knflow.formats.printing import DECIMAL, INTEGER, ITEMS, MARK, TOKEN, fixed_point, render
 from knflow.options import TextOptions
+from knflow.runtime.arrays import as_bytes
 from knflow.text.cleaning import rewrite_chunk, sentences_of
+from knflow.text.specials import BEGIN, END
 from knflow.text.tokenizer import Encoder, learn
-from knflow.text.vocabulary import BEGIN, END, MAX_VOCABULARY, Vocabulary
+from knflow.text.vocabulary import MAX_VOCABULARY, Vocabulary
 
 streams = st.lists(st.sampled_from([END, 3, 3, 4, 5, 70_000, 2**31 - 1]), min_size=1, max_size=80)
 small_streams = st.lists(st.sampled_from([END, 3, 3, 3, 3, 4, 5, 6]), min_size=8, max_size=200)

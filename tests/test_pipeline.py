@@ -119,7 +119,9 @@ def assert_as_trained(lines, **options):
         "fast_predictions",
         *["start_counts", "middle_counts"] * (not trained.info.pruned),
     ):
-        assert contents("output")[view] == sorted(query("trained.sqlite", f"SELECT * FROM {view}"))
+        assert sorted(query("output/model.sqlite", f"SELECT * FROM {view}")) == sorted(
+            query("trained.sqlite", f"SELECT * FROM {view}")
+        )
 
 
 @pytest.mark.parametrize("order", range(1, 9))
@@ -336,7 +338,7 @@ def test_standard_input_and_odd_names_in_the_c_locale(sample_folder):
 
 
 def test_the_budget_follows_the_containers_limits():
-    from knflow import machine
+    from knflow.runtime import machine
 
     write("v2/pod/cpu.max", "50000 100000\n")
     write("v2/pod/memory.max", "1073741824\n")

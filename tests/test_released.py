@@ -8,13 +8,13 @@ import pytest
 from support import (
     ROOT,
     SAMPLE_LINES,
-    contents,
     knflow_command,
     luigi_command,
     process,
     remade,
     runs,
     statuses,
+    views,
     write_lines,
 )
 
@@ -41,10 +41,11 @@ def test_a_released_output_folder_opens_and_reruns(released_python):
     corpus = write_lines("my text.txt", SAMPLE_LINES[:200])
     options = ["--order", 4, "--smoothing", "kn", "--min-count", 2]
     released_python("-c", "from workflows.cli import main; main()", "build", corpus, *options)
-    before, stored = runs(), contents("output")
-    assert {row["status"] for row in statuses().values()} == {"done"}
+    before, stored = runs(), views("output")
+    redone = {"ExportSQLite", "BuildIndex"}  # Their format has a new version.
+    assert {name for name, row in statuses().items() if row["status"] != "done"} == redone
     luigi_command("BuildIndex")
-    assert not remade(before)
+    assert remade(before) == redone
     knflow_command("rerun", "FourgramPKN")
     assert remade(before) == {"FourgramPKN", "ExportSQLite", "BuildIndex", "CompileModel"}
-    assert contents("output") == stored
+    assert views("output") == stored

@@ -25,6 +25,7 @@ from support import (
     remade,
     runs,
     statuses,
+    views,
     write,
     write_lines,
 )
@@ -193,7 +194,7 @@ def test_a_file_of_version_1_is_upgraded():
     shutil.copy(ROOT / "tests" / "stored" / "1.sqlite", "old/model.sqlite")
     knflow_command("convert", "old/model.sqlite", "new/model.sqlite")
     assert query("new/model.sqlite", "PRAGMA user_version") == [(2,)]
-    assert contents("new") == contents("old")
+    assert views("new") == views("old")
 
 
 def test_a_finished_folder_holds_the_rows_once():

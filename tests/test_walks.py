@@ -64,10 +64,13 @@ def test_a_cached_kernel_notices_a_change_in_a_step_that_it_imports(monkeypatch,
     monkeypatch.syspath_prepend(tmp_path)
     write(
         "uses.py",
-        "from knflow.jit import kernel\nfrom steps import step\nrun = kernel(lambda: step())",
+        "from knflow.runtime.kernels import kernel\nfrom steps import step\nrun = kernel(lambda: step())",
     )
     for value in (1, 2):
-        write("steps.py", f"from knflow.jit import inlined\nstep = inlined(lambda: {value})")
+        write(
+            "steps.py",
+            f"from knflow.runtime.kernels import inlined\nstep = inlined(lambda: {value})",
+        )
         os.utime("steps.py", (value, value))
         assert importlib.import_module("uses").run() == value
         del sys.modules["uses"], sys.modules["steps"]

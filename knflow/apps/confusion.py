@@ -10,8 +10,8 @@ import numpy as np
 
 from knflow.apps.lexicon import word_log10s
 from knflow.apps.readings import Readings, readings_of, toneless
-from knflow.arrays import Floats, Ids
 from knflow.query.model import Model, scorer_of
+from knflow.runtime.arrays import Floats, Ids
 
 NEAR = 0.08  # How often a near sound is typed, against the same sound.
 _SAME_TONE = 3.0

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from knflow.apps.documents import Batch, batches_of, lines_where, measure, replayable, strings_of
-from knflow.arrays import Floats, Integers
 from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
+from knflow.runtime.arrays import Floats, Integers
 from knflow.text.decoding import count_lines
 
 THIRDS = ("head", "middle", "tail")

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from knflow.arrays import Floats
 from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
 from knflow.query.texts import history_of
-from knflow.text.vocabulary import END
+from knflow.runtime.arrays import Floats
+from knflow.text.specials import END
 
 
 def _shaped(log10s: Floats, temperature: float, top_k: int | None, top_p: float) -> Floats:
@@ -40,7 +40,7 @@ def generate(
         raise OptionError("--temperature must be above 0, and --top-p above 0 and at most 1.")
     if min(n, max_tokens, 1 if top_k is None else top_k) < 1:
         raise OptionError("-n, --top-k and --max-tokens must be 1 or more.")
-    random, tokens = np.random.default_rng(seed), scorer.vocabulary.tokens
+    random, token_of = np.random.default_rng(seed), scorer.vocabulary.token
     joint = " " if model.info.text.unit in ("word", "kenlm") else ""
     sentences = []
     for _ in range(n):
@@ -52,6 +52,6 @@ def generate(
             if token == END:
                 break
             history.append(token)
-            pieces.append(tokens[token])
+            pieces.append(token_of(token))
         sentences.append(joint.join(pieces))
     return sentences

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from knflow.apps.readings import Homophones, Readings, readings_of, toneless
-from knflow.arrays import Array, Floats, Ids
 from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
-from knflow.text.vocabulary import BEGIN, END, UNK
+from knflow.runtime.arrays import Array, Floats, Ids
+from knflow.text.specials import BEGIN, END, UNK
 
 BEAM = 24
 _LONGEST = 6  # zhuang

@@ -9,10 +9,10 @@ import numpy as np
 
 from knflow.apps.confusion import Channel, Suspects, channel_of
 from knflow.apps.lexicon import LONGEST_WORD, best_split
-from knflow.arrays import Floats, Ids, Integers
 from knflow.query.model import Model, scorer_of
 from knflow.query.scorer import Scorer
-from knflow.text.vocabulary import BEGIN, END
+from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.text.specials import BEGIN, END
 
 _SHORTLIST = 4  # Per character, the suspects that get a full look.
 _WORTH_WEIGHING = -1.0  # The least gain of model and channel together.

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids
 from knflow.errors import ModelError, import_extra
 from knflow.query.model import Model, scorer_of
+from knflow.runtime.arrays import Floats, Ids
 
 _RARE = 3e-4  # The share left for a reading that no known phrase has.
 _cached: WeakKeyDictionary[Model, "Readings"] = WeakKeyDictionary()

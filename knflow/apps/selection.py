@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import xxhash
 
-from knflow import machine
 from knflow.apps.documents import (
     Batch,
     Replay,
@@ -16,16 +15,17 @@ from knflow.apps.documents import (
     replayable,
     strings_of,
 )
-from knflow.arrays import Floats, Integers, group_sums
 from knflow.errors import InputError, OptionError
 from knflow.options import TextOptions
-from knflow.parallel import ordered_map
 from knflow.query.evaluation import chunks_of
 from knflow.query.model import Model, scorer_of
+from knflow.runtime import machine
+from knflow.runtime.arrays import Floats, Integers, group_sums
+from knflow.runtime.parallel import ordered_map
 from knflow.text.cleaning import rewrite_chunk
 from knflow.text.decoding import count_lines
+from knflow.text.specials import END
 from knflow.text.tokenizer import learn
-from knflow.text.vocabulary import END
 from knflow.training import train
 
 METHODS = ("dsir", "moore-lewis")

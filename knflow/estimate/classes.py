@@ -7,12 +7,12 @@ class where that is greatest.
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers, offsets_of
 from knflow.estimate.keys import sorted_order
 from knflow.estimate.tables import Counts
-from knflow.jit import inlined, kernel
-from knflow.parallel import Progress, unreported
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.runtime.arrays import Floats, Ids, Integers, offsets_of
+from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.parallel import Progress, unreported
+from knflow.text.specials import FIRST_TOKEN
 
 Neighbours = tuple[Integers, Ids, Integers]  # Per token: offsets into neighbours and their counts.
 MAX_SWEEPS = 20

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from knflow.arrays import Bytes, Ids, Int, Integers
 from knflow.estimate.keys import BASE, MASK, SHIFT, WORD, Keys, Packing, sort_keys
 from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum
-from knflow.jit import inlined, kernel
-from knflow.text.vocabulary import BEGIN, END
+from knflow.runtime.arrays import Bytes, Ids, Int, Integers
+from knflow.runtime.kernels import inlined, kernel
+from knflow.text.specials import BEGIN, END
 
 _DENSE_SPECTRUM = 1 << 12
 

@@ -4,11 +4,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from knflow.arrays import Floats, group_sums
 from knflow.estimate.joins import find_rows
 from knflow.estimate.listing import linear, renormalise, rows_of_contexts
 from knflow.estimate.tables import Level
-from knflow.text.vocabulary import BEGIN, END
+from knflow.runtime.arrays import Floats, group_sums
+from knflow.text.specials import BEGIN, END
 
 _TINY = 1e-12
 

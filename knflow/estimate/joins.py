@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from knflow.arrays import Array, Ids, Integers
 from knflow.estimate.tables import Successors
-from knflow.jit import kernel
+from knflow.runtime.arrays import Array, Ids, Integers
+from knflow.runtime.kernels import kernel
 
 
 @kernel

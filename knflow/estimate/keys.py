@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from knflow.arrays import Ids, Integers
-from knflow.jit import kernel
+from knflow.runtime.arrays import Ids, Integers
+from knflow.runtime.kernels import kernel
 
 Keys = NDArray[np.uint64]  # keys[word, row]
 WORD, SHIFT, MASK, BASE = range(4)

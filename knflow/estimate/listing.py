@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers, Log10s, group_sums
 from knflow.estimate.joins import find_contexts, find_rows, gather
 from knflow.estimate.keys import newest_first_order, sorted_order
 from knflow.estimate.tables import Level, Successors, rounded, stored_log10
+from knflow.runtime.arrays import Floats, Ids, Integers, Log10s, group_sums
 
 
 @dataclass(frozen=True)

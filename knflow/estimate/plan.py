@@ -7,11 +7,11 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers
 from knflow.estimate.tables import Successors
-from knflow.jit import kernel
 from knflow.options import MAX_ORDER
-from knflow.text.vocabulary import END
+from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.runtime.kernels import kernel
+from knflow.text.specials import END
 
 Table = TypeVar("Table", bound=Successors)
 _DEPTH = MAX_ORDER - 1

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from knflow.arrays import Floats, Integers, Mask, group_sums
 from knflow.errors import OptionError
 from knflow.estimate.counting import add_spectra, context_counts, spectrum
 from knflow.estimate.joins import find_contexts, find_rows, gather
@@ -20,8 +19,10 @@ from knflow.estimate.smoothers import Parameters, Smoother, smoother_class
 from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum, stored_log10
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import ModelOptions
+from knflow.runtime.arrays import Floats, Integers, Mask, group_sums
 from knflow.settings import flag_of
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, UNK, Vocabulary
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
+from knflow.text.vocabulary import Vocabulary
 
 _NOTHING = 1e-9  # A mass below this is rounding error.
 
@@ -131,7 +132,7 @@ class Estimator:
         if threshold := options.prune_threshold(1):
             self.surviving &= unigrams.counts > threshold
         if listed is not None:
-            self.surviving &= listed.ids_of(unigrams.vocabulary.tokens, missing=-1) >= 0
+            self.surviving &= unigrams.vocabulary.ids_in(listed, missing=-1) >= 0
         self.surviving[:FIRST_TOKEN] = True
         self.predictable = self.surviving.copy()
         self.predictable[BEGIN], self.predictable[END] = False, unigrams.counts[END] > 0

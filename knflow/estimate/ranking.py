@@ -11,11 +11,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers, Log10s, offsets_of
 from knflow.estimate.joins import find_contexts
 from knflow.estimate.tables import Level
-from knflow.jit import inlined, kernel
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.runtime.arrays import Floats, Ids, Integers, Log10s, offsets_of
+from knflow.runtime.kernels import inlined, kernel
+from knflow.text.specials import FIRST_TOKEN
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def rank_unigrams(level: Level, by_count: bool) -> Ranking:
 def rank_levels(
     unigrams: Ranking,
     levels: list[Level],
-    wanted: list[Integers],
+    wanted: int,
     by_count: bool,
     uniform: float | None,
 ) -> Iterator[Ranking]:
@@ -119,7 +119,7 @@ def rank_levels(
     known = len(unigrams.tokens)
     parents = [np.zeros(len(levels[0].sizes), np.int64)] if levels else []
     parents += [find_contexts(b.contexts, a.contexts) for a, b in pairwise(levels)]
-    depths = [depth.copy() for depth in wanted]
+    depths = [np.full(len(level.sizes), wanted) for level in levels]
     for k in range(len(levels) - 1, 0, -1):
         np.maximum.at(depths[k - 1], parents[k], np.minimum(depths[k] + levels[k].sizes, known))
     parent = unigrams

@@ -12,9 +12,9 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
-from knflow.arrays import Ids, Integers
-from knflow.files import publish
-from knflow.text.vocabulary import BEGIN, END
+from knflow.runtime.arrays import Ids, Integers
+from knflow.runtime.files import publish
+from knflow.text.specials import BEGIN, END
 
 State = tuple[Tensor, Tensor] | None
 CHECKPOINT_SECONDS = 30.0

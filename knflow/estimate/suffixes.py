@@ -7,10 +7,10 @@ back in order from a bitmap.
 
 import numpy as np
 
-from knflow.arrays import Ids, Integers
 from knflow.estimate.tables import Counts
-from knflow.intrinsics import lowest_bit
-from knflow.jit import inlined, kernel
+from knflow.runtime.arrays import Ids, Integers
+from knflow.runtime.intrinsics import lowest_bit
+from knflow.runtime.kernels import inlined, kernel
 
 
 @inlined

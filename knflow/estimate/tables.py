@@ -11,7 +11,17 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from knflow.arrays import Array, Floats, Ids, Integers, Log10s, Mask, group_sums, offsets_of, ranges
+from knflow.runtime.arrays import (
+    Array,
+    Floats,
+    Ids,
+    Integers,
+    Log10s,
+    Mask,
+    group_sums,
+    offsets_of,
+    ranges,
+)
 
 DECIMALS = 7
 TOP = 10  # The tokens that the prediction index gives for each context.

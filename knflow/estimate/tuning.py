@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers
 from knflow.estimate.counting import ngram_lengths
 from knflow.estimate.joins import find_contexts, find_rows, gather
 from knflow.estimate.keys import newest_first_order
@@ -19,7 +18,8 @@ from knflow.estimate.probabilities import Evidence
 from knflow.estimate.smoothers import Parameters, Smoother
 from knflow.estimate.smoothers.jelinek_mercer import BUCKETS, JelinekMercer
 from knflow.estimate.tables import ContextCounts, Successors
-from knflow.text.vocabulary import BEGIN, END
+from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.text.specials import BEGIN, END
 
 _SWEEPS, _SEARCH_STEPS, _EM_STEPS = 4, 24, 40
 

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, compress
 
 import numpy as np
 
-from knflow.arrays import Bytes, Integers, as_bytes
 from knflow.estimate.tables import Counts
 from knflow.options import VocabularyOptions
+from knflow.runtime.arrays import Bytes, Ids, Integers
 from knflow.text.corpus import LEAD, Passage
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
+from knflow.text.vocabulary import Vocabulary
 
 _MERGE_AT = 1 << 21  # Entries that may wait before they are added up.
 
@@ -25,7 +25,7 @@ class Unigrams:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.words.tobytes())
+        return Vocabulary(self.words)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -44,19 +44,18 @@ def count_unigrams(passage: Passage, boundaries: bool) -> Unigrams:
     return Unigrams(passage.words, counts)
 
 
-def _recount(parts: list[Unigrams], vocabulary: Vocabulary) -> Unigrams:
+def _recount(parts: list[Unigrams], vocabulary: Vocabulary, new_ids: list[Ids]) -> Unigrams:
     counts = np.zeros(len(vocabulary), np.int64)
-    for part in parts:
-        np.add.at(counts, vocabulary.ids_of(Vocabulary(part.words.tobytes()).tokens), part.counts)
-    return Unigrams(as_bytes(vocabulary.data), counts)
+    for part, ids in zip(parts, new_ids, strict=True):
+        np.add.at(counts, ids, part.counts)
+    return Unigrams(vocabulary.array, counts)
 
 
 def add_unigrams(parts: Iterable[Unigrams]) -> Unigrams:
     """The sums over tables with different vocabularies."""
 
     def added(waiting: list[Unigrams]) -> Unigrams:
-        words = chain.from_iterable(part.vocabulary.words for part in waiting)
-        return _recount(waiting, Vocabulary.of(words))
+        return _recount(waiting, *Vocabulary.union([part.vocabulary for part in waiting]))
 
     waiting: list[Unigrams] = []
     for part in parts:
@@ -71,12 +70,13 @@ def limit_vocabulary(
 ) -> Unigrams:
     """Count the tokens that the options rule out as <unk>. A listed token stays even if unseen."""
     if listed is not None:
-        unigrams = _recount([unigrams], listed)
+        unigrams = _recount([unigrams], listed, [unigrams.vocabulary.ids_in(listed)])
     counts = unigrams.counts[FIRST_TOKEN:]
     keep = counts >= (options.min_count if options.min_count > 1 else 0)
     if options.vocab_size:
         keep[np.argsort(-counts, kind="stable")[options.vocab_size :]] = False
     if keep.all():
         return unigrams
-    kept = compress(unigrams.vocabulary.words[FIRST_TOKEN:], keep.tolist())
-    return _recount([unigrams], Vocabulary.of(kept))
+    keep = np.append([True] * FIRST_TOKEN, keep)
+    new_ids = np.where(keep, np.cumsum(keep, dtype=np.int32) - 1, UNK)
+    return _recount([unigrams], unigrams.vocabulary.take(np.flatnonzero(keep)), [new_ids])

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers, as_bytes
 from knflow.errors import InputError, ModelError
 from knflow.estimate.listing import Listing, assemble, distinct_rows
 from knflow.estimate.tables import rounded
@@ -17,11 +16,12 @@ from knflow.formats.info import ModelInfo
 from knflow.formats.parsing import split_arpa_lines
 from knflow.formats.parts import ModelParts
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
+from knflow.runtime.arrays import Floats, Ids, Integers, as_bytes
 from knflow.text.decoding import count_lines
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
-from knflow.text.tokenizer import WordFinder
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, UNK, Vocabulary
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
+from knflow.text.vocabulary import Vocabulary
 
 MISSING_UNK = -100.0  # What KenLM assumes.
 _ROUNDING = 1e-3  # Some toolkits round a probability of one to a little more.
@@ -128,7 +128,7 @@ class _Parser:
         if section.n == 1:
             section.words += words.split(b" ")[:-1]
             return
-        ids = self._finder.ids_of(words)
+        ids = self._as_written.ids_between(as_bytes(words), b" ")
         if len(unknown := np.flatnonzero(ids < 0)):
             word = words.split(b" ")[unknown[0]].decode(errors="replace")
             raise self.fail(
@@ -160,9 +160,9 @@ class _Parser:
         upper = b"<UNK>" in words and b"<unk>" not in words
         self.vocabulary = Vocabulary.of(set(words) - {b"<UNK>"}) if upper else as_written
         self._final_ids = self.vocabulary.ids_of(as_written.tokens)
-        self._finder = WordFinder(as_written, b" ")
+        self._as_written = as_written
         self.has_end = b"</s>" in words
-        return self._final_ids[self._finder.ids_of(b" ".join([*words, b""]))]
+        return self._final_ids[as_written.ids_between(as_bytes(b" ".join(words)), b" ")]
 
     def _close(self, section: _Section) -> Listing:
         numbers = np.concatenate(section.numbers)

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from knflow.arrays import Array, Ids
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
 from knflow.formats.knm import Column
 from knflow.formats.printing import DECIMAL, TOKEN, fixed_point, render
 from knflow.formats.trie import Trie
-from knflow.parallel import ordered_map
-from knflow.text.vocabulary import BEGIN, FIRST_TOKEN
+from knflow.runtime.arrays import Array, Ids
+from knflow.runtime.parallel import ordered_map
+from knflow.text.specials import BEGIN, FIRST_TOKEN
 
 COMMENT = b"# knflow: "
 IMPOSSIBLE = -99  # ARPA's custom for a probability of zero.

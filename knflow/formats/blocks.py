@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from knflow.arrays import Array
 from knflow.errors import KnflowError
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum
 from knflow.estimate.unigrams import Unigrams
+from knflow.runtime.arrays import Array
 from knflow.text.corpus import Passage
 
 _MAGIC, _VERSION = b"KNB", 1

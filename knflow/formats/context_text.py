@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from knflow.arrays import Ids, Integers
 from knflow.formats.printing import MARK, TOKEN, Printed, render
+from knflow.runtime.arrays import Ids, Integers
 from knflow.text.spelling import Spelling
 from knflow.text.vocabulary import Vocabulary
 

@@ -9,7 +9,6 @@ import numpy as np
 from knflow.errors import ModelError, OptionError
 from knflow.estimate.counting import with_sums
 from knflow.estimate.listing import Listing, assemble
-from knflow.files import replacing
 from knflow.formats.arpa_reader import read_arpa
 from knflow.formats.arpa_writer import arpa_text
 from knflow.formats.kinds import kind_of, model_file
@@ -21,7 +20,8 @@ from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.levels import read_parts
 from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
-from knflow.parallel import Budget
+from knflow.runtime.files import replacing
+from knflow.runtime.parallel import Budget
 
 
 def listing_of(trie: Trie, n: int) -> Listing:

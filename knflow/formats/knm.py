@@ -11,12 +11,13 @@ from typing import IO, Any
 import numpy as np
 import xxhash
 
-from knflow.arrays import Array
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo, check_version, damaged
+from knflow.runtime.arrays import Array
+from knflow.text.vocabulary import SMALL, Vocabulary
 
 MAGIC = b"\x89KNFLOW\n"
-VERSION = 1
+VERSION = 2  # It added the word table. A file without one is still written as version 1.
 MAX_WIDTH = 57  # The most that one unaligned 64-bit read is sure to cover.
 _HEADER = struct.Struct("<8sQQQQ")  # magic, version; the directory's offset, size and checksum
 _ALIGNMENT = 64
@@ -39,6 +40,8 @@ class Column(IntEnum):
     MEMBERS = 11  # A class model's own vocabulary; its WORDS name the classes.
     MEMBER_CLASSES = 12
     MEMBER_LOG10S = 13
+    WORD_OFFSETS = 14  # With WORDS, these two are a large vocabulary's `WordTable`.
+    WORD_SLOTS = 15
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,13 @@ class KnmWriter:
         self.reserve(n, column, values.itemsize * 8, len(values))
         self.append(n, column, values)
 
+    def add_vocabulary(self, vocabulary: Vocabulary) -> None:
+        """Add the words and, if there are too many to hash at each opening, their hash table."""
+        self.add(1, Column.WORDS, vocabulary.array)
+        if len(vocabulary) > SMALL:
+            self.add(1, Column.WORD_OFFSETS, vocabulary.offsets)
+            self.add(1, Column.WORD_SLOTS, vocabulary.table[0])
+
     def finish(self, info: ModelInfo) -> None:
         assert all(self._written[key] == extent.size for key, extent in self._extents.items())
         columns = [
@@ -100,7 +110,8 @@ class KnmWriter:
         self._file.seek(self._end)
         self._file.write(directory)
         self._file.seek(0)
-        self._file.write(_HEADER.pack(MAGIC, VERSION, self._end, len(directory), checksum))
+        version = VERSION if (1, Column.WORD_SLOTS) in self._extents else 1
+        self._file.write(_HEADER.pack(MAGIC, version, self._end, len(directory), checksum))
 
 
 def _extent(numbers: list[Any], limit: int) -> Extent:

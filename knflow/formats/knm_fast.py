@@ -14,7 +14,6 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from knflow.arrays import Array, Ids, Integers, Log10s, as_bytes
 from knflow.estimate.keys import sorted_order
 from knflow.estimate.tables import Level
 from knflow.formats import blocks
@@ -22,8 +21,9 @@ from knflow.formats.knm import Column, KnmWriter
 from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.spool import Spool
 from knflow.formats.trie import Trie
-from knflow.jit import kernel
-from knflow.parallel import Budget, Progress, ordered_map, unreported
+from knflow.runtime.arrays import Array, Ids, Integers, Log10s
+from knflow.runtime.kernels import kernel
+from knflow.runtime.parallel import Budget, Progress, ordered_map, unreported
 
 
 @kernel
@@ -173,7 +173,7 @@ def write_fast(
         for done, pieces in enumerate(distributed, 1):
             buckets.add(pieces)
             progress(done / len(parts.shards) / 2)
-        writer.add(1, Column.WORDS, as_bytes(parts.vocabulary.data))
+        writer.add_vocabulary(parts.vocabulary)
         for column, values in buckets.columns(parts.unigrams).items():
             writer.add(1, column, values)
         for n in range(2, order + 1):

@@ -6,11 +6,11 @@ from typing import IO
 
 import numpy as np
 
-from knflow.arrays import Array, Bytes, Integers, Log10s, offsets_of
 from knflow.estimate.tables import rounded
 from knflow.formats.knm import Column, KnmWriter
 from knflow.formats.trie import BINS, BLOCK, Trie
-from knflow.jit import kernel
+from knflow.runtime.arrays import Array, Bytes, Integers, Log10s, offsets_of
+from knflow.runtime.kernels import kernel
 
 _PIECE = 1 << 20  # A multiple of BLOCK, so that every piece ends on a whole byte.
 _SAMPLE = 1 << 18
@@ -103,9 +103,9 @@ def _write_children(writer: KnmWriter, trie: Trie, n: int) -> None:
 def write_small(trie: Trie, file: IO[bytes], bits: int | None) -> None:
     """With `bits`, probabilities and back-off weights above the unigrams are binned."""
     writer, ngrams = KnmWriter(file), trie.info.ngrams
-    for column in (Column.WORDS, Column.COUNTS):
-        if trie.has(1, column):
-            writer.add(1, column, trie.integers(1, column))
+    writer.add_vocabulary(trie.vocabulary)
+    if trie.has(1, Column.COUNTS):
+        writer.add(1, Column.COUNTS, trie.integers(1, Column.COUNTS))
     id_bits = (ngrams[0] - 1).bit_length()
     for n, count in enumerate(ngrams, 1):
         _write_floats(writer, trie, n, Column.LOG10S, bits if n > 1 else None)

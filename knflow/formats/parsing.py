@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from knflow.arrays import Bytes, Floats, Integers, as_bytes
-from knflow.jit import inlined, kernel
+from knflow.runtime.arrays import Bytes, Floats, Integers, as_bytes
+from knflow.runtime.kernels import inlined, kernel
 
 _POWERS = np.array([10.0**power for power in range(309)] + [np.inf])
 _INFINITY = tuple(b"infinity")

@@ -7,14 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from knflow.arrays import Ids
 from knflow.estimate.plan import Plan
 from knflow.estimate.probabilities import Estimator
 from knflow.estimate.smoothers import Parameters
 from knflow.estimate.tables import Level, stored_log10
 from knflow.formats.info import ModelInfo
 from knflow.options import ModelOptions, TextOptions
-from knflow.text.vocabulary import BEGIN, END, Vocabulary
+from knflow.runtime.arrays import Ids
+from knflow.text.specials import BEGIN, END
+from knflow.text.vocabulary import Vocabulary
 
 SHARD_NGRAMS = 1 << 20
 
@@ -25,7 +26,6 @@ class Shard:
 
     levels: list[Level]
     first_owned: int = 2  # Lower orders are shared in a family, and its home writes them.
-    first_private: int = 2  # Below this order, other shards have longer contexts that end in ours.
 
     def owned(self) -> list[Level]:
         return self.levels[self.first_owned - 2 :]
@@ -39,9 +39,7 @@ def shards_of(
     def shard(partition: int) -> Shard:
         homes = {n: plan.home(partition, n) for n in range(2, order + 1)}
         first_owned = min(n for n, home in homes.items() if home == partition)
-        shared = [n for n, home in homes.items() if len(plan.family(home, n)) > 1]
-        levels = [load(home, n) for n, home in homes.items()]
-        return Shard(levels, first_owned, max(shared, default=1) + 1)
+        return Shard([load(home, n) for n, home in homes.items()], first_owned)
 
     used = [p for p in range(len(plan)) if order > 1 and plan.home(p, order) == p]
     return [partial(shard, partition) for partition in used]
@@ -98,7 +96,7 @@ class ModelParts:
         def load(shard: Callable[[], Shard]) -> Shard:
             return replace(old := shard(), levels=list(map(renumber, old.levels)))
 
-        vocabulary = Vocabulary.of(map(self.vocabulary.words.__getitem__, kept.tolist()))
+        vocabulary = self.vocabulary.take(kept)
         shards = [partial(load, shard) for shard in self.shards]
         return type(self)(self.info, vocabulary, renumber(self.unigrams), shards)
 

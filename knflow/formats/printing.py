@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knflow.arrays import Array, Bytes, Integers, as_bytes
 from knflow.estimate.tables import DECIMALS
-from knflow.jit import inlined, kernel
+from knflow.runtime.arrays import Array, Bytes, Integers, as_bytes
+from knflow.runtime.kernels import inlined, kernel
 from knflow.text.vocabulary import Vocabulary
 
 _INTEGER, _DECIMAL, _TOKEN, _MARK, _ITEMS = range(1, 6)
@@ -128,7 +128,7 @@ def render(
         room += int(np.diff(vocabulary.offsets)[token_cells].sum())
     out = np.empty(room, np.uint8)
     marks = np.empty(cells.shape[1] * template.count(MARK), np.int64)
-    words, offsets = as_bytes(vocabulary.data), vocabulary.offsets
+    words, offsets = vocabulary.array, vocabulary.offsets
     size = fill_templates(
         as_bytes(template), cells, as_bytes(item_template), item_cells, words, offsets, out, marks
     )

@@ -12,10 +12,11 @@ from typing import Self
 import numpy as np
 import xxhash
 
-from knflow.arrays import Array, Ids, Integers, Log10s
 from knflow.formats.info import damaged
 from knflow.formats.knm import MAX_WIDTH, Column, read_directory
+from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.text.vocabulary import Vocabulary
+from knflow.text.words import slots_for
 
 BLOCK = 32  # Nodes per block of packed CHILDREN.
 CHECKED_ON_OPENING = 32 << 20  # A file of up to this size has all its checksums tested at once.
@@ -47,7 +48,11 @@ class Trie:
         """The kernels clamp what they read from columns, but trust the shapes checked here."""
         expected: dict[tuple[int, Column], int | None] = {(1, Column.WORDS): None}
         if self.info.smoothing == "class":
-            expected |= {(1, column): None for column in Column if column >= Column.MEMBERS}
+            members = (Column.MEMBERS, Column.MEMBER_CLASSES, Column.MEMBER_LOG10S)
+            expected |= {(1, column): None for column in members}
+        if self.has(1, Column.WORD_SLOTS):
+            expected[1, Column.WORD_OFFSETS] = self.info.ngrams[0] + 1
+            expected[1, Column.WORD_SLOTS] = slots_for(self.info.ngrams[0])
         for n, count in enumerate(self.info.ngrams, 1):
             inner, blocks = n < self.info.order, count // BLOCK + 1
             wanted = [Column.LOG10S, *[Column.TOKENS] * (n > 1), *[Column.BACKOFFS] * inner]
@@ -67,7 +72,9 @@ class Trie:
         if set(lengths) != set(expected) or self.info.ngrams[0] < 3:
             return "its columns are not those of a model"
         wrong = any(length not in (None, lengths[key]) for key, length in expected.items())
-        return "a column has the wrong length" if wrong else None
+        for column, width in ((Column.WORD_OFFSETS, 64), (Column.WORD_SLOTS, 32)):
+            wrong |= self.has(1, column) and self.columns[1, column].width != width
+        return "a column has the wrong size" if wrong else None
 
     def has(self, n: int, column: Column) -> bool:
         return (n, column) in self.columns
@@ -88,6 +95,9 @@ class Trie:
         """Test every checksum. It reads the whole file."""
         for key in self.columns:
             self._check(*key)
+        words = self.vocabulary
+        if not np.array_equal(words.offsets, Vocabulary(words.array).offsets):
+            raise damaged(self.name, "its words are not where it says")
 
     def release(self) -> None:
         """Hand a large file's pages back, so that one pass over it does not fill the memory."""
@@ -97,6 +107,11 @@ class Trie:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
+        if self.has(1, Column.WORD_SLOTS):  # It is used in place, so none of it is read now.
+            offsets = self.integers(1, Column.WORD_OFFSETS).view(np.int64)
+            return Vocabulary(
+                self.raw(1, Column.WORDS), offsets, self.integers(1, Column.WORD_SLOTS)
+            )
         self._check(1, Column.WORDS)
         vocabulary = Vocabulary(self.raw(1, Column.WORDS).tobytes())
         if len(vocabulary) != self.info.ngrams[0]:

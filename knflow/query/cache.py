@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers
 from knflow.errors import OptionError
 from knflow.estimate.listing import distinct_rows
-from knflow.jit import kernel
 from knflow.options import MAX_ORDER
+from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.runtime.kernels import kernel
 
 _REMEMBERED_HALF_LIVES = 40  # What is older weighs less than a million-millionth.
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids
 from knflow.formats.info import damaged
 from knflow.formats.knm import Column
 from knflow.formats.trie import Trie
 from knflow.query.scorer import Scorer
 from knflow.query.trie_scorer import TrieScorer
-from knflow.text.vocabulary import UNK, Vocabulary
+from knflow.runtime.arrays import Floats, Ids
+from knflow.text.specials import UNK
+from knflow.text.vocabulary import Vocabulary
 
 
 class ClassScorer(Scorer):

@@ -7,9 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers, group_sums
 from knflow.errors import InputError, OptionError
-from knflow.text.vocabulary import END, UNKNOWN
+from knflow.runtime.arrays import Floats, Ids, Integers, group_sums
+from knflow.text.specials import END, UNKNOWN
 
 _FIRST_LINES, _CHUNK_CHARACTERS = 64, 1 << 16
 

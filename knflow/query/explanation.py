@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from knflow.arrays import Ids
 from knflow.estimate.counting import context_counts
 from knflow.estimate.smoothers import Smoother, smoother_class
 from knflow.estimate.tables import Counts
@@ -15,8 +14,9 @@ from knflow.query.mixture import MixtureScorer
 from knflow.query.scorer import Scorer, recent
 from knflow.query.sqlite_scorer import SqliteScorer
 from knflow.query.trie_scorer import TrieScorer
+from knflow.runtime.arrays import Ids
 from knflow.text.cleaning import sentences_of
-from knflow.text.vocabulary import BEGIN, END, UNK, UNKNOWN
+from knflow.text.specials import BEGIN, END, UNK, UNKNOWN
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class _Orders:
             )
             place = int(np.searchsorted(successors, token)) if length else token
             node = nodes[place] if place < len(nodes) and successors[place] == token else None
-            text = joint.join(self._trie.vocabulary.tokens[each] for each in suffixes[length])
+            text = joint.join(self._trie.vocabulary.token(each) for each in suffixes[length])
             step, kept = self._counted(
                 Step(f"{length + 1}-gram", 0, text), suffixes[length], nodes, node
             )

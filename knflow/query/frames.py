@@ -13,16 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knflow.arrays import Array, Ids, Mask, batches
 from knflow.estimate.tables import ContextCounts, Counts, Level
 from knflow.estimate.unigrams import Unigrams
 from knflow.formats.context_text import ContextPrinter
 from knflow.formats.knm import Column
 from knflow.formats.printing import TOKEN, render
 from knflow.formats.trie import Trie
+from knflow.runtime.arrays import Array, Ids, Mask, batches
 from knflow.text.corpus import LEAD, Passage
+from knflow.text.specials import BEGIN, END
 from knflow.text.spelling import Spelling
-from knflow.text.vocabulary import BEGIN, END, UNKNOWN, Vocabulary
+from knflow.text.vocabulary import Vocabulary
 
 _PIECE_ROWS = 1 << 17
 
@@ -43,7 +44,9 @@ class TableFrames:
         self._tokens = np.array(vocabulary.data.decode(errors="replace").split("\n"), object)
         self._wanted: Ids | None = None
         if context is not None:
-            self._wanted = vocabulary.ids_of(Spelling(vocabulary, unit).split(context), UNKNOWN)
+            self._wanted = Spelling(vocabulary, unit).ids_of(
+                context.encode(errors="surrogateescape")
+            )
 
     def may_match(self, n: int) -> bool:
         return self._wanted is None or len(self._wanted) == n - 1

@@ -17,7 +17,7 @@ from knflow.formats.parts import ModelParts
 from knflow.query.loading import trie_behind
 from knflow.query.mixture import MixtureScorer
 from knflow.query.trie_scorer import TrieScorer
-from knflow.text.vocabulary import BEGIN
+from knflow.text.specials import BEGIN
 
 _PIECE = 1 << 18
 
@@ -30,7 +30,7 @@ def merge(mixture: MixtureScorer) -> TrieScorer:
     tries = [trie_behind(scorer, "--merge") for scorer in mixture.scorers]
     for trie in tries:
         check_expressible(trie.info)
-    new_ids = [mixture.vocabulary.ids_of(trie.vocabulary.tokens) for trie in tries]
+    new_ids = [trie.vocabulary.ids_in(mixture.vocabulary) for trie in tries]
     listings = []
     for n in range(1, mixture.info.order + 1):
         listed = [

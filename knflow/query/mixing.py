@@ -12,7 +12,7 @@ from knflow.query.evaluation import chunks_of
 from knflow.query.merging import merge as merged
 from knflow.query.mixture import MixtureScorer, fit_weights
 from knflow.query.model import Model, model_of, scorer_of
-from knflow.text.vocabulary import END
+from knflow.text.specials import END
 
 
 def _checked(weights: Sequence[float], models: int, caches: int) -> list[float]:

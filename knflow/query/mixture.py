@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids
 from knflow.errors import ModelError
 from knflow.estimate.listing import linear
 from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.query.cache import Cache
 from knflow.query.scorer import Scorer, Session, as_stream
-from knflow.text.vocabulary import END, UNK, Vocabulary
+from knflow.runtime.arrays import Floats, Ids
+from knflow.text.specials import END, UNK
+from knflow.text.vocabulary import Vocabulary
 
 # Per component and token: probability times confidence, and confidence. A model's is always 1.
 Votes = tuple[Floats, Floats]
@@ -30,7 +30,7 @@ class _Widened:
 
     @classmethod
     def of(cls, scorer: Scorer, union: Vocabulary) -> "_Widened":
-        own_ids = scorer.vocabulary.ids_of(union.tokens)
+        own_ids = union.ids_in(scorer.vocabulary)
         return cls(scorer, own_ids, np.where(own_ids == UNK, 1 / np.sum(own_ids == UNK), 1))
 
 
@@ -66,7 +66,7 @@ class MixtureScorer(Scorer):
         weights: Sequence[float],
     ) -> None:
         text = _shared_text_options(names, scorers)
-        self._vocabulary = Vocabulary.of(chain.from_iterable(s.vocabulary.words for s in scorers))
+        self._vocabulary, _ = Vocabulary.union([scorer.vocabulary for scorer in scorers])
         self._models = [_Widened.of(scorer, self._vocabulary) for scorer in scorers]
         self.scorers, self.caches = list(scorers), list(caches)
         self.names = [*names, *map(str, caches)]

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from knflow.errors import ModelError, OptionError
-from knflow.files import replacing
 from knflow.formats.info import check_version, damaged
 from knflow.formats.kinds import model_file
 from knflow.query.cache import Cache
 from knflow.query.mixture import MixtureScorer
 from knflow.query.scorer import Scorer
+from knflow.runtime.files import replacing
 
 log = logging.getLogger("knflow")
 FORMAT, VERSION = "knflow-mixture", 1

@@ -12,12 +12,12 @@ from knflow.errors import ModelError, OptionError
 from knflow.formats.info import ModelInfo
 from knflow.formats.kinds import model_file
 from knflow.options import LayoutOptions
-from knflow.query.evaluation import Evaluation, as_line, chunks_of
+from knflow.query.evaluation import Evaluation, chunks_of
 from knflow.query.loading import open_scorer, trie_behind
 from knflow.query.scorer import Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
 from knflow.text.cleaning import split_tokens
-from knflow.text.vocabulary import BEGIN, END
+from knflow.text.specials import BEGIN, END
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,9 +101,7 @@ class Model:
 
     def score(self, text: str, *, bos: bool = True, eos: bool = True) -> float:
         """The log10 probability of a sentence. For a fragment, turn `bos` or `eos` off."""
-        ids = self._scorer.encoder.encode(as_line(text)).ids
-        log10s = self._scorer.score(ids, bos)
-        return float((log10s if eos and self._scorer.has_boundaries else log10s[ids != END]).sum())
+        return self._scorer.score_text(text, bos, eos)
 
     def score_many(
         self, lines: Iterable[str], *, bos: bool = True, eos: bool = True
@@ -128,9 +126,9 @@ class Model:
             raise OptionError(f"mode cannot be {mode!r}. The choices are precise and fast.")
         if k < 1:
             raise OptionError(f"k cannot be {k}. Ask for one token or more.")
-        tokens = self._scorer.vocabulary.tokens
+        token_of = self._scorer.vocabulary.token
         best = self._scorer.best(history_of(self._scorer, text, bos), k, mode == "fast")
-        return [Prediction(tokens[token], probability) for token, probability in best]
+        return [Prediction(token_of(token), probability) for token, probability in best]
 
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:
         """Each token's score, and what each order or component adds to it."""

@@ -11,11 +11,12 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
-from knflow.arrays import Floats, Ids
 from knflow.estimate.recurrent import Network, State
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.query.scorer import Scorer, Session, as_stream
-from knflow.text.vocabulary import END, UNK, Vocabulary
+from knflow.runtime.arrays import Floats, Ids
+from knflow.text.specials import END, UNK
+from knflow.text.vocabulary import Vocabulary
 
 VERSION = 1
 _PIECE = 512

@@ -3,17 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
-
-if TYPE_CHECKING:
-    from knflow.text.tokenizer import Encoder
+from knflow.query.evaluation import as_line
+from knflow.runtime.arrays import Floats, Ids
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN
+from knflow.text.tokenizer import Encoder
+from knflow.text.vocabulary import Vocabulary
 
 Session = Callable[[Ids, bool], Floats]
 Best = list[tuple[int, float]]  # Token ids with their probabilities.
@@ -45,11 +44,7 @@ class Scorer(ABC):
         return self.info.text.boundaries == "sentence"
 
     @cached_property
-    def encoder(self) -> "Encoder":
-        from knflow.text.tokenizer import (
-            Encoder,  # It loads Numba, which a prediction may not need.
-        )
-
+    def encoder(self) -> Encoder:
         return Encoder(self.vocabulary, self.info.text)
 
     def need_probabilities(self, purpose: str) -> None:
@@ -68,6 +63,12 @@ class Scorer(ABC):
                 f"{purpose} cannot use a cache or a recurrent model, which follow one text from "
                 "its start. Name an n-gram or class model, or a mixture of those."
             )
+
+    def score_text(self, text: str, bos: bool, eos: bool) -> float:
+        """The log10 probability of raw text. Its line breaks separate sentences."""
+        ids = self.encoder.encode(as_line(text)).ids
+        log10s = self.score(ids, bos)
+        return float((log10s if eos and self.has_boundaries else log10s[ids != END]).sum())
 
     def components(self) -> list[tuple[str, float]]:
         return []

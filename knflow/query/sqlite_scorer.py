@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids
 from knflow.estimate.tables import TOP
 from knflow.formats.info import damaged
 from knflow.formats.sqlite import index, version1
 from knflow.formats.sqlite.database import Database
 from knflow.query.scorer import Best, Scorer, no_counts, recent
-from knflow.text.vocabulary import FIRST_TOKEN, Vocabulary
+from knflow.runtime.arrays import Floats, Ids
+from knflow.text.specials import FIRST_TOKEN
+from knflow.text.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from knflow.formats.sqlite.levels import Excerpts

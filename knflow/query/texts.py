@@ -7,15 +7,15 @@ from itertools import chain, islice
 
 import numpy as np
 
-from knflow import machine
-from knflow.arrays import Floats
 from knflow.options import TextOptions
-from knflow.parallel import ordered_map
 from knflow.query.evaluation import Evaluation, ScoredChunk, evaluate
 from knflow.query.scorer import Scorer
+from knflow.runtime import machine
+from knflow.runtime.arrays import Floats
+from knflow.runtime.parallel import ordered_map
 from knflow.text.account import Account
 from knflow.text.cleaning import rewrite_chunk, sentences_of, split_tokens
-from knflow.text.vocabulary import BEGIN, END, SPECIALS, UNK
+from knflow.text.specials import BEGIN, END, SPECIALS, UNK
 
 
 def literal_tokens(text: str, options: TextOptions) -> list[str]:
@@ -29,10 +29,10 @@ def literal_tokens(text: str, options: TextOptions) -> list[str]:
 
 
 def history_of(scorer: Scorer, text: str, bos: bool) -> list[int]:
-    index, start = scorer.vocabulary.index, [BEGIN] * scorer.has_boundaries
+    id_of, start = scorer.vocabulary.id_of, [BEGIN] * scorer.has_boundaries
     history = start * bos
     for number, sentence in enumerate(sentences_of(text, scorer.info.text)):
-        for token in [END] * bool(number) + [index.get(token, UNK) for token in sentence]:
+        for token in [END] * bool(number) + [id_of(token, UNK) for token in sentence]:
             if token not in (BEGIN, END):
                 history.append(token)
             elif history[-1:] != [BEGIN]:

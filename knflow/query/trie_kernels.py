@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Int, Integers
-from knflow.jit import kernel
 from knflow.query.trie_steps import (
     ABSENT,
     BACKOFFS,
@@ -22,7 +20,10 @@ from knflow.query.trie_steps import (
     place_of,
     search,
 )
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.runtime.arrays import Bytes, Floats, Ids, Int, Integers
+from knflow.runtime.kernels import kernel
+from knflow.text.specials import FIRST_TOKEN, UNK
+from knflow.text.words import WordTable, find_word
 
 
 @kernel
@@ -118,13 +119,16 @@ def find_best(
 
 
 @kernel
-def advance(trie: Integers, state: Any, token: int, out: Any) -> float:
-    """Score one token. A state holds, per length, the node of the history's last tokens.
+def advance(trie: Integers, table: WordTable, state: Any, word: Bytes, out: Any) -> float:
+    """Score one word. A state holds, per length, the node of the history's last tokens.
 
     Nodes are stored plus one, so that zeros are the empty history; and only as far as a longer
     history could matter. `out` may be `state`. Its last cell gets the matched n-gram's length.
     """
     top, value, matched, matters = len(trie) - 1, 0.0, 0, False
+    for level in range(top):
+        expect(place_of(trie, level, CHILDREN), state[level] - 1)
+    token = max(find_word(table, word), UNK)
     for level in range(top):  # So that the cache misses of all orders overlap.
         if 0 < state[level] <= trie[level, LOG10S, LENGTH]:
             start, stop = children_of(trie, level, state[level] - 1)

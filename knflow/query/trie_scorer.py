@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers
 from knflow.formats.knm import Column
 from knflow.formats.trie import Trie
 from knflow.query import trie_kernels as kernels
+from knflow.query.line_scoring import CHARACTERS, WORDS, LineScorer
 from knflow.query.scorer import Best, Scorer, best_of, no_counts, recent
 from knflow.query.trie_walks import score_tokens, scratch_for
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, Vocabulary
+from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.text.cleaning import rewrites
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN
+from knflow.text.vocabulary import Vocabulary
 
 _FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
 
@@ -23,6 +26,8 @@ class TrieScorer(Scorer):
             np.nan if trie.info.log10_uniform is None else float(trie.info.log10_uniform)
         )
         self._unseen = float(trie.info.log10_unseen_backoff)
+        text = self.info.text
+        self._takes_ascii_as_it_is = self.has_boundaries and not rewrites(text)
         self._ranked: dict[bool, Ids] = {}
 
     @property
@@ -49,6 +54,20 @@ class TrieScorer(Scorer):
             at = np.append(0, np.flatnonzero(ids[:-1] == END) + 1)
             log10s[at] = firsts[np.maximum(ids[at], 0)]
         return log10s
+
+    @cached_property
+    def _lines(self) -> LineScorer:
+        splitting = CHARACTERS if self.info.text.unit == "char" else WORDS
+        return LineScorer(self.trie, splitting, self.encoder.table)
+
+    def score_text(self, text: str, bos: bool, eos: bool) -> float:
+        if self._takes_ascii_as_it_is and text.isascii():
+            return self._lines.score(text, bos, eos)
+        if not self.has_boundaries:
+            return super().score_text(text, bos, eos)
+        return self._lines.score(
+            self.encoder.prepared(text.encode(errors="surrogatepass")), bos, eos
+        )
 
     def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:
         """Per context length from 0: the run of nodes that are its successors, and its back-off."""

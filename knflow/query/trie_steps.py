@@ -4,18 +4,19 @@
 clamped before it is used, so a damaged file gives wrong numbers at worst.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from knflow.arrays import Int, Integers
 from knflow.formats.knm import Column
 from knflow.formats.trie import BLOCK
-from knflow.intrinsics import load, lowest_bit, prefetch
-from knflow.jit import inlined
+from knflow.runtime.arrays import Int, Integers
+from knflow.runtime.intrinsics import (
+    equal_among_16_bits,
+    equal_among_32_bits,
+    load,
+    lowest_bit,
+    prefetch,
+)
+from knflow.runtime.kernels import inlined
 
 LANES = 32  # Tokens that one vector instruction compares. A file's directory pads the last ones.
 ABSENT = -1
@@ -29,24 +30,6 @@ CHILDREN = int(Column.CHILDREN)
 BASES = int(Column.CHILD_BASES)
 PLACES = int(Column.CHILD_PLACES)
 COUNTS, TO_BINS = int(Column.COUNTS), Column.LOG10_BINS - Column.LOG10S
-
-
-def _define_matches(context: Any, address: Any, token: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lane, index = ir.IntType(16), ir.IntType(32)
-        vector = ir.VectorType(lane, LANES)
-        held = builder.load(
-            builder.inttoptr(arguments[0], vector.as_pointer()), align=1, typ=vector
-        )
-        first = builder.insert_element(vector(None), builder.trunc(arguments[1], lane), index(0))
-        wanted = builder.shuffle_vector(first, first, ir.VectorType(index, LANES)(None))
-        equal = builder.bitcast(builder.icmp_unsigned("==", held, wanted), ir.IntType(LANES))
-        return builder.zext(equal, ir.IntType(64))
-
-    return types.int64(types.int64, types.int64), generate
-
-
-_matches: Any = intrinsic(_define_matches)  # A bit for each of LANES 16-bit values that is `token`.
 
 
 @inlined
@@ -116,15 +99,19 @@ def children_of(trie: Integers, level: int, node: int) -> tuple[int, int]:
 
 @inlined
 def compared_at_once(tokens: Place) -> int:
-    return LANES if tokens[WIDTH] == 16 else 1
+    return LANES if tokens[WIDTH] == 16 else LANES // 2 if tokens[WIDTH] == 32 else 1
 
 
 @inlined
 def compare(tokens: Place, start: int, size: int, token: int) -> int:
     """The end of a search: `size` is at most `compared_at_once`."""
-    if tokens[WIDTH] != 16:
-        return start if size > 0 and read(tokens, start) == token else ABSENT
-    found = _matches(tokens[ADDRESS] + 2 * start, token) & ((1 << size) - 1)
+    if tokens[WIDTH] == 16:
+        found = equal_among_16_bits(tokens[ADDRESS] + 2 * start, token)
+    elif tokens[WIDTH] == 32:
+        found = equal_among_32_bits(tokens[ADDRESS] + 4 * start, token)
+    else:
+        found = np.int64(size > 0 and read(tokens, start) == token)
+    found &= (1 << size) - 1
     return (start + lowest_bit(found)) | ((found - 1) >> 63)
 
 

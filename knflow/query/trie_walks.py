@@ -13,9 +13,6 @@ overlap. Unsigned indices spare Numba's test for negative ones.
 import numpy as np
 from numpy import uint64
 
-from knflow.arrays import Floats, Ids, Int, Integers
-from knflow.intrinsics import prefetch
-from knflow.jit import inlined, kernel
 from knflow.query.trie_steps import (
     ABSENT,
     ADDRESS,
@@ -36,7 +33,10 @@ from knflow.query.trie_steps import (
     read,
     run_of,
 )
-from knflow.text.vocabulary import BEGIN
+from knflow.runtime.arrays import Floats, Ids, Int, Integers
+from knflow.runtime.intrinsics import prefetch
+from knflow.runtime.kernels import inlined, kernel
+from knflow.text.specials import BEGIN
 
 SPAN = 1 << 16  # Walks that are sorted together.
 BATCH = 256
@@ -53,6 +53,12 @@ _NODE_MASK = (1 << _NODE_BITS) - 1
 
 def scratch_for(tokens: int) -> Integers:
     return np.empty(_LISTS_END + tokens + min(tokens, SPAN), np.int64)
+
+
+@inlined
+def matched_length(scratch: Integers, at: int) -> int:
+    """After `score_tokens`: the length of the n-gram that gave a token its probability."""
+    return (scratch[_LISTS_END + at] >> _NODE_BITS) + 1
 
 
 @inlined

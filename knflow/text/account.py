@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from knflow.machine import format_bytes
+from knflow.runtime.machine import format_bytes
 
 MAX_LISTED = 1000
 

@@ -6,9 +6,9 @@ Many strings are held as one array of bytes, `data`, with the place where each s
 import numpy as np
 from numpy import uint64
 
-from knflow.arrays import Bytes, Int, Integers, offsets_of
-from knflow.intrinsics import copy, folded_product, load, prefetch, swap_bytes
-from knflow.jit import inlined, kernel
+from knflow.runtime.arrays import Bytes, Int, Integers, offsets_of
+from knflow.runtime.intrinsics import copy, folded_product, load, prefetch, swap_bytes
+from knflow.runtime.kernels import inlined, kernel
 
 _STEP = 7  # The bytes of a string that one sort key holds. The eighth tells how many are left.
 _FEW = 12  # So many strings are sorted by insertion.

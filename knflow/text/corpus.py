@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from knflow.arrays import Bytes, Ids, as_bytes
 from knflow.errors import InputError
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
-from knflow.parallel import ordered_map
+from knflow.runtime.arrays import Bytes, Ids
+from knflow.runtime.parallel import ordered_map
 from knflow.text.account import Account
 from knflow.text.cleaning import rewrite_chunk, unit_warning
 from knflow.text.decoding import BAD_BYTES
@@ -19,8 +19,9 @@ from knflow.text.dedupe import dedupe
 from knflow.text.reader import Reader
 from knflow.text.records import BAD_RECORDS
 from knflow.text.sources import find_sources
+from knflow.text.specials import END, FIRST_TOKEN, UNK
 from knflow.text.tokenizer import Encoded, Encoder, learn
-from knflow.text.vocabulary import END, FIRST_TOKEN, UNK, Vocabulary
+from knflow.text.vocabulary import Vocabulary
 
 log = logging.getLogger("knflow")
 LEAD = MAX_ORDER - 1
@@ -38,14 +39,14 @@ class Passage:
 
     @property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary(self.words.tobytes())
+        return Vocabulary(self.words)
 
     def __len__(self) -> int:
         return len(self.ids) - LEAD
 
     def ids_in(self, vocabulary: Vocabulary) -> Ids:
         """The same stream, in the ids of `vocabulary`."""
-        return vocabulary.ids_of(self.vocabulary.tokens).take(self.ids)
+        return self.vocabulary.ids_in(vocabulary).take(self.ids)
 
 
 def _cut(vocabulary: Vocabulary, ids: Ids, max_tokens: int) -> Iterator[Passage]:
@@ -53,7 +54,7 @@ def _cut(vocabulary: Vocabulary, ids: Ids, max_tokens: int) -> Iterator[Passage]
     for start in range(0, len(ids), max_tokens):
         piece = np.concatenate([lead, ids[start : start + max_tokens]])
         lead = piece[-LEAD:]
-        yield Passage(as_bytes(vocabulary.data), piece)
+        yield Passage(vocabulary.array, piece)
 
 
 def passages(

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from knflow.arrays import as_bytes
 from knflow.errors import InputError
 from knflow.options import ReadOptions
+from knflow.runtime.arrays import as_bytes
 from knflow.text.account import Account
 from knflow.text.archives import Stream
 from knflow.text.detection import SAMPLE_BYTES, marked_encoding, plausible_encodings

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from knflow.arrays import Array
+from knflow.runtime.arrays import Array
 from knflow.text.account import Account
 
 BUCKETS = 256

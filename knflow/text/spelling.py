@@ -9,6 +9,8 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
+from knflow.runtime.arrays import Ids, as_bytes
+from knflow.text.specials import UNKNOWN
 from knflow.text.vocabulary import Vocabulary
 
 
@@ -46,7 +48,10 @@ class Spelling:
         text = "".join(tokens)
         return "".join(self.pieces(tokens)) if self._long_token.search(text) else text
 
-    def split(self, text: str) -> list[str]:
-        """Return the tokens of a context, or of several with line feeds between them."""
-        pattern = f"{self._long_token.pattern}|[^ \n]" if self.by_character else "[^ \t\n]+"
-        return re.findall(pattern, text)
+    def ids_of(self, text: bytes) -> Ids:
+        """Return the tokens of a context, or of several with line feeds between them, as ids."""
+        if not self.by_character:
+            return self.vocabulary.ids_between(as_bytes(text), b" \t\n")
+        pattern = f"{self._long_token.pattern}|[^ \n]"
+        tokens = re.findall(pattern, text.decode(errors="surrogateescape"))
+        return self.vocabulary.ids_of(tokens, UNKNOWN)

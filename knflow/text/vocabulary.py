@@ -1,21 +1,29 @@
-"""The tokens that a model knows, and their ids."""
+"""The tokens that a model knows, and their ids.
 
-from collections.abc import Iterable
-from functools import cached_property
+A vocabulary may have millions of words, so it is held as arrays, and kernels work on those. Only a
+small one, as of characters, is looked up in a dictionary, which needs no kernel loaded.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 from itertools import repeat
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from knflow.arrays import Ids, Integers, as_bytes
 from knflow.errors import InputError
+from knflow.runtime.arrays import Array, Bytes, Ids, Integers, as_bytes
+from knflow.runtime.kernels import direct
+from knflow.text import words
+from knflow.text.byte_strings import byte_order, joined_strings
+from knflow.text.specials import FIRST_TOKEN, SPECIALS, UNK, UNKNOWN
 
-UNK, BEGIN, END = 0, 1, 2
-SPECIALS = ("<unk>", "<s>", "</s>")
-FIRST_TOKEN = len(SPECIALS)
-UNKNOWN = -1  # In encoded text: not in the vocabulary. A literal <unk> is UNK.
 MAX_VOCABULARY = 50_000_000
+SMALL = 1 << 14
 _SPECIAL_WORDS = tuple(token.encode() for token in SPECIALS)
+SPECIAL_LINES = b"\n".join([*_SPECIAL_WORDS, b""])
+_LINES = words.roles_of(b"\n")
+_NO_LINES = np.empty(0, np.int64)
 
 
 class Vocabulary:
@@ -24,33 +32,77 @@ class Vocabulary:
     A model's other tokens are in code-point order, so comparing ids breaks ties in that order.
     """
 
-    def __init__(self, data: bytes) -> None:
-        self.data = data
+    def __init__(
+        self, data: bytes | Bytes, offsets: Integers | None = None, slots: Array | None = None
+    ) -> None:
+        """`offsets` and `slots` are those of `words.WordTable`, if they are at hand already."""
+        self.array = as_bytes(data) if isinstance(data, bytes) else data
+        self._offsets, self._slots = offsets, slots
 
     @classmethod
-    def of(cls, words: Iterable[bytes]) -> Self:
-        """The specials, then each of `words` once, in code-point order."""
-        distinct = set(words).difference(_SPECIAL_WORDS)
-        if len(distinct) > MAX_VOCABULARY:
-            raise InputError(
-                f"the corpus has more than {MAX_VOCABULARY:,} distinct tokens, which is the limit. "
-                "Check --unit, or pass --clean or --lowercase."
-            )
+    def of(cls, tokens: Iterable[bytes]) -> "Vocabulary":
+        """Return the specials, then each of `tokens` once, in code-point order."""
+        distinct = set(tokens).difference(_SPECIAL_WORDS)
         return cls(b"\n".join([*_SPECIAL_WORDS, *sorted(distinct), b""]))
+
+    @classmethod
+    def of_lines(cls, lines: Bytes) -> tuple["Vocabulary", Ids]:
+        """Like `of`, for tokens with a line feed after each. It also returns the id of each line."""
+        if len(lines) <= 16 * SMALL:
+            tokens = lines.tobytes().split(b"\n")[:-1]
+            index = dict(zip((made := cls.of(tokens)).words, range(len(made)), strict=True))
+            return made, np.fromiter(map(index.__getitem__, tokens), np.int32)
+        ids = np.empty(len(lines) // 2, np.int32)
+        found, size, _ = learn_words(lines, _LINES, words.SYMBOLS_KEPT, False, ids, _NO_LINES)
+        offsets = found.offsets[FIRST_TOKEN:]
+        order = byte_order(found.array, offsets[:-1], offsets[1:] - 1) + FIRST_TOKEN
+        order, new_ids = np.append(np.arange(FIRST_TOKEN), order), np.empty(len(found), np.int32)
+        new_ids[order] = np.arange(len(found))
+        return found.take(order), new_ids.take(ids[:size])
+
+    @classmethod
+    def union(cls, parts: Sequence["Vocabulary"]) -> tuple["Vocabulary", list[Ids]]:
+        """Return all the tokens of `parts`, and for each part the new ids of its own."""
+        whole, ids = cls.of_lines(np.concatenate([as_bytes(b""), *(part.array for part in parts)]))
+        return whole, np.split(ids, np.cumsum([len(part) for part in parts], dtype=int))[:-1]
+
+    def take(self, ids: Array) -> Self:
+        """Return a vocabulary of the tokens with these ids, in this order."""
+        return type(self)(
+            *joined_strings(self.array, self.offsets[ids], np.diff(self.offsets)[ids])
+        )
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Vocabulary) and self.data == other.data
+        return isinstance(other, Vocabulary) and np.array_equal(self.array, other.array)
 
     def __hash__(self) -> int:
         return hash(self.data)
 
-    @cached_property
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.data,)
+
+    @property
+    def data(self) -> bytes:
+        return self.array.tobytes()
+
+    @property
     def offsets(self) -> Integers:
         """Where each token starts in `data`, and where the last line feed ends."""
-        return np.concatenate([[0], np.flatnonzero(as_bytes(self.data) == 10) + 1])
+        if self._offsets is None:
+            self._offsets = np.concatenate([[0], np.flatnonzero(self.array == 10) + 1])
+        return self._offsets
+
+    @property
+    def table(self) -> words.WordTable:
+        """The vocabulary with its hash table, for kernels."""
+        if self._slots is None:
+            slots = np.empty(words.slots_for(len(self)), np.uint32)
+            words.fill_slots((slots, self.array, self.offsets), len(self))
+            self._slots = slots
+        return self._slots, self.array, self.offsets
 
     @cached_property
     def longest(self) -> int:
@@ -61,18 +113,88 @@ class Vocabulary:
     def words(self) -> list[bytes]:
         return self.data.split(b"\n")[:-1]
 
-    def token(self, index: int) -> str:
-        """Return one token, without decoding the others."""
-        data = self.data[self.offsets[index] : self.offsets[index + 1] - 1]
-        return data.decode(errors="surrogateescape")
-
     @cached_property
     def tokens(self) -> list[str]:
+        """Every token, for work that needs them all. `token` gives one."""
         return self.data.decode(errors="surrogateescape").split("\n")[:-1]
 
     @cached_property
     def index(self) -> dict[str, int]:
+        """Every token's id, for work that needs them all. `id_of` gives one."""
         return dict(zip(self.tokens, range(len(self.tokens)), strict=True))
 
+    @cached_property
+    def token(self) -> Callable[[int], str]:
+        """The function from an id to its token."""
+        return (
+            self.tokens.__getitem__
+            if len(self) <= SMALL
+            else partial(_token, self.array.data, self.offsets.data)
+        )
+
+    @cached_property
+    def id_of(self) -> Callable[[str, int], int]:
+        """The function from a token to its id, or else to its second argument."""
+        if len(self) <= SMALL:
+            return self.index.get
+        return partial(_id_of, direct(words.find_word, self.table, b""), self.table)
+
     def ids_of(self, tokens: Iterable[str], missing: int = UNK) -> Ids:
-        return np.fromiter(map(self.index.get, tokens, repeat(missing)), np.int32)
+        """Return the ids of a few tokens."""
+        return np.fromiter(map(self.id_of, tokens, repeat(missing)), np.int32)
+
+    def ids_between(self, text: Bytes, spaces: bytes, missing: int = UNKNOWN) -> Ids:
+        """Return the ids of the tokens that these ASCII spaces separate in `text`."""
+        ids, scratch = np.empty(len(text) // 2 + 1, np.int32), np.empty(words.SCRATCH, np.int64)
+        given = (text, words.roles_of(spaces), self.table, 0, words.SYMBOLS_KEPT, False)
+        ids = ids[: words.split_words(*given, ids, _NO_LINES, scratch)[0]]
+        return ids if missing == UNKNOWN else np.where(ids == UNKNOWN, np.int32(missing), ids)
+
+    def ids_in(self, other: "Vocabulary", missing: int = UNK) -> Ids:
+        """Return the id that another vocabulary has for each token of this one."""
+        if max(len(self), len(other)) <= SMALL:
+            return other.ids_of(self.tokens, missing)
+        return other.ids_between(self.array, b"\n", missing)
+
+
+def _token(data: memoryview, offsets: memoryview, index: int) -> str:
+    return str(data[offsets[index] : offsets[index + 1] - 1], "utf-8", "surrogateescape")
+
+
+def _id_of(find: Callable[..., int], table: words.WordTable, token: str, missing: int) -> int:
+    try:
+        found = find(table, token.encode(errors="surrogateescape"))
+    except UnicodeError:
+        return missing
+    return missing if found == UNKNOWN else found
+
+
+def learn_words(
+    data: Bytes, roles: Ids, symbols: int, keep_blank: bool, ids: Ids, line_ends: Integers
+) -> tuple[Vocabulary, int, int]:
+    """Split text into words, and number them as they arrive. See `words.split_words`.
+
+    Returns their vocabulary, the number of ids written, and the number of symbols dropped.
+    """
+    most = len(data) // 2 + words.SCRATCH  # Pages that the kernel never touches cost nothing.
+    store, offsets = np.empty(len(data) + 64, np.uint8), np.empty(most, np.int64)
+    store[: len(SPECIAL_LINES)] = as_bytes(SPECIAL_LINES)
+    offsets[: FIRST_TOKEN + 1] = Vocabulary(SPECIAL_LINES).offsets
+    table = (np.empty(words.slots_for(most), np.uint32), store, offsets)
+    size, known, dropped = words.split_words(
+        data,
+        roles,
+        table,
+        FIRST_TOKEN,
+        symbols,
+        keep_blank,
+        ids,
+        line_ends,
+        np.empty(words.SCRATCH, np.int64),
+    )
+    if known - FIRST_TOKEN > MAX_VOCABULARY:
+        raise InputError(
+            f"the corpus has more than {MAX_VOCABULARY:,} distinct tokens, which is the limit. "
+            "Check --unit, or pass --clean or --lowercase."
+        )
+    return Vocabulary(store[: offsets[known]].copy(), offsets[: known + 1].copy()), size, dropped

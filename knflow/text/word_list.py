@@ -7,7 +7,8 @@ from knflow.options import ReadOptions, TextOptions
 from knflow.text.cleaning import split_tokens
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
-from knflow.text.vocabulary import SPECIALS, Vocabulary
+from knflow.text.specials import SPECIALS
+from knflow.text.vocabulary import Vocabulary
 
 
 def read_word_list(path: str, options: TextOptions) -> Vocabulary:

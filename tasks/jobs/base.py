@@ -57,6 +57,10 @@ class BlockJob(MRJob):
         records = (LineProtocol().read(line)[1] for line in self._side_lines[1:])
         return {record.role: record.table() for record in records}
 
+    def take_side(self, settings: dict[str, Any], tables: Iterable[Record]) -> None:
+        """Take what the side file would hold. A job in the client's own process needs no file."""
+        self.settings, self._side_tables = settings, {each.role: each.table() for each in tables}
+
     def side(self, role: Role) -> Any:
         return self._side_tables.get(role)
 

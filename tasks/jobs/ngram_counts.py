@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from knflow.estimate.counting import add_counts, count_ngrams
 from knflow.estimate.suffixes import sum_over_oldest
-from knflow.parallel import Budget
+from knflow.runtime.parallel import Budget
 from knflow.text.corpus import LEAD
 from tasks.jobs.base import BlockJob, by_label
 from tasks.store.records import Pair, Record, Role

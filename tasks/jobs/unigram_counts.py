@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from knflow.estimate.plan import Plan
 from knflow.estimate.unigrams import add_unigrams, count_unigrams, limit_vocabulary
-from knflow.parallel import Budget
+from knflow.runtime.parallel import Budget
 from tasks.jobs.base import BlockJob
 from tasks.store.records import SUMMARY, Pair, Record, Role
 

@@ -4,13 +4,14 @@ from collections import defaultdict
 from dataclasses import replace
 
 from knflow.formats.spool import Spool
-from knflow.parallel import ordered_map
+from knflow.runtime.parallel import ordered_map
 from tasks.runners.request import JobRequest
 from tasks.store.records import Pair, Record
 
 
 def run(request: JobRequest) -> None:
-    job = request.job([f"--side={request.side_file}"])
+    job = request.job([])
+    job.take_side(request.settings, request.side_tables)
     work = request.work
     budget = request.build.budget
     inputs = [pair for target in request.inputs for pair in target.records(work.scratch)]

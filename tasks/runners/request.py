@@ -1,11 +1,14 @@
 """What a stage asks of a runner."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-from tasks.jobs.base import BlockJob
+from tasks.jobs.base import BlockJob, write_side_file
 from tasks.stage import Work
 from tasks.stages.build import Build
+from tasks.store.records import Record
 from tasks.store.target import StageTarget
 
 
@@ -13,8 +16,15 @@ from tasks.store.target import StageTarget
 class JobRequest:
     job: type[BlockJob]
     name: str
-    side_file: Path
+    settings: dict[str, Any]
+    side_tables: list[Record]
     inputs: list[StageTarget]
     reducers: int
     build: Build
     work: Work  # The runner writes the output into it.
+
+    @cached_property
+    def side_file(self) -> Path:
+        """The settings and the side tables, in a file for the job's tasks."""
+        write_side_file(path := self.work.scratch / "side.txt", self.settings, self.side_tables)
+        return path

@@ -10,7 +10,7 @@ import luigi
 
 from knflow.errors import InputError
 from knflow.options import Options
-from knflow.parallel import Budget
+from knflow.runtime.parallel import Budget
 from knflow.text.sources import Source, find_sources
 from tasks.stages.parameter_text import CorpusItem, paths_of
 from tasks.stages.paths import FILE_OPTIONS, SAMPLE, absolute, short

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from knflow.arrays import Ids
 from knflow.errors import import_extra
 from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
+from knflow.runtime.arrays import Ids
 from knflow.text.corpus import LEAD
 from tasks.stage import Stage, Work
 from tasks.stages.counted import Counted, all_bigrams

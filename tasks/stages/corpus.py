@@ -5,7 +5,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
-from knflow.parallel import ordered_map
+from knflow.runtime.parallel import ordered_map
 from knflow.text.corpus import Passage, passages
 from knflow.text.reader import Reader
 from tasks.stage import Stage, Work

@@ -42,4 +42,4 @@ class NgramCounts(PartitionedStage):
         return self.earlier_stages()[:1]
 
     def side_tables(self) -> list[Record | None]:
-        return [plan_record(self), unigrams_record(self)]
+        return [plan_record(self), unigrams_record(self) if self.n == self.options.order else None]

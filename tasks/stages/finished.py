@@ -9,7 +9,7 @@ from knflow.estimate.joins import find_contexts, gather
 from knflow.estimate.tables import Counts, Level
 from knflow.formats.parts import ModelParts, describe, shards_of
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.text.specials import FIRST_TOKEN
 from tasks.stage import Stage, graph_of
 from tasks.stages.counted import Counted, StoredTables
 from tasks.stages.names import of_order

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from knflow.errors import OptionError
 from knflow.options import TextOptions
 from knflow.text.word_list import read_word_list
-from tasks.jobs.base import BlockJob, write_side_file
+from tasks.jobs.base import BlockJob
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
 from tasks.stage import Stage, Work
@@ -55,12 +55,14 @@ class JobStage(Stage):
             "options": asdict(self.options),
             "budget": asdict(self.build.budget),
         }
-        write_side_file(
-            side := work.scratch / "side.txt", settings | self.job_settings(work), tables
-        )
+        settings |= self.job_settings(work)
         reducers = max((record.rows for record in tables if record.role == Role.PLAN), default=1)
         inputs = [stage.target for stage in self.inputs()]
-        run_job(JobRequest(self.job, self.target.name, side, inputs, reducers, self.build, work))
+        run_job(
+            JobRequest(
+                self.job, self.target.name, settings, tables, inputs, reducers, self.build, work
+            )
+        )
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         return record_frames(self, context, self.job.WRITES)

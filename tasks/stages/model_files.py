@@ -12,7 +12,7 @@ from knflow.formats.knm_small import write_small
 from knflow.formats.parts import ModelParts, is_pruned
 from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
-from knflow.parallel import Progress
+from knflow.runtime.parallel import Progress
 from tasks.stage import Stage, Work
 from tasks.stages.finished import finished_model
 

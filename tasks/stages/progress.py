@@ -6,7 +6,7 @@ from typing import Any
 
 from luigi.rpc import RPCError
 
-from knflow.machine import format_bytes
+from knflow.runtime.machine import format_bytes
 from tasks.store.manifest import Manifest
 
 PROGRESS_EVENT = "event.knflow.progress"  # Its handlers get the stage, a share and a message.

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-from knflow.arrays import Bytes
+from knflow.runtime.arrays import Bytes
 from tasks.store.manifest import Entry, Fingerprint, Manifest, count_ngrams
 from tasks.store.records import SUMMARY, Pair, Record, Role
 

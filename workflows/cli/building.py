@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from knflow.machine import format_bytes
 from knflow.options import Options, RunOptions
+from knflow.runtime.machine import format_bytes
 from workflows.cli.flags import (
     command,
     config_flag,

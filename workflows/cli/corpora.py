@@ -10,8 +10,8 @@ import click
 
 import knflow
 from knflow.errors import OptionError
-from knflow.files import replacing
 from knflow.options import TextOptions
+from knflow.runtime.files import replacing
 from workflows.cli.flags import (
     command,
     files_argument,

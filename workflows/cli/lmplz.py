@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from knflow import machine
 from knflow.errors import InputError, OptionError
-from knflow.files import replacing
 from knflow.options import MIN_MEMORY
+from knflow.runtime import machine
+from knflow.runtime.files import replacing
 from workflows.cli.flags import Command
 from workflows.cli.luigi_import import import_luigi
 

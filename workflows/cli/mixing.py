@@ -8,8 +8,8 @@ import click
 
 import knflow
 from knflow.errors import OptionError
-from knflow.files import replacing
 from knflow.options import MAX_ORDER, SMOOTHERS, ComponentOptions, LayoutOptions, Options
+from knflow.runtime.files import replacing
 from knflow.settings import one_of, several, whole
 from workflows.cli.flags import (
     command,

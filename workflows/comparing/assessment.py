@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from knflow.arrays import Ids
 from knflow.estimate.joins import find_rows, gather
 from knflow.estimate.tables import Counts
 from knflow.query.model import Model, scorer_of
 from knflow.query.texts import evaluate_chunks
-from knflow.text.vocabulary import BEGIN, END, FIRST_TOKEN, UNKNOWN
+from knflow.runtime.arrays import Ids
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNKNOWN
 
 ACCURACY_SAMPLE = 10_000
 _HISTORY = 100

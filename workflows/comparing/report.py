@@ -9,7 +9,7 @@ import pandas as pd
 
 from knflow.apps.plots import as_svg, new_axes, plain_numbers
 from knflow.estimate.tables import Spectrum
-from knflow.machine import format_bytes
+from knflow.runtime.machine import format_bytes
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; }

@@ -59,7 +59,7 @@ class HeldOutCounts(Stage):
     def make(self, work: Work) -> None:
         half, whole = (all_bigrams(stage, work.scratch) for stage in self.requires())
         vocabulary = Counted(self).unigrams.vocabulary
-        ids = vocabulary.ids_of(Counted(self.requires()[0]).unigrams.vocabulary.tokens)
+        ids = Counted(self.requires()[0]).unigrams.vocabulary.ids_in(vocabulary)
         half = add_counts(
             [replace(half, contexts=ids[half.contexts], tokens=ids[half.tokens]), Counts.empty(2)],
             2,

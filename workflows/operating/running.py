@@ -11,7 +11,7 @@ from typing import Any
 import luigi
 
 from knflow.errors import KnflowError
-from knflow.machine import format_bytes
+from knflow.runtime.machine import format_bytes
 from knflow.text.account import Account
 from tasks.stage import Stage, graph_of
 from tasks.stages.finished import input_account

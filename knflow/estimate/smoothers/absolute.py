@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from knflow.arrays import Floats, Integers
 from knflow.estimate.smoothers.base import Parameters, Smoother
 from knflow.estimate.tables import ContextCounts, Spectrum
+from knflow.runtime.arrays import Floats, Integers
 
 log = logging.getLogger("knflow")
 FALLBACK = 0.5

@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-from knflow.arrays import Floats
 from knflow.estimate.smoothers.base import Parameters, Smoother
 from knflow.estimate.tables import ContextCounts, Spectrum
+from knflow.runtime.arrays import Floats
 
 DEFAULT_K = 0.01
 

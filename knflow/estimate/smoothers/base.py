@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from knflow.arrays import Array, Floats, Integers
 from knflow.estimate.tables import ContextCounts, Spectrum
 from knflow.options import ModelOptions
+from knflow.runtime.arrays import Array, Floats, Integers
 
 Parameters = list[float]
 

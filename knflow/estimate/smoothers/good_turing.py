@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from knflow.arrays import Floats, Integers
 from knflow.estimate.smoothers.base import Parameters, Smoother
 from knflow.estimate.tables import Spectrum
+from knflow.runtime.arrays import Floats, Integers
 
 
 def _slope(spectrum: Spectrum) -> float:

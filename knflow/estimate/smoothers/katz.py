@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from knflow.arrays import Floats, Integers
 from knflow.estimate.smoothers.base import Parameters, Smoother
 from knflow.estimate.tables import Spectrum
+from knflow.runtime.arrays import Floats, Integers
 
 K = 7
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from knflow.arrays import Floats
 from knflow.estimate.smoothers.base import Parameters, Smoother
 from knflow.estimate.tables import ContextCounts
+from knflow.runtime.arrays import Floats
 
 
 class MaximumLikelihood(Smoother):

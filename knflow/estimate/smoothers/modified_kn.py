@@ -4,10 +4,10 @@ import logging
 
 import numpy as np
 
-from knflow.arrays import Floats, Integers
 from knflow.estimate.smoothers.base import Parameters
 from knflow.estimate.smoothers.kn import KneserNey
 from knflow.estimate.tables import ContextCounts, Spectrum
+from knflow.runtime.arrays import Floats, Integers
 
 log = logging.getLogger("knflow")
 

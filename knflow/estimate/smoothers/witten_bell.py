@@ -1,8 +1,8 @@
 """Witten-Bell (1991): a context passes on one count for each distinct successor."""
 
-from knflow.arrays import Floats
 from knflow.estimate.smoothers.base import Parameters, Smoother
 from knflow.estimate.tables import ContextCounts
+from knflow.runtime.arrays import Floats
 
 
 class WittenBell(Smoother):

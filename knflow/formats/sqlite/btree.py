@@ -14,11 +14,11 @@ from typing import IO
 
 import numpy as np
 
-from knflow.arrays import Bytes, Integers, offsets_of
 from knflow.formats.sqlite.records import Cells
 from knflow.formats.sqlite.schema import PAGE_SIZE
-from knflow.intrinsics import copy
-from knflow.jit import inlined, kernel
+from knflow.runtime.arrays import Bytes, Integers, offsets_of
+from knflow.runtime.intrinsics import copy
+from knflow.runtime.kernels import inlined, kernel
 
 _LEAF, _INTERIOR = 0x0A, 0x02
 _POINTER = 4  # The bytes of a page number.

@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -78,10 +79,11 @@ class Database:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        sql = (
-            "SELECT CAST(token || char(10) AS BLOB) FROM vocabulary WHERE token NOTNULL ORDER BY id"
-        )
-        vocabulary = Vocabulary(b"".join(b"".join(tokens) for (tokens,) in self.batches(sql)))
+        sql = "SELECT CAST(group_concat(token, char(10)) || char(10) AS BLOB) FROM vocabulary "
+        sql += "WHERE id >= ? AND id < ?"
+        starts = range(0, self.info.ngrams[0], _ROWS_AT_ONCE)
+        pieces = (self.query(sql, start, start + _ROWS_AT_ONCE)[0][0] for start in starts)
+        vocabulary = Vocabulary(b"".join(takewhile(bool, pieces)))
         if len(vocabulary) != self.info.ngrams[0]:
             raise damaged(self.path, "its vocabulary has the wrong size")
         return vocabulary
@@ -92,7 +94,5 @@ class Database:
 
     def context_key(self, context: Sequence[int]) -> bytes:
         """Return the text of a context, as the bytes that the database holds."""
-        tokens = self.vocabulary.tokens
-        return self.spelling.spell([tokens[each] for each in context]).encode(
-            errors="surrogateescape"
-        )
+        text = self.spelling.spell(list(map(self.vocabulary.token, context)))
+        return text.encode(errors="surrogateescape")

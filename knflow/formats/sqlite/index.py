@@ -9,7 +9,7 @@ from math import inf
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.prediction_views import lowest_ids
 from knflow.formats.sqlite.schema import LOG10_SCALE, RANKING_SCALE
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.text.specials import FIRST_TOKEN
 
 Ranked = list[tuple[float, int]]  # From the best down: minus the log10 probability, and the token.
 _CACHED = 1 << 14

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from knflow.arrays import Floats, Ids, Integers, group_sums
 from knflow.estimate.counting import with_sums
 from knflow.estimate.keys import newest_first_order
 from knflow.estimate.listing import distinct_rows, rows_of_contexts
@@ -20,7 +19,8 @@ from knflow.formats.parts import ModelParts
 from knflow.formats.sqlite import version1
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.schema import KEY, KEYS, LOG10_SCALE, MINUS_INFINITY
-from knflow.text.vocabulary import BEGIN, END, UNKNOWN
+from knflow.runtime.arrays import Floats, Ids, Integers, group_sums
+from knflow.text.specials import BEGIN, END
 
 _COLUMNS = (
     f"n, CAST(context AS BLOB), ifnull(backoff, {MINUS_INFINITY}), "
@@ -43,8 +43,7 @@ def _parse(database: Database, n: int, columns: Sequence[Sequence[Any]]) -> Leve
     def log10s(scaled: Floats) -> Any:
         return (scaled / LOG10_SCALE).astype(np.float32)
 
-    tokens = database.spelling.split(b"\n".join(contexts).decode(errors="surrogateescape"))
-    ids = database.vocabulary.ids_of(tokens, UNKNOWN).reshape(len(sizes), n - 1)
+    ids = database.spelling.ids_of(b"\n".join(contexts)).reshape(len(sizes), n - 1)
     level = Level(
         ids,
         sizes,

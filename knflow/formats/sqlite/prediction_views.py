@@ -12,7 +12,7 @@ import math
 from knflow.estimate.tables import FEW_SUCCESSORS, TOP
 from knflow.formats.info import ModelInfo
 from knflow.formats.sqlite.schema import LOG10_SCALE, MINUS_INFINITY, RANKING_SCALE
-from knflow.text.vocabulary import FIRST_TOKEN
+from knflow.text.specials import FIRST_TOKEN
 
 _DIGITS = 7  # Of a probability.
 

@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 from numpy import uint64
 
-from knflow.arrays import Array, Bytes, Int, Integers, offsets_of
-from knflow.intrinsics import copy, store, swap_bytes
-from knflow.jit import inlined, kernel
+from knflow.runtime.arrays import Array, Bytes, Int, Integers, offsets_of
+from knflow.runtime.intrinsics import copy, store, swap_bytes
+from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import joined_strings, sum_of_hashes
 
 NULL = -(1 << 62)  # In a column of integers. It is how minus infinity is held as fixed point, too.

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from knflow.arrays import Array, Ids, Integers, as_bytes, batches, ranges
 from knflow.estimate.counting import with_sums
-from knflow.estimate.ranking import Ranking
+from knflow.estimate.index import RankedContexts
 from knflow.estimate.tables import Level
 from knflow.formats.context_text import ContextPrinter
 from knflow.formats.printing import INTEGER, ITEMS, MARK, Printed, fixed_point, render
 from knflow.formats.sqlite.records import NULL, Cells, Texts, cells_of
 from knflow.formats.sqlite.schema import PART_SUCCESSORS, RANKING_SCALE
+from knflow.runtime.arrays import Array, Integers, batches, ranges
 from knflow.text.vocabulary import Vocabulary
 
 _BATCH = 1 << 16  # The n-grams that are printed together.
@@ -35,7 +35,7 @@ def vocabulary_rows(vocabulary: Vocabulary) -> Iterator[Cells]:
     for start in range(0, len(vocabulary), _BATCH):
         offsets = vocabulary.offsets[start : start + _BATCH + 1]
         ids = np.arange(start, start + len(offsets) - 1)
-        tokens = Texts(as_bytes(vocabulary.data), offsets[:-1], offsets[1:] - 1)
+        tokens = Texts(vocabulary.array, offsets[:-1], offsets[1:] - 1)
         yield cells_of([ids, tokens], len(ids))
 
 
@@ -83,16 +83,14 @@ def context_rows(level: Level, printer: ContextPrinter, pruned: bool) -> Iterato
 
 
 def ranking_rows(
-    contexts: Ids, rankings: list[Ranking], depths: list[Integers], printer: ContextPrinter
+    ranked: RankedContexts, depths: list[int], printer: ContextPrinter
 ) -> Iterator[Cells]:
-    """Yield the rows of `rankings`, from the precise ranking and, if there is one, the fast one.
-
-    `depths` says, for each of them, how many tokens to store for each context.
-    """
-    for start, stop in batches(depths[0] + 1, _BATCH):
-        columns: list[Texts | int] = [_texts(printer.printed(contexts[start:stop]))]
-        for ranking, depth in zip(rankings, depths, strict=True):
-            places = ranges(ranking.offsets[start:stop], depth[start:stop])
+    """Yield the rows of `rankings`. `depths` says how many tokens to store in each mode."""
+    for start, stop in batches(np.full(len(ranked.contexts), depths[0] + 1), _BATCH):
+        columns: list[Texts | int] = [_texts(printer.printed(ranked.contexts[start:stop]))]
+        for ranking, depth in zip(ranked.rankings, depths, strict=True):
+            sizes = np.full(stop - start, depth)
+            places = ranges(ranking.offsets[start:stop], sizes)
             scaled = np.maximum(np.rint(ranking.log10_probabilities[places] * RANKING_SCALE), NULL)
-            columns.append(_json_lists(depth[start:stop], [ranking.tokens[places], scaled]))
+            columns.append(_json_lists(sizes, [ranking.tokens[places], scaled]))
         yield cells_of([*columns, NULL][:3], stop - start)

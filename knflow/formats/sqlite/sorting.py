@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from knflow.arrays import as_bytes
 from knflow.estimate.keys import sorted_order
 from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.spool import Spool
 from knflow.formats.sqlite.records import Cells, parse_cells
-from knflow.parallel import Budget, Progress, ordered_map
+from knflow.runtime.arrays import as_bytes
+from knflow.runtime.parallel import Budget, Progress, ordered_map
 from knflow.text.byte_strings import byte_order, ranges_of
 from knflow.text.spelling import Spelling
 

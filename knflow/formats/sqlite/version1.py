@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from knflow.arrays import Floats, Integers, ranges
 from knflow.estimate.tables import Level
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.schema import KEY, KEYS
+from knflow.runtime.arrays import Floats, Integers, ranges
 
 if TYPE_CHECKING:
     from knflow.formats.sqlite.index import Ranked

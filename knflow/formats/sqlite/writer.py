@@ -15,7 +15,7 @@ from typing import Any
 import sqlite_utils
 
 from knflow.errors import KnflowError
-from knflow.estimate.index import rank_shard, rank_unigrams_for_index
+from knflow.estimate.index import Ranker, depth_needed, most_demoted
 from knflow.formats.context_text import ContextPrinter
 from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.sqlite import schema
@@ -25,7 +25,7 @@ from knflow.formats.sqlite.prediction_views import prediction_views
 from knflow.formats.sqlite.records import Cells
 from knflow.formats.sqlite.rows import context_rows, ranking_rows, vocabulary_rows
 from knflow.formats.sqlite.sorting import sorted_rows
-from knflow.parallel import Budget, Progress, unreported
+from knflow.runtime.parallel import Budget, Progress, unreported
 
 
 @contextmanager
@@ -74,20 +74,24 @@ def export_ngrams(
     """Make a new database with all but the index. Temporary files go beside it."""
     info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
     has_sums = info.counted and not (info.pruned and parts.unigrams.starts is None)
+    demoted: list[list[int]] = []
 
     def rows_of(shard: Shard | None) -> Iterator[Cells]:
+        if shard:
+            demoted.append(most_demoted([parts.unigrams, *shard.levels]))
         for level in shard.owned() if shard else [parts.unigrams]:
             yield from context_rows(level, printer, info.pruned)
 
     with _database(path) as database:
         database.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
         database.execute(f"PRAGMA user_version = {schema.VERSION}")
-        facts = {"format_version": schema.VERSION, "order": info.order, "has_sums": has_sums}
-        facts |= info.as_json()
-        _note(database, facts | {CHECKSUM + "metadata": metadata_checksum(facts)})
     _add_table(path, "vocabulary", vocabulary_rows(parts.vocabulary))
     ranges = 2 * budget.pieces(sum(info.ngrams), info.order) - 1
     _add_table(path, "contexts", sorted_rows(parts, rows_of, ranges, budget, path.parent, progress))
+    facts = {"format_version": schema.VERSION, "order": info.order, **info.as_json()}
+    facts |= {"has_sums": has_sums, "ranking_depth": depth_needed(demoted)}
+    with _database(path) as database:
+        _note(database, facts | {CHECKSUM + "metadata": metadata_checksum(facts)})
     _add_views(path, schema.model_views(info.text.boundaries != "none", has_sums))
 
 
@@ -109,15 +113,15 @@ def add_index(
 ) -> None:
     """Add the prediction index to a database that `export_ngrams` made from these parts."""
     info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
-    root = rank_unigrams_for_index(parts.unigrams, info.counted)
+    with _database(path) as database:
+        depth = json.loads(database["metadata"].get("ranking_depth")["value"])
+    ranker = Ranker(parts.unigrams, info.counted, info.log10_uniform, depth)
 
     def rows_of(shard: Shard | None) -> Iterator[Cells]:
-        found = [root]
-        if shard:
-            found = rank_shard(root, shard.levels, shard.first_private, info.log10_uniform)
-            found = found[shard.first_owned - 2 :]
-        for ranked in found:
-            yield from ranking_rows(ranked.contexts, ranked.rankings, ranked.depths, printer)
+        for ranked in (
+            ranker.rank(shard.levels)[shard.first_owned - 2 :] if shard else [ranker.root]
+        ):
+            yield from ranking_rows(ranked, ranker.depths, printer)
 
     ranges = budget.pieces(sum(info.ngrams) // 4, info.order)
     _add_table(path, "rankings", sorted_rows(parts, rows_of, ranges, budget, path.parent, progress))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from queue import Full, Queue
 from typing import Any, Self, TypeVar
 
-from knflow import machine
+from knflow.runtime import machine
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -1,0 +1,1 @@
+"""What the rest of the library runs on: compiled kernels, threads, memory, arrays and files."""

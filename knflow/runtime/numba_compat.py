@@ -1,0 +1,90 @@
+"""Compile a kernel with Numba. Every use of a name that Numba keeps private is here.
+
+pyproject.toml bounds Numba's version for the sake of this module, and tests/test_compat.py fails
+when a release changes one of these names, or the way that compiled functions are called. Nothing
+here changes Numba for other code in the process.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from types import FunctionType
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from knflow.runtime.kernels import Instruction, Kernel, Kind, Step
+from knflow.runtime.machine_code import names_in
+
+_OPTIONS = {
+    "error_model": "numpy",  # Division by zero raises nothing.
+    "no_cpython_wrapper": True,  # `entry_points` makes a far smaller one.
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # Kernels allocate nothing, so they need no reference counting.
+    "boundscheck": False,
+}
+_SCALARS = {"int": types.int64, "float": types.float64, "bool": types.boolean}
+_njit: Any = numba.njit
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A kernel as an object file."""
+
+    code: bytes
+    symbol: str
+    result: Kind  # None, "int", "float", or "tuple" with those.
+
+
+def _numba_type(kind: Kind) -> Any:
+    if kind in ("text", "words"):
+        return types.Array(types.uint8 if kind == "text" else types.int64, 1, "C")
+    if isinstance(kind, str):
+        return _SCALARS[kind]
+    if kind[0] == "tuple":
+        return types.BaseTuple.from_types(list(map(_numba_type, kind[1:])))
+    _, dtype, dimensions, is_contiguous = kind
+    return types.Array(numba.from_dtype(dtype), dimensions, "C" if is_contiguous else "A")
+
+
+def _result_kind(returned: Any) -> Kind:
+    if isinstance(returned, types.BaseTuple):
+        return "tuple", *map(_result_kind, returned)
+    kinds = {types.none: None, types.int64: "int", types.float64: "float"}
+    return kinds[types.unliteral(returned)]
+
+
+def _as_intrinsic(step: Instruction) -> Any:
+    count = step.function.__code__.co_argcount - 1
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        result = step.function(builder, *arguments)
+        return ir.IntType(64)(0) if result is None else result
+
+    typed = types.int64(*[types.int64] * count), generate
+    by_count = [lambda _, a: typed, lambda _, a, b: typed, lambda _, a, b, c: typed]
+    return intrinsic(by_count[count - 1])
+
+
+@cache
+def _for_numba(step: Step) -> Any:
+    """Return a step as Numba's kind of function, which sees the steps that it calls as such too."""
+    if isinstance(step, Instruction):
+        return _as_intrinsic(step)
+    code, known = step.function.__code__, dict(step.function.__globals__)
+    for name in names_in(code):
+        if isinstance(known.get(name), Step):
+            known[name] = _for_numba(known[name])
+    copy = FunctionType(code, known, step.function.__name__)
+    return _njit(forceinline=not isinstance(step, Kernel), **_OPTIONS)(copy)
+
+
+def compile_kernel(kernel: Kernel, kinds: tuple[Kind, ...]) -> Compiled:
+    """Compile a kernel for arguments of these kinds."""
+    dispatcher, signature = _for_numba(kernel), tuple(map(_numba_type, kinds))
+    dispatcher.compile(signature)
+    result = dispatcher.overloads[signature]
+    returned = _result_kind(result.signature.return_type)
+    return Compiled(result.library._get_compiled_object(), result.fndesc.mangled_name, returned)

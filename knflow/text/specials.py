@@ -1,0 +1,6 @@
+"""The ids of the three tokens that every vocabulary starts with."""
+
+UNK, BEGIN, END = 0, 1, 2
+SPECIALS = ("<unk>", "<s>", "</s>")
+FIRST_TOKEN = len(SPECIALS)
+UNKNOWN = -1  # In encoded text: not in the vocabulary. A literal <unk> is UNK.
