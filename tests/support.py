@@ -126,7 +126,7 @@ def query(path, sql, *values):
 
 
 def contents(folder):
-    """Everything in a model.sqlite that the options decide: its rows, and its views' definitions."""
+    """Everything in a model.sqlite that the options decide: its rows and its views' SQL."""
     tables = ["vocabulary", "contexts", "rankings", "sqlite_master WHERE type = 'view'"]
     return [query(Path(folder, "model.sqlite"), f"SELECT * FROM {table}") for table in tables]
 

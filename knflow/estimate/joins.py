@@ -1,10 +1,13 @@
 """Join sorted tables of the same order, or of neighbouring orders, in one pass."""
 
 import numpy as np
+from numpy import uint64
 
 from knflow.estimate.tables import Successors
 from knflow.runtime.arrays import Array, Ids, Integers
 from knflow.runtime.kernels import kernel
+
+_FEW = 8
 
 
 @kernel
@@ -38,28 +41,41 @@ def _match_rows(
     context_of: Integers,
     offsets: Integers,
     tokens: Ids,
-    row_of: Integers,
+    row_of: Ids,
     found: Integers,
 ) -> None:
-    """`row_of` maps a token to its row under the current context, or to an earlier row, or -1."""
+    """`row_of` maps a token to its row under the current context, or to an earlier row, or -1.
+
+    It is as large as the vocabulary, so a context with few successors is scanned instead.
+    """
     row, current = 0, -1
     for context in range(len(sizes)):
         other = context_of[context]
-        first = offsets[other] if other >= 0 else len(tokens)
-        if other >= 0 and other != current:
+        first, stop = (offsets[other], offsets[other + 1]) if other >= 0 else (0, 0)
+        if stop - first <= _FEW:
+            for _ in range(sizes[context]):
+                token = wanted[uint64(row)]
+                while first < stop and tokens[uint64(first)] < token:
+                    first += 1
+                found[uint64(row)] = (
+                    first if first < stop and tokens[uint64(first)] == token else -1
+                )
+                row += 1
+            continue
+        if other != current:
             current = other
-            for at in range(first, offsets[other + 1]):
-                row_of[np.uint64(tokens[np.uint64(at)])] = at
+            for at in range(first, stop):
+                row_of[uint64(tokens[uint64(at)])] = at
         for _ in range(sizes[context]):
-            at = row_of[np.uint64(wanted[np.uint64(row)])]
-            found[np.uint64(row)] = at if at >= first else -1
+            at = row_of[uint64(wanted[uint64(row)])]
+            found[uint64(row)] = at if at >= first else -1
             row += 1
 
 
 def find_rows(wanted: Successors, table: Successors) -> Integers:
     """For each n-gram of `wanted`, the row of `table` that it equals or ends with, or -1."""
     highest = max(wanted.tokens.max(initial=0), table.tokens.max(initial=0))
-    row_of = np.full(highest + 1, -1, np.int64)
+    row_of = np.full(highest + 1, -1, np.int32 if len(table) < 1 << 31 else np.int64)
     found = np.empty(len(wanted), np.int64)
     context_of = find_contexts(wanted.contexts, table.contexts)
     _match_rows(wanted.sizes, wanted.tokens, context_of, table.offsets, table.tokens, row_of, found)

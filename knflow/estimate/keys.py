@@ -6,15 +6,18 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from numpy import uint64
 from numpy.typing import NDArray
 
 from knflow.runtime.arrays import Ids, Integers
-from knflow.runtime.kernels import kernel
+from knflow.runtime.intrinsics import bit_length, copy
+from knflow.runtime.kernels import inlined, kernel
 
 Keys = NDArray[np.uint64]  # keys[word, row]
 WORD, SHIFT, MASK, BASE = range(4)
 # Wide digits save passes, and Zipf's law keeps the buckets that matter few enough for the cache.
 _DIGIT_BITS = 15
+_RUN_BITS, _FEW = 11, 12  # For wider keys: the most bits to cut a run by, and a run not worth it.
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Packing:
     """Where each field sits in a key. The last field is carried along, and not sorted on."""
 
     fields: Integers  # Per field: WORD, SHIFT, MASK, and the BASE that is subtracted first.
-    digits: Integers  # Per pass of the sort, least significant first: word, shift, bits.
+    digits: Integers  # For keys of one word, per pass of a radix sort: the shift and the bits.
     words: int
 
     @classmethod
@@ -36,48 +39,91 @@ class Packing:
                 used.append(0)
             fields.insert(0, (len(used) - 1, used[-1], (1 << bits) - 1, low))
             used[-1] += bits
-        digits = []
-        for word, top in enumerate(used):
-            bottom = fields[-1][MASK].bit_length() if word == 0 else 0
-            passes = -(-(top - bottom) // _DIGIT_BITS)
-            cuts = [bottom + (top - bottom) * k // max(passes, 1) for k in range(passes + 1)]
-            digits += [(word, a, b - a) for a, b in pairwise(cuts)]
-        return cls(np.array(fields), np.array(digits, np.int64).reshape(-1, 3), len(used))
+        bottom, top = fields[-1][MASK].bit_length(), used[0]
+        passes = -(-(top - bottom) // _DIGIT_BITS)
+        cuts = [bottom + (top - bottom) * k // max(passes, 1) for k in range(passes + 1)]
+        digits = [(low, high - low) for low, high in pairwise(cuts)]
+        return cls(np.array(fields), np.array(digits, np.int64).reshape(-1, 2), len(used))
 
     def blank(self, rows: int) -> Keys:
         return np.zeros((self.words, rows), np.uint64)
 
 
 @kernel
-def radix_pass(keys: Keys, word: int, shift: int, places: Integers, out: Keys) -> None:
-    """Copy `keys` to `out`, stably sorted by the digit at `shift`. `places` is zeroed scratch."""
-    source, by, mask = keys[word], np.uint64(shift), np.uint64(len(places) - 1)
+def radix_pass(source: Keys, shift: int, places: Integers, out: Keys) -> None:
+    """Copy keys of one word to `out`, stably sorted by the digit at `shift`. `places` is zeroed."""
+    by, mask = uint64(shift), uint64(len(places) - 1)
     for key in source:
         places[(key >> by) & mask] += 1
     total = 0
     for digit in range(len(places)):
         total, places[digit] = total + places[digit], total
-    if len(keys) == 1:
-        target = out[0]
-        for key in source:
-            bucket = (key >> by) & mask
-            target[np.uint64(places[bucket])] = key
-            places[bucket] += 1
-        return
-    if len(keys) == 2:  # The same as below, but a third quicker with the words named.
-        low, high, low_out, high_out = keys[0], keys[1], out[0], out[1]
-        for row in range(len(source)):
-            bucket = (source[row] >> by) & mask
-            place = np.uint64(places[bucket])
-            places[bucket] += 1
-            low_out[place], high_out[place] = low[row], high[row]
-        return
-    for row in range(len(source)):
-        bucket = (source[row] >> by) & mask
-        place = np.uint64(places[bucket])
+    for key in source:
+        bucket = (key >> by) & mask
+        out[uint64(places[bucket])] = key
         places[bucket] += 1
-        for each in range(len(keys)):
-            out[each, place] = keys[each, row]
+
+
+@inlined
+def _is_before(keys: Keys, word: int, first: int, second: int) -> bool:
+    while word and keys[uint64(word), uint64(first)] == keys[uint64(word), uint64(second)]:
+        word -= 1
+    return keys[uint64(word), uint64(first)] < keys[uint64(word), uint64(second)]
+
+
+@inlined
+def _sort_by_insertion(keys: Keys, word: int, low: int, high: int) -> None:
+    for row in range(low + 1, high):
+        while row > low and _is_before(keys, word, row, row - 1):
+            for each in range(word + 1):
+                line, here, before = keys[uint64(each)], uint64(row), uint64(row - 1)
+                line[here], line[before] = line[before], line[here]
+            row -= 1
+
+
+@kernel
+def sort_wide_keys(keys: Keys, spare: Keys, places: Integers, stack: Integers) -> None:
+    """Sort keys of several words by radix, from the most significant digit down.
+
+    `stack` holds the runs that are left to sort, each with the highest word in which its keys may
+    differ. A run is cut by the top bits that do differ, so it soon fits in the cache, and most of a
+    key's bits are never looked at. `spare` is as large as `keys`, and `places` has 2^_RUN_BITS cells.
+    """
+    stack[0, 0], stack[0, 1], stack[0, 2], size = 0, keys.shape[1], len(keys) - 1, 1
+    while size:
+        size -= 1
+        low, high, word = stack[size, 0], stack[size, 1], stack[size, 2]
+        run, differing = keys[word, low:high], uint64(0)
+        for row in range(len(run)):
+            differing |= run[row] ^ run[0]
+        if not differing:
+            stack[size, 2], size = word - 1, size + (word > 0)
+            continue
+        bits = min(bit_length(differing), bit_length(len(run)), _RUN_BITS)
+        shift, mask = uint64(bit_length(differing) - bits), uint64((1 << bits) - 1)
+        for digit in range(1 << bits):
+            places[digit] = 0
+        for row in range(len(run)):
+            places[run[row] >> shift & mask] += 1
+        total = 0
+        for digit in range(1 << bits):
+            count, places[digit] = places[digit], total
+            stack[size, 0], stack[size, 1], stack[size, 2] = low + total, low + total + count, word
+            size, total = size + (count > _FEW), total + count
+        for row in range(len(run)):
+            place = uint64(places[run[row] >> shift & mask])
+            places[run[row] >> shift & mask] += 1
+            for each in range(word + 1):
+                spare[uint64(each), place] = keys[uint64(each), uint64(low + row)]
+        for each in range(word + 1):
+            copy(keys[each, low:].ctypes.data, spare[each].ctypes.data, 8 * len(run))
+        start = 0  # Of the short runs that stand side by side, which are sorted together.
+        for digit in range(1 << bits):
+            first = places[digit - 1] if digit else 0
+            if places[digit] - first > _FEW:
+                _sort_by_insertion(keys, word, low + start, low + first)
+                start = places[digit]
+        _sort_by_insertion(keys, word, low + start, high)
 
 
 def sort_keys(keys: Keys, packing: Packing) -> Keys:
@@ -85,13 +131,16 @@ def sort_keys(keys: Keys, packing: Packing) -> Keys:
 
     Keys that differ only in their carried field keep their order, if that field is ascending.
     """
-    if len(keys) == 1 and len(packing.digits) > 2:  # NumPy's SIMD sort beats three radix passes.
+    if len(keys) > 1:
+        stack = np.empty((keys.shape[1] // _FEW + 2, 3), np.int64)
+        sort_wide_keys(keys, np.empty_like(keys), np.empty(1 << _RUN_BITS, np.int64), stack)
+    elif len(packing.digits) > 2:  # NumPy's SIMD sort beats three radix passes.
         keys[0].sort()
-        return keys
-    spare = np.empty_like(keys)
-    for word, shift, bits in packing.digits.tolist():
-        radix_pass(keys, word, shift, np.zeros(1 << bits, np.int64), spare)
-        keys, spare = spare, keys
+    else:
+        spare = np.empty_like(keys)
+        for shift, bits in packing.digits.tolist():
+            radix_pass(keys[0], shift, np.zeros(1 << bits, np.int64), spare[0])
+            keys, spare = spare, keys
     return keys
 
 

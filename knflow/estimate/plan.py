@@ -18,7 +18,7 @@ _DEPTH = MAX_ORDER - 1
 
 
 @kernel
-def find_cuts(contexts: Ids, newest_first: bool, starts: Ids, cuts: Integers) -> None:
+def find_cuts(contexts: Ids, starts: Ids, cuts: Integers) -> None:
     """For each start, how many of the sorted contexts, padded with zeros, come before it."""
     width = contexts.shape[1]
     for partition in range(len(starts)):
@@ -26,12 +26,30 @@ def find_cuts(contexts: Ids, newest_first: bool, starts: Ids, cuts: Integers) ->
         while low < high:
             middle, difference = (low + high) // 2, 0
             for depth in range(starts.shape[1]):
-                column = width - 1 - depth if newest_first else depth
                 if difference == 0:
-                    token = contexts[middle, column] if depth < width else 0
+                    token = contexts[middle, width - 1 - depth] if depth < width else 0
                     difference = token - starts[partition, depth]
             low, high = (middle + 1, high) if difference < 0 else (low, middle)
         cuts[partition] = low
+
+
+@kernel
+def find_partitions(contexts: Ids, starts: Ids, lowest: Ids, partitions: Ids) -> None:
+    """For each context, most significant token first, the last start that is not after it.
+
+    `lowest` holds that for each single token, so only a family of partitions needs a search.
+    """
+    for row in range(len(contexts)):
+        token = min(contexts[row, 0], len(lowest) - 2)
+        low, high = lowest[token], lowest[token + 1]
+        while low < high:
+            middle, difference = (low + high + 1) // 2, 0
+            for depth in range(starts.shape[1]):
+                if difference == 0:
+                    token = contexts[row, depth] if depth < contexts.shape[1] else 0
+                    difference = token - starts[middle, depth]
+            low, high = (low, middle - 1) if difference < 0 else (middle, high)
+        partitions[row] = low
 
 
 def _starts(prefix: tuple[int, ...], weight: float, shares: Floats) -> Iterator[tuple[int, ...]]:
@@ -86,17 +104,22 @@ class Plan:
         """The partitions that have this home for order `n`."""
         return [int(partition) for partition in np.flatnonzero(self._homes[n - 1] == home)]
 
-    def deciding_columns(self, contexts: Ids) -> list[Ids]:
-        """As little as contexts must be sorted by, oldest token first, for `split` to part them."""
-        firsts = np.unique(self.starts[:, 0])
-        tokens = np.arange(contexts[:, 0].max(initial=0) + 1)
-        ranges = np.searchsorted(firsts, tokens, "right").astype(np.int32).take(contexts[:, 0])
-        depth = np.flatnonzero(self.starts.any(axis=0)).max(initial=0) + 1
-        return [ranges, *contexts.T[1:depth]]
+    @cached_property
+    def _lowest(self) -> Ids:
+        first_tokens = self.starts[:, 0] + self.starts[:, 1:].any(axis=1)
+        return (np.bincount(first_tokens, minlength=first_tokens[-1] + 2).cumsum() - 1).astype(
+            np.int32
+        )
 
-    def split(self, table: Table, newest_first: bool = True) -> Iterator[tuple[int, Table]]:
+    def partitions_of(self, contexts: Ids) -> Ids:
+        """The partition of each context, in any order. The most significant token comes first."""
+        partitions = np.empty(len(contexts), np.int32)
+        find_partitions(contexts, self.starts, self._lowest, partitions)
+        return partitions
+
+    def split(self, table: Table) -> Iterator[tuple[int, Table]]:
         """The parts of a sorted table, by partition."""
         cuts = np.full(len(self) + 1, len(table.sizes))
-        find_cuts(table.contexts, newest_first, self.starts, cuts)
+        find_cuts(table.contexts, self.starts, cuts)
         for partition in np.flatnonzero(np.diff(cuts)).tolist():
             yield partition, table.slice(cuts[partition], cuts[partition + 1])

@@ -14,17 +14,45 @@ import numpy as np
 
 from knflow.errors import OptionError
 from knflow.estimate.counting import add_spectra, context_counts, spectrum
-from knflow.estimate.joins import find_contexts, find_rows, gather
+from knflow.estimate.joins import find_contexts, find_rows
 from knflow.estimate.smoothers import Parameters, Smoother, smoother_class
 from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum, stored_log10
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import ModelOptions
 from knflow.runtime.arrays import Floats, Integers, Mask, group_sums
+from knflow.runtime.kernels import kernel
 from knflow.settings import flag_of
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
 from knflow.text.vocabulary import Vocabulary
 
 _NOTHING = 1e-9  # A mass below this is rounding error.
+
+
+@kernel
+def _adjust_counts(raw: Any, found: Integers, continuations: Any, out: Any) -> None:
+    """Join a table of counts with its continuation counts, whose context is at `found`, or -1.
+
+    `out` gets each n-gram's continuation count, its adjusted count (Heafield et al., 2013), and
+    the sums of the latter per context. Nothing can precede <s>, so an n-gram that starts with it
+    keeps its raw count as its adjusted one.
+    """
+    contexts, sizes, tokens, counts, starts = raw
+    offsets, end_tokens, end_counts, middles = continuations
+    ends, adjusted, sums = out
+    row = 0
+    for context in range(len(sizes)):
+        other, opens = found[context], contexts.shape[1] > 0 and contexts[context, 0] == BEGIN
+        at, stop = (offsets[other], offsets[other + 1]) if other >= 0 else (0, 0)
+        for column in range(4):
+            below = middles[other, column] if other >= 0 else 0
+            sums[context, column] = starts[context, column] if opens else below
+        for _ in range(sizes[context]):
+            count = 0
+            if at < stop and end_tokens[np.uint64(at)] == tokens[np.uint64(row)]:
+                count, at = end_counts[np.uint64(at)], at + 1
+            ends[np.uint64(row)] = count
+            adjusted[np.uint64(row)] = counts[np.uint64(row)] if opens else count
+            row += 1
 
 
 @dataclass(frozen=True)
@@ -37,24 +65,27 @@ class Evidence:
     middles: ContextCounts | None = None
 
     @cached_property
+    def _adjusted(self) -> tuple[Integers, Integers, Integers]:
+        assert self.ends is not None and self.middles is not None
+        table, below = self.counts, self.ends
+        found = find_contexts(table.contexts, below.contexts)
+        out = (*np.empty((2, len(table)), np.int64), np.empty((len(found), 4), np.int64))
+        raw = (table.contexts, table.sizes, table.tokens, table.counts, self.starts.columns)
+        _adjust_counts(
+            raw, found, (below.offsets, below.tokens, below.counts, self.middles.columns), out
+        )
+        return out  # type: ignore[return-value]
+
+    @property
     def aligned_ends(self) -> Integers | None:
-        if self.ends is None:
-            return None
-        return gather(self.ends.counts, find_rows(self.counts, self.ends))
+        """N(• g) for each n-gram of `counts`."""
+        return None if self.ends is None else self._adjusted[0]
 
     def used(self, continuations: bool) -> tuple[Integers, ContextCounts]:
-        """The count of each n-gram, and the sums per context, as a smoother wants them.
-
-        Nothing can precede <s>, so an n-gram that starts with it keeps its raw count.
-        """
-        table = self.counts
-        if not continuations or self.aligned_ends is None or self.middles is None:
-            return table.counts, self.starts
-        columns = gather(self.middles.columns, find_contexts(table.contexts, self.middles.contexts))
-        opens = (table.contexts[:, :1] == BEGIN).any(axis=1)
-        columns[opens] = self.starts.columns[opens]
-        counts = np.where(table.spread(opens), table.counts, self.aligned_ends)
-        return counts, ContextCounts(table.contexts, columns)
+        """The count of each n-gram, and the sums per context, as a smoother wants them."""
+        if not continuations or self.ends is None:
+            return self.counts.counts, self.starts
+        return self._adjusted[1], ContextCounts(self.counts.contexts, self._adjusted[2])
 
 
 def unigram_evidence(

@@ -6,11 +6,14 @@ back in order from a bitmap.
 """
 
 import numpy as np
+from numpy import uint64
 
 from knflow.estimate.tables import Counts
 from knflow.runtime.arrays import Ids, Integers
 from knflow.runtime.intrinsics import lowest_bit
 from knflow.runtime.kernels import inlined, kernel
+
+_FEW = 6  # Up to so many rows, and more if the vocabulary is large, insertion is quicker.
 
 
 @inlined
@@ -32,11 +35,31 @@ def _drain(
             word = 64 * block + lowest_bit(words)
             bits, seen[word] = seen[word], 0
             while bits:
-                token = np.uint64(64 * word + lowest_bit(bits))
-                tokens[np.uint64(at)], counts[np.uint64(at)] = token, totals[token]
+                token = uint64(64 * word + lowest_bit(bits))
+                tokens[uint64(at)], counts[uint64(at)] = token, totals[token]
                 totals[token], at, bits = 0, at + 1, bits & (bits - 1)
             words &= words - 1
     return at
+
+
+@inlined
+def _merge_few(
+    tokens: Ids, weights: Integers, rows: range, new_tokens: Ids, counts: Integers, first: int
+) -> int:
+    """Append a few rows in order of token, adding up equal ones. Returns the new end."""
+    end = first
+    for row in rows:
+        token, weight, place = tokens[uint64(row)], weights[uint64(row)], end
+        while place > first and new_tokens[uint64(place - 1)] > token:
+            place -= 1
+        if place > first and new_tokens[uint64(place - 1)] == token:
+            counts[uint64(place - 1)] += weight
+            continue
+        for later in range(end, place, -1):
+            new_tokens[uint64(later)] = new_tokens[uint64(later - 1)]
+            counts[uint64(later)] = counts[uint64(later - 1)]
+        new_tokens[uint64(place)], counts[uint64(place)], end = token, weight, end + 1
+    return end
 
 
 @kernel
@@ -65,15 +88,17 @@ def add_up_suffixes(
             stop, context = stop + sizes[context], context + 1
         if context - first == 1:
             for each in range(row, stop):
-                new_tokens[np.uint64(at)] = tokens[np.uint64(each)]
-                new_counts[np.uint64(at)] = weights[np.uint64(each)]
+                new_tokens[uint64(at)] = tokens[uint64(each)]
+                new_counts[uint64(at)] = weights[uint64(each)]
                 at += 1
+        elif stop - row <= _FEW + (len(busy) >> 3):
+            at = _merge_few(tokens, weights, range(row, stop), new_tokens, new_counts, at)
         else:
             for each in range(row, stop):
-                token = tokens[np.uint64(each)]
-                totals[np.uint64(token)] += weights[np.uint64(each)]
-                seen[np.uint64(token >> 6)] |= 1 << (token & 63)
-                busy[np.uint64(token >> 12)] |= 1 << (token >> 6 & 63)
+                token = tokens[uint64(each)]
+                totals[uint64(token)] += weights[uint64(each)]
+                seen[uint64(token >> 6)] |= 1 << (token & 63)
+                busy[uint64(token >> 12)] |= 1 << (token >> 6 & 63)
             at = _drain(totals, seen, busy, new_tokens, new_counts, at)
         for column in range(1, contexts.shape[1]):
             new_contexts[groups, column - 1] = contexts[first, column]

@@ -5,6 +5,7 @@ id. Contexts are sorted by their newest token, then the next newest, and so on. 
 that share a suffix sit together, and tables of different orders can be joined in one pass.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -22,10 +23,14 @@ from knflow.runtime.arrays import (
     offsets_of,
     ranges,
 )
+from knflow.runtime.kernels import kernel
 
 DECIMALS = 7
 TOP = 10  # The tokens that the prediction index gives for each context.
 FEW_SUCCESSORS = 16  # The index stores the ranking of a context with more successors than this.
+_ROOT_OF_A_HALF = int(np.sqrt(0.5).view(np.int64))  # Its bits.
+_LOG10_OF_2 = math.log10(2)
+_ARTANH_TERMS = tuple(2 / math.log(10) / power for power in range(21, 0, -2))
 
 
 @dataclass(frozen=True)
@@ -167,11 +172,30 @@ class Level(Successors):
         return cls(table.contexts, table.sizes, table.tokens, nothing, nothing, table.counts)
 
 
+@kernel
+def _rounded_log10s(values: Floats, log10s: Log10s) -> None:
+    """The logarithm of m 2^e is e log 2 + 2 artanh((m - 1) / (m + 1)), by its series.
+
+    It is as exact as the C library's, which cannot work on several values at once.
+    """
+    for row in range(len(values)):
+        bits = np.float64(values[row]).view(np.int64)
+        exponent = bits - _ROOT_OF_A_HALF >> 52
+        mantissa = np.int64(bits - (exponent << 52)).view(np.float64)
+        ratio = (mantissa - 1) / (mantissa + 1)
+        series = 0.0
+        for term in _ARTANH_TERMS:
+            series = series * (ratio * ratio) + term
+        logarithm = np.int32(exponent) * _LOG10_OF_2 + series * ratio
+        logarithm = np.rint(logarithm * 10.0**DECIMALS) / 10.0**DECIMALS
+        log10s[row] = logarithm if values[row] > 0 else -np.inf if values[row] == 0 else np.nan
+
+
 def stored_log10(values: Floats) -> Log10s:
     """Logarithms as models keep them: float32 values that survive printing with seven decimals."""
-    with np.errstate(divide="ignore"):
-        logarithms = np.log10(values)
-    return rounded(logarithms)
+    log10s = np.empty(len(values), np.float32)
+    _rounded_log10s(np.ascontiguousarray(values, np.float64), log10s)
+    return log10s
 
 
 def rounded(logarithms: Floats) -> Log10s:

@@ -32,7 +32,8 @@ def _narrowed(column: Array) -> Array:
     if column.dtype.kind == "i" and column.size:
         # Seen as unsigned, a negative value is huge, so its column stays as wide as it is.
         highest = column.view(f"u{column.itemsize}").max()
-        return column.astype(np.min_scalar_type(highest), order="C")
+        if (narrow := np.min_scalar_type(highest)).itemsize < column.itemsize:
+            return column.astype(narrow, order="C")
     return np.ascontiguousarray(column)
 
 
@@ -64,6 +65,6 @@ def decode(data: Any) -> Any:
     columns = {}
     for column, wide, narrow, shape in shapes:
         stored = np.frombuffer(view, narrow, math.prod(shape), size).reshape(shape)
-        columns[column] = stored.astype(wide)
+        columns[column] = stored.astype(wide, copy=False)
         size += stored.nbytes + -stored.nbytes % 8
     return _TABLES[name](**columns)

@@ -1,26 +1,23 @@
 """Write the fast layout of .knm from a model's shards, in bounded memory.
 
-Shards group n-grams by their newest context token, and the trie by their oldest. So this is one
-more shuffle: each shard is cut into buckets by first token, and then each bucket is sorted,
-linked to the order below, and appended to the file.
+Each bucket of `trie_order` is sorted, linked to the order below, and appended to the file.
 """
 
 import io
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from knflow.estimate.keys import sorted_order
 from knflow.estimate.tables import Level
-from knflow.formats import blocks
 from knflow.formats.knm import Column, KnmWriter
-from knflow.formats.parts import ModelParts, Shard
+from knflow.formats.parts import ModelParts
 from knflow.formats.spool import Spool
 from knflow.formats.trie import Trie
+from knflow.formats.trie_order import Buckets
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.kernels import kernel
 from knflow.runtime.parallel import Budget, Progress, ordered_map, unreported
@@ -56,75 +53,39 @@ class _Run:
     sizes: Integers
 
 
-class _Piece(NamedTuple):
-    bucket: int
-    n: int
-    fetch: Callable[[], bytes]
+def _node_types(parts: ModelParts, n: int, highest: Sequence[int]) -> dict[Column, Any]:
+    """What the nodes of one order store about themselves, each in the narrowest whole-byte type."""
+    types: dict[Column, Any] = {Column.LOG10S: np.dtype(np.float32)}
+    if n > 1:
+        types[Column.TOKENS] = np.min_scalar_type(len(parts.unigrams))
+    if parts.info.counted or (n == 1 and parts.unigrams.counts is not None):
+        types[Column.COUNTS] = np.min_scalar_type(highest[0])
+    if parts.unigrams.ends is not None and n < parts.info.order:
+        types[Column.ENDS] = np.min_scalar_type(highest[1])
+    return types
 
 
-def _in_trie_order(level: Level) -> Level:
-    """Contexts that differ only in their newest token are in order already."""
-    older = list(level.contexts.T[:-1])
-    return level.take(sorted_order(older)) if older else level
+def _node_columns(level: Level, types: dict[Column, Any]) -> dict[Column, Array]:
+    columns = {Column.LOG10S: level.log10_probabilities, Column.TOKENS: level.tokens}
+    found: dict[Column, Any] = {**columns, Column.COUNTS: level.counts, Column.ENDS: level.ends}
+    return {column: found[column].astype(dtype, copy=False) for column, dtype in types.items()}
 
 
-class _Buckets:
-    def __init__(self, parts: ModelParts, budget: Budget, spool: Spool) -> None:
-        self._parts, self._spool, unigrams = parts, spool, parts.unigrams
-        self._held: dict[tuple[int, int], list[Callable[[], bytes]]] = defaultdict(list)
-        counts = np.ones(len(unigrams), np.int64) if unigrams.counts is None else unigrams.counts
-        self._types = {Column.TOKENS: np.min_scalar_type(len(unigrams))}
-        if unigrams.ends is not None:
-            self._types[Column.ENDS] = self._types[Column.TOKENS]
-        self._count_type = np.min_scalar_type(counts.max())
-        self.plan = parts.plan_by_oldest(budget.pieces(sum(parts.info.ngrams), parts.info.order))
-
-    def columns(self, level: Level) -> dict[Column, Array]:
-        """What the nodes store about themselves, each in the narrowest whole-byte type."""
-        info, columns = self._parts.info, {Column.LOG10S: level.log10_probabilities}
-        if level.n > 1:
-            columns[Column.TOKENS] = level.tokens.astype(self._types[Column.TOKENS])
-        if info.counted or (level.n == 1 and level.counts is not None):
-            columns[Column.COUNTS] = np.asarray(
-                level.counts if len(level) else [], self._count_type
-            )
-        if Column.ENDS in self._types and level.n < info.order:
-            columns[Column.ENDS] = np.asarray(
-                level.ends if len(level) else [], self._types[Column.ENDS]
-            )
-        return columns
-
-    def distribute(self, load: Callable[[], Shard]) -> list[_Piece]:
-        pieces = []
-        for whole in load().owned():
-            level = replace(whole, probabilities=None, starts=None, middles=None)
-            level = level.take(sorted_order(self.plan.deciding_columns(level.contexts)))
-            for bucket, piece in self.plan.split(level, newest_first=False):
-                pieces.append(_Piece(bucket, level.n, self._spool.hold(blocks.encode(piece))))
-        return pieces
-
-    def add(self, pieces: list[_Piece]) -> None:
-        """The shards must come in their order."""
-        for piece in pieces:
-            self._held[piece.bucket, piece.n].append(piece.fetch)
-
-    def _gathered(self, bucket: int, n: int) -> Level:
-        if n == 1:
-            return self._parts.unigrams
-        pieces: list[Level] = [blocks.decode(fetch()) for fetch in self._held[bucket, n]]
-        return _in_trie_order(Level.concatenate(pieces or [Level.empty(n)]))
-
-    def runs(self, bucket: int) -> list[_Run]:
-        """A bucket's nodes of order 2, 3, …"""
-        runs, lower = [], self._parts.unigrams
-        for n in range(2, self._parts.info.order + 1):
-            level, home = self._gathered(bucket, n), self.plan.home(bucket, n - 1)
-            lower = lower if home == bucket else self._gathered(home, n - 1)
-            parents = np.empty(len(level.sizes), np.int64)
-            find_parents(level.contexts, lower.contexts, lower.offsets, lower.tokens, parents)
-            runs.append(_Run(self.columns(level), parents, level.log10_backoffs, level.sizes))
-            lower = level
-        return runs
+def _runs(
+    buckets: Buckets, unigrams: Level, types: dict[int, dict[Column, Any]], bucket: int
+) -> list[_Run]:
+    """A bucket's nodes of order 2, 3, …"""
+    runs, lower = [], unigrams
+    for n in range(2, len(types) + 1):
+        level, home = buckets.level(bucket, n), buckets.plan.home(bucket, n - 1)
+        lower = lower if home == bucket or n == 2 else buckets.level(home, n - 1)
+        parents = np.empty(len(level.sizes), np.int64)
+        find_parents(level.contexts, lower.contexts, lower.offsets, lower.tokens, parents)
+        runs.append(
+            _Run(_node_columns(level, types[n]), parents, level.log10_backoffs, level.sizes)
+        )
+        lower = level
+    return runs
 
 
 class _ParentColumns:
@@ -168,21 +129,25 @@ def write_fast(
 ) -> None:
     writer, order = KnmWriter(file), parts.info.order
     with Spool(budget.spare, scratch) as spool:
-        buckets = _Buckets(parts, budget, spool)
+        buckets = Buckets(parts.plan_by_oldest(budget.pieces(sum(parts.info.ngrams), order)), spool)
         distributed = ordered_map(buckets.distribute, parts.shards, budget.workers, ahead=8)
         for done, pieces in enumerate(distributed, 1):
             buckets.add(pieces)
             progress(done / len(parts.shards) / 2)
         writer.add_vocabulary(parts.vocabulary)
-        for column, values in buckets.columns(parts.unigrams).items():
-            writer.add(1, column, values)
-        for n in range(2, order + 1):
-            for column, values in buckets.columns(Level.empty(n)).items():
-                writer.reserve(n, column, values.itemsize * 8, parts.info.ngrams[n - 1])
+        counts = (parts.unigrams.counts, parts.unigrams.ends)
+        buckets.highest[1] = tuple(0 if column is None else column.max() for column in counts)
+        types = {n: _node_types(parts, n, buckets.highest[n]) for n in range(1, order + 1)}
+        for n, count in enumerate(parts.info.ngrams, 1):
+            for column, dtype in types[n].items():
+                writer.reserve(n, column, dtype.itemsize * 8, count)
+        for column, values in _node_columns(parts.unigrams, types[1]).items():
+            writer.append(1, column, values)
         parents = {n: _ParentColumns(writer, parts, n) for n in range(1, order)}
         first_nodes = {n: [0] for n in range(1, order + 1)}  # Per order, of each bucket.
         numbers = range(len(buckets.plan))
-        for bucket, runs in enumerate(ordered_map(buckets.runs, numbers, budget.workers)):
+        runs_of = partial(_runs, buckets, parts.unigrams, types)
+        for bucket, runs in enumerate(ordered_map(runs_of, numbers, budget.workers)):
             for n, run in enumerate(runs, 2):
                 for column, values in run.columns.items():
                     writer.append(n, column, values)

@@ -6,9 +6,11 @@ A template is a byte string in which each of the codes below stands for the next
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import uint64
 
 from knflow.estimate.tables import DECIMALS
-from knflow.runtime.arrays import Array, Bytes, Integers, as_bytes
+from knflow.runtime.arrays import Array, Bytes, Int, Integers, as_bytes
+from knflow.runtime.intrinsics import copy, lowest_bit, prefetch, store
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.vocabulary import Vocabulary
 
@@ -18,10 +20,15 @@ DECIMAL = bytes([_DECIMAL])  # The cell comes from `fixed_point`.
 TOKEN = bytes([_TOKEN])  # The cell is an id.
 MARK = bytes([_MARK])  # Takes no cell: reports its position in the text.
 ITEMS = bytes([_ITEMS])  # The cell says how many items to print here, with commas between.
-NUMBER_BYTES = 20  # The most that a number takes.
+NUMBER_BYTES = 21  # The most that a number takes.
+_USUAL_TOKEN = 128  # If a token is longer, the room for the text is worked out exactly.
+_NO_WORDS = Vocabulary.of([])
 _SCALE = 10**DECIMALS
 _MINUS_INFINITY = -(1 << 62)
-_INFINITY_TEXT = tuple(b"-9e999")  # JSON has no word for it, but reads this as it.
+_ZEROS, _AHEAD = int.from_bytes(b"0" * 8), 6
+_INFINITY_TEXT = int.from_bytes(
+    b"-9e999", "little"
+)  # JSON has no word for it, but reads this as it.
 
 
 def fixed_point(log10s: Array) -> Integers:
@@ -30,36 +37,51 @@ def fixed_point(log10s: Array) -> Integers:
 
 
 @inlined
-def _put_digits(value: np.uint64, least: int, out: Bytes, at: int) -> int:
-    digits, bound, ten = 1, np.uint64(10), np.uint64(10)
-    while value >= bound:
-        digits, bound = digits + 1, bound * ten
-    end = at + max(digits, least)
-    for place in range(end - 1, at - 1, -1):
-        rest = value // ten
-        out[np.uint64(place)], value = np.uint8(value - rest * ten) + 48, rest
-    return end
+def _eight_digits(value: int) -> Int:
+    """The digits of a number below 10^8 as the bytes of a word, by halving it three times."""
+    fours = value // 10_000 | value % 10_000 << 32
+    hundreds = fours * 10_486 >> 20 & 0x7F0000007F
+    twos = hundreds | fours - 100 * hundreds << 16
+    tens = twos * 103 >> 10 & 0x000F000F000F000F
+    return tens | twos - 10 * tens << 8
 
 
 @inlined
-def _put(code: int, cell: int, words: Bytes, offsets: Integers, out: Bytes, at: int) -> int:
+def _put_integer(value: int, out: int) -> int:
+    """Write a number of 0 or more at an address, and return the address after it."""
+    unit = 1 if value < 10**8 else 10**8 if value < 10**16 else 10**16
+    digits = _eight_digits(value if unit == 1 else value // unit)
+    zeros = min(lowest_bit(digits), 56) & 56  # The bits of its leading zeros.
+    store(out, (digits | _ZEROS) >> zeros)
+    out += 8 - (zeros >> 3)
+    while unit > 1:
+        unit //= 10**8
+        store(out, _eight_digits(value // unit % 10**8) | _ZEROS)
+        out += 8
+    return out
+
+
+@inlined
+def _put(code: int, cell: int, words: Bytes, offsets: Integers, out: int) -> int:
+    """Write one cell at an address, and return the address after it. It may spoil 16 bytes more."""
     if code == _TOKEN:
-        for byte in range(offsets[cell], offsets[cell + 1] - 1):
-            out[np.uint64(at)] = words[np.uint64(byte)]
-            at += 1
-        return at
+        start = offsets[uint64(cell)]
+        size, source = offsets[uint64(cell + 1)] - start - 1, words.ctypes.data + start
+        if size <= 16 <= len(words) - start:
+            copy(out, source, 16)
+        else:
+            copy(out, source, size)
+        return out + size
     if cell == _MINUS_INFINITY:
-        for byte in _INFINITY_TEXT:
-            out[at] = byte
-            at += 1
-        return at
-    out[np.uint64(at)] = 45  # A minus sign, which the first digit overwrites if there is none.
-    at, size = at + (cell < 0), np.uint64(abs(cell))
+        store(out, _INFINITY_TEXT)
+        return out + 6
+    store(out, 45)  # The first digit overwrites it, if the number is not negative.
+    out, size = out + (cell < 0), abs(cell)
     if code == _INTEGER or cell == 0:
-        return _put_digits(size, 1, out, at)
-    at = _put_digits(size // np.uint64(_SCALE), 1, out, at)
-    out[np.uint64(at)] = 46
-    return _put_digits(size % np.uint64(_SCALE), DECIMALS, out, at + 1)
+        return _put_integer(size, out)
+    out = _put_integer(size // _SCALE, out)
+    store(out, (_eight_digits(size % _SCALE) | _ZEROS) - 2)  # Its first 0 becomes the point.
+    return out + 1 + DECIMALS
 
 
 @kernel
@@ -74,33 +96,37 @@ def fill_templates(
     marks: Integers,
 ) -> int:
     """Print `template` once per column of `cells`, and return the length of the text."""
-    at = item = marked = 0
-    for row in range(cells.shape[1]):
+    item = marked = 0
+    at, rows = np.int64(out.ctypes.data), cells.shape[1]
+    for row in range(rows):
         column = 0
         for code in template:
             if code > _ITEMS:
-                out[np.uint64(at)] = code
+                store(at, code)
                 at += 1
             elif code == _MARK:
-                marks[marked] = at
+                marks[marked] = at - np.int64(out.ctypes.data)
                 marked += 1
             elif code != _ITEMS:
-                at = _put(code, cells[column, row], words, offsets, out, at)
+                if code == _TOKEN and row + 2 * _AHEAD < rows:
+                    prefetch(offsets.ctypes.data + 8 * cells[column, row + 2 * _AHEAD])
+                    prefetch(words.ctypes.data + offsets[uint64(cells[column, row + _AHEAD])])
+                at = _put(code, cells[column, row], words, offsets, at)
                 column += 1
             else:
                 for _ in range(cells[column, row]):
                     field = 0
                     for inner in item_template:
                         if inner > _ITEMS:
-                            out[np.uint64(at)] = inner
+                            store(at, inner)
                             at += 1
                         else:
-                            at = _put(inner, items[field, item], words, offsets, out, at)
+                            at = _put(inner, items[field, item], words, offsets, at)
                             field += 1
-                    out[np.uint64(at)] = 44
+                    store(at, 44)
                     at, item = at + 1, item + 1
                 at, column = at - (cells[column, row] > 0), column + 1
-    return at
+    return at - np.int64(out.ctypes.data)
 
 
 @dataclass(frozen=True)
@@ -119,13 +145,14 @@ def render(
     """`template`, filled in from each row of `columns`."""
     cells = np.array(columns, np.int64)
     item_cells = np.array(items, np.int64) if items else np.empty((0, 0), np.int64)
-    vocabulary = vocabulary or Vocabulary.of([])
-    room = NUMBER_BYTES * (cells.size + item_cells.size)
+    vocabulary = vocabulary or _NO_WORDS
+    room = NUMBER_BYTES * (cells.size + item_cells.size + 1)
     room += len(template) * cells.shape[1] + (len(item_template) + 1) * item_cells.shape[1]
     codes = [code for code in template if code <= _ITEMS and code != _MARK]
-    token_cells = cells[np.array(codes) == _TOKEN]
-    if token_cells.size and vocabulary.longest > NUMBER_BYTES:
-        room += int(np.diff(vocabulary.offsets)[token_cells].sum())
+    if _TOKEN in codes and vocabulary.longest > _USUAL_TOKEN:
+        room += int(vocabulary.sizes.take(cells[np.array(codes) == _TOKEN]).sum())
+    elif _TOKEN in codes:  # Pages that the kernel never touches cost nothing.
+        room += vocabulary.longest * codes.count(_TOKEN) * cells.shape[1]
     out = np.empty(room, np.uint8)
     marks = np.empty(cells.shape[1] * template.count(MARK), np.int64)
     words, offsets = vocabulary.array, vocabulary.offsets

@@ -1,18 +1,27 @@
-"""Holds bytes between two passes: in memory up to a limit, and beyond it in a nameless file."""
+"""Holds data between two passes: in memory up to a limit, and beyond it in a nameless file."""
 
+import os
 import tempfile
 import threading
+import weakref
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import IO, Self
+from typing import IO, Any, Self
+
+import numpy as np
+
+from knflow.runtime.arrays import Array, as_bytes
+
+Fetch = Callable[[], Array]
 
 
 class Spool:
-    """Any thread may use it."""
+    """Any thread may use it. Its file goes when its `with` block ends, or when nothing needs it."""
 
     def __init__(self, limit: int, folder: Path | None = None) -> None:
-        self._room, self._folder = limit, folder
+        self._room, self._folder, self._end = limit, folder, 0
         self._lock = threading.Lock()
         self._file: IO[bytes] | None = None
 
@@ -23,19 +32,41 @@ class Spool:
         if self._file:
             self._file.close()
 
-    def hold(self, pieces: Iterable[bytes | memoryview]) -> Callable[[], bytes]:
-        """Keep the pieces, joined. The result fetches them."""
-        data = b"".join(pieces)
+    def hold(self, pieces: Iterable[bytes | memoryview]) -> Fetch:
+        """Keep the pieces, joined. The result fetches their bytes."""
+        data = np.concatenate(
+            [as_bytes(piece) for piece in pieces]
+        )  # Unlike join, without the GIL.
+        return self.hold_cut(data, [len(data)])[0]
+
+    def hold_cut(self, rows: Array, stops: list[int]) -> list[Fetch]:
+        """Keep a contiguous array. Returns a function that fetches its rows up to each stop."""
+        cuts = list(pairwise([0, *stops]))
         with self._lock:
-            if len(data) <= self._room:
-                self._room -= len(data)
-                return lambda: data
+            if rows.nbytes <= self._room:
+                self._room -= rows.nbytes
+                return [partial(rows.__getitem__, slice(*cut)) for cut in cuts]
             if self._file is None:
                 self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-            offset = self._file.seek(0, 2)
-            return partial(self._read, self._file, offset, self._file.write(data))
+                weakref.finalize(self, self._file.close)
+            offset, self._end = self._end, self._end + rows.nbytes
+        data, written = rows.reshape(-1).view(np.uint8), 0
+        while written < len(data):
+            written += os.pwrite(self._file.fileno(), data[written:].data, offset + written)
+        return [
+            partial(
+                self._read,
+                offset + start * rows.strides[0],
+                (stop - start, *rows.shape[1:]),
+                rows.dtype,
+            )
+            for start, stop in cuts
+        ]
 
-    def _read(self, file: IO[bytes], offset: int, size: int) -> bytes:
-        with self._lock:
-            file.seek(offset)
-            return file.read(size)
+    def _read(self, offset: int, shape: tuple[int, ...], dtype: Any) -> Array:
+        assert self._file
+        rows, done = np.empty(shape, dtype), 0
+        data = rows.reshape(-1).view(np.uint8)
+        while done < len(data):
+            done += os.preadv(self._file.fileno(), [data[done:].data], offset + done)
+        return rows

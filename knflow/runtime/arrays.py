@@ -16,7 +16,7 @@ Log10s = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 
-def as_bytes(data: bytes) -> Bytes:
+def as_bytes(data: bytes | memoryview) -> Bytes:
     """A read-only view of `data`, for a kernel."""
     return np.frombuffer(data, np.uint8)
 

@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -12,6 +13,30 @@ def publish(finished: Path, target: Path) -> None:
     with finished.open("r+b") as file:
         os.fsync(file.fileno())
     finished.replace(target)
+
+
+@contextmanager
+def writing_back(path: Path) -> Iterator[None]:
+    """Keep sending a growing file to the disk, so that `publish` has little left to wait for."""
+    finished = threading.Event()
+    failures: list[OSError] = []
+
+    def flush() -> None:
+        while not finished.wait(0.05):
+            try:
+                with suppress(FileNotFoundError), path.open("rb") as file:
+                    os.fsync(file.fileno())
+            except OSError as error:  # The system reports it only once.
+                failures.append(error)
+
+    (thread := threading.Thread(target=flush)).start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+    if failures:
+        raise failures[0]
 
 
 @contextmanager

@@ -48,6 +48,12 @@ def lowest_bit(builder: Any, word: Any) -> Any:
 
 
 @instruction
+def bit_length(builder: Any, word: Any) -> Any:
+    """How many bits a word has up to its highest 1."""
+    return builder.sub(word.type(64), builder.ctlz(word, ir.IntType(1)(0)))
+
+
+@instruction
 def swap_bytes(builder: Any, word: Any) -> Any:
     """A word with its bytes in reverse order."""
     return builder.bswap(word)

@@ -47,7 +47,7 @@ class Vocabulary:
 
     @classmethod
     def of_lines(cls, lines: Bytes) -> tuple["Vocabulary", Ids]:
-        """Like `of`, for tokens with a line feed after each. It also returns the id of each line."""
+        """Like `of`, for tokens with a line feed after each. It also returns each line's id."""
         if len(lines) <= 16 * SMALL:
             tokens = lines.tobytes().split(b"\n")[:-1]
             index = dict(zip((made := cls.of(tokens)).words, range(len(made)), strict=True))
@@ -68,9 +68,7 @@ class Vocabulary:
 
     def take(self, ids: Array) -> Self:
         """Return a vocabulary of the tokens with these ids, in this order."""
-        return type(self)(
-            *joined_strings(self.array, self.offsets[ids], np.diff(self.offsets)[ids])
-        )
+        return type(self)(*joined_strings(self.array, self.offsets[ids], self.sizes[ids]))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -105,9 +103,14 @@ class Vocabulary:
         return self._slots, self.array, self.offsets
 
     @cached_property
+    def sizes(self) -> Ids:
+        """The bytes of each token, with its line feed."""
+        return np.diff(self.offsets).astype(np.int32)
+
+    @cached_property
     def longest(self) -> int:
         """The bytes in the longest token."""
-        return int(np.diff(self.offsets).max()) - 1
+        return int(self.sizes.max()) - 1
 
     @property
     def words(self) -> list[bytes]:

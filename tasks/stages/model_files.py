@@ -12,6 +12,7 @@ from knflow.formats.knm_small import write_small
 from knflow.formats.parts import ModelParts, is_pruned
 from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
+from knflow.runtime.files import writing_back
 from knflow.runtime.parallel import Progress
 from tasks.stage import Stage, Work
 from tasks.stages.finished import finished_model
@@ -77,11 +78,12 @@ class IndexStage(Stage):
         from knflow.formats.sqlite.writer import add_index, copy_without_index
 
         exported, path = self.stage("ExportSQLite").target, work.scratch / SQLITE_NAME
-        copy_without_index(Path(exported.path), path)
-        if damage := exported.damage():
-            raise KnflowError(f"{damage} while the index was being built. Run the build again.")
-        parts = finished_model(self, work.scratch)
-        add_index(parts, path, self.build.budget, _watching(work, path, parts))
+        with writing_back(path):
+            copy_without_index(Path(exported.path), path)
+            if damage := exported.damage():
+                raise KnflowError(f"{damage} while it was being copied. Run the build again.")
+            parts = finished_model(self, work.scratch)
+            add_index(parts, path, self.build.budget, _watching(work, path, parts))
         self.publish(work, path)
         exported.hand_over(work.manifest.published)
 
@@ -111,5 +113,6 @@ class TrieStage(Stage):
         return asdict(self.options.only(LayoutOptions))
 
     def make(self, work: Work) -> None:
-        compile_model(self, work, path := work.scratch / KNM_NAME, self.options.only(LayoutOptions))
+        with writing_back(path := work.scratch / KNM_NAME):
+            compile_model(self, work, path, self.options.only(LayoutOptions))
         self.publish(work, path)

@@ -12,14 +12,13 @@ import numpy as np
 
 from knflow.estimate.keys import sorted_order
 from knflow.formats.parts import ModelParts, Shard
-from knflow.formats.spool import Spool
+from knflow.formats.spool import Fetch, Spool
 from knflow.formats.sqlite.records import Cells, parse_cells
-from knflow.runtime.arrays import as_bytes
 from knflow.runtime.parallel import Budget, Progress, ordered_map
 from knflow.text.byte_strings import byte_order, ranges_of
 from knflow.text.spelling import Spelling
 
-_Piece = tuple[int, int, Callable[[], bytes]]  # Its range, its rows, and the way to their bytes.
+_Piece = tuple[int, int, Fetch]  # Its range, its rows, and the way to their bytes.
 
 
 def _borders(parts: ModelParts, ranges: int) -> list[bytes]:
@@ -48,15 +47,13 @@ def sorted_rows(
             _, keys = parse_cells(cells.data, len(cells))
             found = ranges_of(keys.data, keys.starts, keys.stops, borders)
             cells, sizes = cells.take(sorted_order([found.astype(np.int32)])), np.bincount(found)
-            cuts = cells.offsets[np.append(0, sizes.cumsum())].tolist()
-            for index in np.flatnonzero(sizes).tolist():
-                data = cells.data[cuts[index] : cuts[index + 1]].data
-                pieces.append((index, int(sizes[index]), spool.hold([data])))
+            fetches = spool.hold_cut(cells.data, cells.offsets[sizes.cumsum()].tolist())
+            pieces += [(at, int(sizes[at]), fetches[at]) for at in np.flatnonzero(sizes).tolist()]
         return pieces
 
     def in_order(index: int) -> Cells:
         pieces = held.pop(index)
-        data = np.concatenate([as_bytes(fetch()) for _, _, fetch in pieces])
+        data = np.concatenate([fetch() for _, _, fetch in pieces])
         cells, keys = parse_cells(data, sum(rows for _, rows, _ in pieces))
         del pieces
         return cells.take(byte_order(keys.data, keys.starts, keys.stops))

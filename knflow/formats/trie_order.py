@@ -1,0 +1,163 @@
+"""Bring a model's n-grams into the order of the trie, in bounded memory.
+
+Shards group n-grams by their newest context token, and the trie by their oldest. So this is one
+more shuffle: each shard is cut into buckets by first token, and then each bucket is sorted.
+
+On the way, a context travels with its successors as one *record* of 32-bit words, so that it is
+moved in one piece: its tokens, its back-off weight, its number of successors, and for each of those
+its token, its log10 probability, and two words that its two counts share.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from knflow.estimate.keys import sorted_order
+from knflow.estimate.plan import Plan
+from knflow.estimate.tables import Level
+from knflow.formats.parts import Shard
+from knflow.formats.spool import Spool
+from knflow.runtime.arrays import Ids, Integers
+from knflow.runtime.intrinsics import load, prefetch, store
+from knflow.runtime.kernels import kernel
+
+_HEAD, _SUCCESSOR = 2, 4  # The words of a record beside its tokens, and per successor.
+_END_BITS = 26  # A continuation count is less than the size of the vocabulary.
+_AHEAD = 12
+
+
+@kernel
+def write_records(level: Any, buckets: Ids, places: Integers, rows: Integers, out: Ids) -> None:
+    """Write a level's records, grouped by bucket. Absent counts are empty arrays.
+
+    `places` and `rows` are zeroed. They get the end of each bucket in `out`, and its contexts.
+    """
+    contexts, sizes, backoffs, tokens, log10s, counts, ends = level
+    width, total, row = contexts.shape[1], 0, 0
+    for context in range(len(sizes)):
+        places[uint64(buckets[context])] += width + _HEAD + _SUCCESSOR * sizes[context]
+        rows[uint64(buckets[context])] += 1
+    for bucket in range(len(places)):
+        total, places[bucket] = total + places[bucket], total
+    for context in range(len(sizes)):
+        at = places[uint64(buckets[context])]
+        for column in range(width):
+            out[uint64(at + column)] = contexts[context, column]
+        out[uint64(at + width)], out[uint64(at + width + 1)] = backoffs[context], sizes[context]
+        at += width + _HEAD
+        for _ in range(sizes[context]):
+            out[uint64(at)], out[uint64(at + 1)] = tokens[uint64(row)], log10s[uint64(row)]
+            both = counts[uint64(row)] << _END_BITS if len(counts) else 0
+            store(out.ctypes.data + 4 * at + 8, both | ends[uint64(row)] if len(ends) else both)
+            at, row = at + _SUCCESSOR, row + 1
+        places[uint64(buckets[context])] = at
+
+
+@kernel
+def find_records(words: Ids, starts: Integers, columns: Ids) -> None:
+    """Note where each record starts, and in `columns`, of (tokens, records), its context."""
+    at = 0
+    for record in range(len(starts)):
+        starts[record] = at
+        for column in range(len(columns)):
+            columns[column, record] = words[uint64(at + column)]
+        at += len(columns) + _HEAD + _SUCCESSOR * words[uint64(at + len(columns) + 1)]
+
+
+@kernel
+def read_records(words: Ids, starts: Integers, level: Any) -> None:
+    """Fill the columns of a level from the records at `starts`, in that order."""
+    contexts, sizes, backoffs, tokens, log10s, counts, ends = level
+    width, row = contexts.shape[1], 0
+    for context in range(len(starts)):
+        ahead = words.ctypes.data + 4 * starts[min(context + _AHEAD, len(starts) - 1)]
+        prefetch(ahead)
+        prefetch(ahead + 4 * (width + _HEAD + _SUCCESSOR))
+        at = starts[context]
+        for column in range(width):
+            contexts[context, column] = words[uint64(at + column)]
+        backoffs[context], sizes[context] = words[uint64(at + width)], words[uint64(at + width + 1)]
+        at += width + _HEAD
+        for _ in range(sizes[context]):
+            tokens[uint64(row)], log10s[uint64(row)] = words[uint64(at)], words[uint64(at + 1)]
+            both = load(words.ctypes.data + 4 * at + 8)
+            counts[uint64(row)] = uint64(both) >> uint64(_END_BITS)
+            ends[uint64(row)] = both & (1 << _END_BITS) - 1
+            at, row = at + _SUCCESSOR, row + 1
+
+
+def _columns(level: Level) -> tuple[Any, ...]:
+    nothing = np.empty(0, np.int64)
+    return (
+        np.ascontiguousarray(level.contexts),
+        level.sizes,
+        level.log10_backoffs.view(np.int32),
+        np.ascontiguousarray(level.tokens),
+        level.log10_probabilities.view(np.int32),
+        *(nothing if column is None else column for column in (level.counts, level.ends)),
+    )
+
+
+class Piece(NamedTuple):
+    """The records that one shard has for one bucket and order."""
+
+    bucket: int
+    n: int
+    contexts: int
+    fetch: Callable[[], Any]
+    highest: tuple[int, int]  # No count, and no continuation count, is above these.
+
+
+class Buckets:
+    """Ranges of contexts by their oldest tokens, as `plan` cuts them."""
+
+    def __init__(self, plan: Plan, spool: Spool) -> None:
+        self.plan, self._spool = plan, spool
+        self._held: dict[tuple[int, int], list[Piece]] = defaultdict(list)
+        self.highest: dict[int, tuple[int, ...]] = defaultdict(lambda: (0, 0))  # By order.
+
+    def distribute(self, load_shard: Callable[[], Shard]) -> list[Piece]:
+        """Cut one shard into pieces. Any thread may call it."""
+        pieces = []
+        for level in load_shard().owned():
+            columns = _columns(level)
+            highest = (int(columns[-2].max(initial=0)), int(columns[-1].max(initial=0)))
+            stops, rows = np.zeros((2, len(self.plan)), np.int64)
+            size = (level.n - 1 + _HEAD) * len(level.sizes) + _SUCCESSOR * len(level)
+            words = np.empty(size, np.int32)
+            write_records(columns, self.plan.partitions_of(columns[0]), stops, rows, words)
+            fetches = self._spool.hold_cut(words, stops.tolist())
+            for bucket in np.flatnonzero(rows).tolist():
+                pieces.append(Piece(bucket, level.n, int(rows[bucket]), fetches[bucket], highest))
+        return pieces
+
+    def add(self, pieces: list[Piece]) -> None:
+        """Take in a shard's pieces. The shards must come in their order."""
+        for piece in pieces:
+            self._held[piece.bucket, piece.n].append(piece)
+            self.highest[piece.n] = tuple(map(max, self.highest[piece.n], piece.highest))
+
+    def level(self, bucket: int, n: int) -> Level:
+        """Return a bucket's n-grams of one order, sorted from their oldest token to their newest."""
+        pieces = self._held[bucket, n]
+        words = np.concatenate([np.empty(0, np.int32), *(piece.fetch() for piece in pieces)])
+        contexts = sum(piece.contexts for piece in pieces)
+        starts, tokens = np.empty(contexts, np.int64), np.empty((n - 1, contexts), np.int32)
+        find_records(words, starts, tokens)
+        if n > 2:  # Contexts that differ only in their newest token are in order already.
+            starts = starts.take(sorted_order(list(tokens[:-1])))
+        rows = (len(words) - (n - 1 + _HEAD) * contexts) // _SUCCESSOR
+        level = Level(
+            np.empty((contexts, n - 1), np.int32),
+            np.empty(contexts, np.int64),
+            np.empty(rows, np.int32),
+            np.empty(rows, np.float32),
+            np.empty(contexts, np.float32),
+            counts=np.empty(rows, np.int64),
+            ends=np.empty(rows, np.int64),
+        )
+        read_records(words, starts, _columns(level))
+        return level
