@@ -2,16 +2,18 @@
 
 import importlib.metadata
 import inspect
-import os
 import re
 import sys
+from array import array
 
 import luigi
 import luigi.interface
 import luigi.worker
+import numpy as np
 import pytest
 from support import ROOT, process, write
 
+from knflow.runtime.kernels import direct, kernel
 from tasks.luigi_compat import FlagParameter, run_memory
 
 pytestmark = pytest.mark.cross_section
@@ -41,18 +43,16 @@ def test_a_workers_heartbeat_lasts_as_long_as_its_run():
         assert run_memory() == {}
 
 
-def test_numba_loads_kernels_quickly_and_sees_a_changed_step():
-    kernel = """if True:
+def test_a_kernel_loads_without_numba_and_sees_a_changed_step(monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    program = """if True:
         import logging, sys
         from knflow.runtime.kernels import kernel
         from step import step
         logging.basicConfig(level="INFO", stream=sys.stdout, format="%(message).9s")
-        @kernel
-        def answer():
-            return step()
-        print(answer(), "numba.np.linalg" in sys.modules, answer.targetoptions["_nrt"])
+        print(kernel(lambda: step())(), "numba" in sys.modules)
     """
-    write("kernel.py", kernel)
+    write("kernel.py", program)
 
     def printed():
         return process(sys.executable, "-B", "kernel.py").stdout.split()
@@ -62,9 +62,31 @@ def test_numba_loads_kernels_quickly_and_sees_a_changed_step():
             "step.py",
             f"from knflow.runtime.kernels import inlined\nstep = inlined(lambda: {value})",
         )
-        os.utime("step.py", (value, value))
-        assert printed() == ["compiling", str(value), "True", "False"]
-    assert printed() == ["2", "False", "False"]
+        assert printed() == ["compiling", str(value), "True"]
+    assert printed() == ["2", "False"]
+    for cached in tmp_path.glob("knflow/*.kernel"):
+        cached.write_bytes(cached.read_bytes()[:-9] + b"?" * 9)
+    assert printed() == ["compiling", "2", "True"]
+
+
+@kernel
+def _echo(number, real, flag, text, words, nested):
+    table, (inner, column) = nested
+    column[1] = table[1, 2]
+    return number + inner, real * flag, len(text) + text[0], words[1] + table.shape[1]
+
+
+@pytest.mark.parametrize("holds_gil", [False, True])
+def test_numba_takes_arguments_and_gives_results_as_our_entry_points_expect(holds_gil):
+    table, written = np.arange(12, dtype=np.int16).reshape(3, 4), np.zeros(4, np.float32)
+    given = (-(2**40), 0.25, True, "é", array("q", [5, 6]), (table.T, (1, written[::2])))
+    function = direct(_echo, *given) if holds_gil else _echo
+    assert function(*given) == (1 - 2**40, 0.25, 2 + 0xC3, 6 + 3)
+    assert written.tolist() == [0, 0, 9, 0]
+    with pytest.raises(OverflowError):
+        function(2**70, *given[1:])
+    with pytest.raises(TypeError):
+        function(*given[:3], None, *given[4:])
 
 
 def test_no_other_module_uses_a_private_name_that_is_not_knflows():

@@ -229,7 +229,7 @@ def test_what_arpa_cannot_express_says_so(smoothing):
         (lambda data: b"hello\n" * 99, "not a knflow model"),
         (
             lambda data: (
-                data[:8] + b"\2" + data[9:] if data[1] == 75 else data[:63] + b"\2" + data[64:]
+                data[:8] + b"\3" + data[9:] if data[1] == 75 else data[:63] + b"\3" + data[64:]
             ),
             "Upgrade knflow",
         ),

@@ -1,6 +1,7 @@
 """Each kernel against its slow twin. Scoring is in test_walks, and ranking in test_prediction."""
 
 import json
+import math
 from collections import Counter
 
 import numpy as np
@@ -14,6 +15,7 @@ from knflow.estimate.classes import induce_classes
 from knflow.estimate.joins import find_rows
 from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
+from knflow.estimate.tables import stored_log10
 from knflow.formats import blocks
 from knflow.formats.knm_small import packed
 from knflow.formats.parsing import split_arpa_lines, split_json_numbers
@@ -120,6 +122,19 @@ def test_every_suffix_is_in_its_partitions_home(ids, order, partitions):
         home = plan.home(partition, order - 1)
         assert all(g[1:] in lower[home] for g in as_dict(part))
         assert partition in plan.family(home, order - 1)
+
+
+@given(small_streams, st.integers(2, 6), st.integers(1, 60))
+def test_unsorted_contexts_find_the_same_partitions(ids, order, partitions):
+    plan, table = Plan.balanced(np.bincount(ids, minlength=7), partitions), top_counts(ids, order)
+    expected = [p for p, part in plan.split(table) for _ in part.sizes]
+    assert plan.partitions_of(table.contexts[::-1, ::-1].copy()).tolist() == expected[::-1]
+
+
+@given(st.lists(st.floats(1e-300, 1e300) | st.floats(0.5, 2) | st.just(0.0)))
+def test_logarithms(values):
+    expected = [round(math.log10(value), 7) if value else -math.inf for value in values]
+    assert stored_log10(np.array(values)).tolist() == np.float32(expected).tolist()
 
 
 def test_a_dominant_token_is_spread_over_partitions():

@@ -123,7 +123,7 @@ def test_going_back_to_an_earlier_smoother_restores_its_model(built, sample_fold
     build("--smoothing", "mle")
     before = runs()
     build()
-    assert remade(before) == {"BuildIndex", "CompileModel"}
+    assert remade(before) == {"ExportSQLite", "BuildIndex", "CompileModel"}
     assert contents("output") == contents(sample_folder)
 
 
@@ -218,7 +218,7 @@ def test_a_block_damaged_after_the_check_is_not_used(built):
 def test_a_deleted_model_is_made_again(built):
     Path("output/model.sqlite").unlink()
     build()
-    assert remade(built) == {"BuildIndex"}
+    assert remade(built) == {"ExportSQLite", "BuildIndex"}
 
 
 def test_a_newer_manifest_is_refused(built):

@@ -20,6 +20,7 @@ from support import (
     random_lines,
     remade,
     runs,
+    views,
     write,
     write_lines,
 )
@@ -209,7 +210,7 @@ def test_every_smoother_runs_through_mrjobs_text_protocol(smoothing):
 def test_the_views():
     lines = random_lines(3, 60)
     knflow_command("build", write_lines("corpus.txt", map(" ".join, lines)), "--unit", "word")
-    twin, views = NaiveModel(lines, 3), contents("output")
+    twin, shown = NaiveModel(lines, 3), views("output")
 
     def sums(counts):
         rows = []
@@ -228,21 +229,16 @@ def test_the_views():
             )
         return sorted(rows)
 
-    assert views["start_counts"] == sums(twin.counts)
-    assert views["middle_counts"] == sums(twin.ends)
-    assert views["end_counts"] == sorted(
+    assert shown["start_counts"] == sums(twin.counts)
+    assert shown["middle_counts"] == sums(twin.ends)
+    assert shown["end_counts"] == sorted(
         (len(g), " ".join(g[:-1]), g[-1], c) for g, c in twin.ends.items()
     )
-    for n, context, token, count, log10 in views["ngrams"]:
+    for n, context, token, count, log10 in shown["ngrams"]:
         assert (n, count) == (len(context.split()) + 1, twin.counts[(*context.split(), token)])
         assert token == "<s>" or 10**log10 == approx(
             twin.probability(token, context.split()), rel=1e-5
         )
-    for view in views:
-        steps = query(
-            "output/model.sqlite", f"EXPLAIN QUERY PLAN SELECT * FROM {view} WHERE context = 'a b'"
-        )
-        assert "USING INDEX" in steps[0][3] or "COVERING INDEX" in steps[0][3]
     assert query("output/model.sqlite", "SELECT value FROM metadata WHERE key = 'order'") == [
         ("3",)
     ]

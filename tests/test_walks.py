@@ -64,7 +64,9 @@ def test_a_cached_kernel_notices_a_change_in_a_step_that_it_imports(monkeypatch,
     monkeypatch.syspath_prepend(tmp_path)
     write(
         "uses.py",
-        "from knflow.runtime.kernels import kernel\nfrom steps import step\nrun = kernel(lambda: step())",
+        "from knflow.runtime.kernels import kernel\n"
+        "from steps import step\n"
+        "run = kernel(lambda: step())",
     )
     for value in (1, 2):
         write(

@@ -43,7 +43,7 @@ class Replay:
 
     def __iter__(self) -> Iterator[Batch]:
         for written, text in self._held:
-            yield (raw := written()), raw if text is written else text()
+            yield (raw := written().tobytes()), raw if text is written else text().tobytes()
 
 
 @contextmanager

@@ -87,7 +87,8 @@ def sort_wide_keys(keys: Keys, spare: Keys, places: Integers, stack: Integers) -
 
     `stack` holds the runs that are left to sort, each with the highest word in which its keys may
     differ. A run is cut by the top bits that do differ, so it soon fits in the cache, and most of a
-    key's bits are never looked at. `spare` is as large as `keys`, and `places` has 2^_RUN_BITS cells.
+    key's bits are never looked at. `spare` is as large as `keys`, and `places` has 2^_RUN_BITS
+    cells.
     """
     stack[0, 0], stack[0, 1], stack[0, 2], size = 0, keys.shape[1], len(keys) - 1, 1
     while size:

@@ -97,7 +97,8 @@ def fill_templates(
 ) -> int:
     """Print `template` once per column of `cells`, and return the length of the text."""
     item = marked = 0
-    at, rows = np.int64(out.ctypes.data), cells.shape[1]
+    at: Int = np.int64(out.ctypes.data)
+    rows = cells.shape[1]
     for row in range(rows):
         column = 0
         for code in template:

@@ -141,7 +141,7 @@ class Buckets:
             self.highest[piece.n] = tuple(map(max, self.highest[piece.n], piece.highest))
 
     def level(self, bucket: int, n: int) -> Level:
-        """Return a bucket's n-grams of one order, sorted from their oldest token to their newest."""
+        """Return a bucket's n-grams of one order, sorted from the oldest token to the newest."""
         pieces = self._held[bucket, n]
         words = np.concatenate([np.empty(0, np.int32), *(piece.fetch() for piece in pieces)])
         contexts = sum(piece.contexts for piece in pieces)

@@ -11,9 +11,9 @@ from knflow.formats.trie import Trie
 from knflow.query.trie_walks import matched_length, score_tokens, scratch_for
 from knflow.runtime.arrays import Bytes, Ids
 from knflow.runtime.kernels import direct, kernel
-from knflow.text import words
 from knflow.text.characters import close_sentence, split_characters
 from knflow.text.specials import END, UNK
+from knflow.text.words import SYMBOLS_BREAK, SYMBOLS_KEPT, split_words
 
 CHARACTERS, WORDS, KENLM_WORDS = range(3)  # How a line is split. To KenLM, </s> is just a word.
 _NO_SEPARATOR = -2
@@ -32,8 +32,8 @@ def score_line(model: Any, text: Bytes, bos: bool, eos: bool, results: Any) -> f
     if splitting == CHARACTERS:
         size = split_characters(text, roles, 0, True, ids, scratch)
     else:
-        symbols = words.SYMBOLS_BREAK if splitting == WORDS else words.SYMBOLS_KEPT
-        size = words.split_words(text, roles, table, 0, symbols, True, ids, scratch, scratch)[0]
+        symbols = SYMBOLS_BREAK if splitting == WORDS else SYMBOLS_KEPT
+        size = split_words(text, roles, table, 0, symbols, True, ids, scratch, scratch)[0]
     if splitting != KENLM_WORDS:
         size = close_sentence(ids, size, 0, True)
     elif eos:

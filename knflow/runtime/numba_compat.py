@@ -8,7 +8,7 @@ here changes Numba for other code in the process.
 from dataclasses import dataclass
 from functools import cache
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 
 import numba
 from llvmlite import ir
@@ -51,7 +51,7 @@ def _numba_type(kind: Kind) -> Any:
 
 def _result_kind(returned: Any) -> Kind:
     if isinstance(returned, types.BaseTuple):
-        return "tuple", *map(_result_kind, returned)
+        return "tuple", *map(_result_kind, cast(Any, returned))
     kinds = {types.none: None, types.int64: "int", types.float64: "float"}
     return kinds[types.unliteral(returned)]
 

@@ -6,7 +6,7 @@ Many strings are held as one array of bytes, `data`, with the place where each s
 import numpy as np
 from numpy import uint64
 
-from knflow.runtime.arrays import Bytes, Int, Integers, offsets_of
+from knflow.runtime.arrays import Array, Bytes, Int, Integers, offsets_of
 from knflow.runtime.intrinsics import copy, folded_product, load, prefetch, swap_bytes
 from knflow.runtime.kernels import inlined, kernel
 
@@ -186,7 +186,7 @@ def _join_strings(data: Bytes, starts: Integers, offsets: Integers, out: Bytes) 
         copy(out.ctypes.data + offsets[index], data.ctypes.data + starts[index], size)
 
 
-def joined_strings(data: Bytes, starts: Integers, sizes: Integers) -> tuple[Bytes, Integers]:
+def joined_strings(data: Bytes, starts: Integers, sizes: Array) -> tuple[Bytes, Integers]:
     """Copy the strings one after another. Returns their bytes, and the offsets between them."""
     offsets = offsets_of(sizes)
     out = np.empty(offsets[-1], np.uint8)

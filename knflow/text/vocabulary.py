@@ -43,6 +43,7 @@ class Vocabulary:
     def of(cls, tokens: Iterable[bytes]) -> "Vocabulary":
         """Return the specials, then each of `tokens` once, in code-point order."""
         distinct = set(tokens).difference(_SPECIAL_WORDS)
+        check_size(FIRST_TOKEN + len(distinct))
         return cls(b"\n".join([*_SPECIAL_WORDS, *sorted(distinct), b""]))
 
     @classmethod
@@ -172,6 +173,15 @@ def _id_of(find: Callable[..., int], table: words.WordTable, token: str, missing
     return missing if found == UNKNOWN else found
 
 
+def check_size(tokens: int) -> None:
+    """Raise InputError if a vocabulary of so many tokens, with the specials, is too large."""
+    if tokens - FIRST_TOKEN > MAX_VOCABULARY:
+        raise InputError(
+            f"the corpus has more than {MAX_VOCABULARY:,} distinct tokens, which is the limit. "
+            "Check --unit, or pass --clean or --lowercase."
+        )
+
+
 def learn_words(
     data: Bytes, roles: Ids, symbols: int, keep_blank: bool, ids: Ids, line_ends: Integers
 ) -> tuple[Vocabulary, int, int]:
@@ -195,9 +205,5 @@ def learn_words(
         line_ends,
         np.empty(words.SCRATCH, np.int64),
     )
-    if known - FIRST_TOKEN > MAX_VOCABULARY:
-        raise InputError(
-            f"the corpus has more than {MAX_VOCABULARY:,} distinct tokens, which is the limit. "
-            "Check --unit, or pass --clean or --lowercase."
-        )
+    check_size(known)
     return Vocabulary(store[: offsets[known]].copy(), offsets[: known + 1].copy()), size, dropped

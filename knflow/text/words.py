@@ -68,7 +68,7 @@ def _next_break(data: Bytes, at: int, roles: Ids) -> tuple[int, int, int]:
 
 
 @inlined
-def _is_stored(table: WordTable, word: int, data: Bytes, start: int, stop: int) -> bool:
+def _is_stored(table: WordTable, word: Int, data: Bytes, start: int, stop: int) -> bool:
     _, store, offsets = table
     if uint64(word) >= uint64(len(offsets) - 1):
         return False

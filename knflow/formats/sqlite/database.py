@@ -39,6 +39,7 @@ class Database:
         address = f"{path.resolve().as_uri()}?mode=ro&immutable=1"
         self._connection = sqlite3.connect(address, uri=True, check_same_thread=False)
         try:
+            self.query(f"PRAGMA mmap_size = {path.stat().st_size}")  # It spares copying each page.
             self.facts = {
                 key: json.loads(value)
                 for key, value in self.query("SELECT key, value FROM metadata")
