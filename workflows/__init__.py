@@ -8,7 +8,7 @@ import sys
 from typing import Any
 
 from knflow.errors import require_own_package
-from workflows.operating.process import collect_garbage_rarely, is_the_luigi_command
+from workflows.operating.process import is_the_luigi_command, tune_process
 
 
 def _stages() -> dict[str, Any]:
@@ -22,7 +22,7 @@ def _stages() -> dict[str, Any]:
 # command comes through here too, and a prediction should not wait for Luigi to load.
 if "luigi" in sys.modules:
     if is_the_luigi_command():
-        collect_garbage_rarely()
+        tune_process()
         _stages()
         from workflows.operating.luigi_command import prepare
 

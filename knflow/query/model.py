@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from knflow.query.explanation import TokenScore
 
 MODES = ("precise", "fast")
+_new = tuple.__new__  # It makes a named tuple in half the time.
 
 
 class Prediction(NamedTuple):
@@ -128,7 +129,7 @@ class Model:
             raise OptionError(f"k cannot be {k}. Ask for one token or more.")
         token_of = self._scorer.vocabulary.token
         best = self._scorer.best(history_of(self._scorer, text, bos), k, mode == "fast")
-        return [Prediction(token_of(token), probability) for token, probability in best]
+        return [_new(Prediction, (token_of(token), probability)) for token, probability in best]
 
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:
         """Each token's score, and what each order or component adds to it."""

@@ -30,6 +30,7 @@ class SqliteScorer(Scorer):
     def __init__(self, database: Database) -> None:
         self.database, self.info = database, database.info
         self._spent, self._loading = _SMALL, threading.Lock()
+        self._predictable = range(FIRST_TOKEN, self.info.ngrams[0])
         kind = version1.Index if database.version == 1 else index.Index
         self._indexes = [kind(database, by_count) for by_count in (False, True)]
 
@@ -78,18 +79,15 @@ class SqliteScorer(Scorer):
             return self.covering(context).best(history, k, by_count)
         try:
             for skipped in range(len(context) + 1):
-                if (ranked := self._indexes[by_count].ranking(context[skipped:])) is not None:
-                    return self._from_index(ranked[:k], by_count, skipped)
+                if (ranked := self._indexes[by_count].ranking(context[skipped:], k)) is not None:
+                    return self._from_index(ranked, by_count, skipped)
         except (ValueError, TypeError, LookupError, OverflowError):
             raise damaged(self.database.path, "a row of its index has the wrong shape") from None
         return self.covering(context).best(history, k, by_count)
 
     def _from_index(self, ranked: index.Ranked, by_count: bool, skipped: int) -> Best:
         """The answer from the ranking of the longest seen context, `skipped` tokens shorter."""
-        weight, ids = (
-            self.info.log10_unseen_backoff * skipped,
-            range(FIRST_TOKEN, self.info.ngrams[0]),
-        )
+        weight, ids = self.info.log10_unseen_backoff * skipped, self._predictable
         best = [(int(token), 10 ** (weight - cost)) for cost, token in ranked if token in ids]
         if len(best) < len(ranked):
             raise ValueError("a token is not in the vocabulary")

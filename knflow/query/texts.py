@@ -3,7 +3,7 @@
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -32,7 +32,11 @@ def history_of(scorer: Scorer, text: str, bos: bool) -> list[int]:
     id_of, start = scorer.vocabulary.id_of, [BEGIN] * scorer.has_boundaries
     history = start * bos
     for number, sentence in enumerate(sentences_of(text, scorer.info.text)):
-        for token in [END] * bool(number) + [id_of(token, UNK) for token in sentence]:
+        ids = [END] * bool(number) + list(map(id_of, sentence, repeat(UNK)))
+        if BEGIN not in ids and END not in ids:
+            history += ids
+            continue
+        for token in ids:
             if token not in (BEGIN, END):
                 history.append(token)
             elif history[-1:] != [BEGIN]:

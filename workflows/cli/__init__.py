@@ -11,7 +11,7 @@ import click
 import knflow
 from knflow.errors import KnflowError, OptionError
 from workflows.operating.messages import say, show_log_messages
-from workflows.operating.process import collect_garbage_rarely
+from workflows.operating.process import tune_process
 
 COMMANDS = {
     "building": ["build", "status", "show", "rerun", "clean", "dashboard"],
@@ -75,7 +75,7 @@ def cli() -> None:
 
 
 def main() -> None:
-    collect_garbage_rarely()
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # UTF-8, whatever the locale.
             stream.reconfigure(encoding="utf-8", errors="surrogateescape")

@@ -2,9 +2,15 @@
 
 import argparse
 import atexit
+import ctypes
 import gc
+import os
 import sys
+from contextlib import suppress
 from pathlib import Path
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # See mallopt(3).
+_MALLOC_SETTINGS = {_M_TRIM_THRESHOLD: 256 << 20, _M_MMAP_THRESHOLD: 32 << 20, _M_ARENA_MAX: 1}
 
 
 def luigi_flag(name: str) -> str | None:
@@ -22,10 +28,16 @@ def is_the_luigi_command() -> bool:
     return (luigi_flag("--module") or "").partition(".")[0] == "workflows"
 
 
-def collect_garbage_rarely() -> None:
-    """Importing Numba and Luigi makes a million lasting objects, and a build makes few cycles.
-
-    Looking through those objects again and again would take a third of the time to start and end.
-    """
+def tune_process() -> None:
+    """Set up the interpreter and its libraries for a process that is knflow's alone."""
+    # Imports make many lasting objects, and a build makes few cycles. Looking through those
+    # objects again and again would take a third of the time to start and end.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
+    # No work here is linear algebra, and the idle threads of OpenBLAS spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # By default, the C library gives each freed array back to the system, which must then clear
+    # the pages of the next one. That is a fifth of a build's time.
+    with suppress(AttributeError, OSError):
+        for parameter, value in _MALLOC_SETTINGS.items():
+            ctypes.CDLL(None).mallopt(parameter, value)

@@ -1,67 +1,86 @@
 """Read predictions from model.sqlite. This module loads no kernels, so it starts quickly."""
 
 import json
-from array import array
 from collections.abc import Sequence
 from functools import lru_cache
 from math import inf
+from operator import itemgetter
 
+from knflow.estimate.tables import FEW_SUCCESSORS
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.prediction_views import lowest_ids
-from knflow.formats.sqlite.schema import LOG10_SCALE, RANKING_SCALE
+from knflow.formats.sqlite.schema import FLOAT32_SPLITTER, LOG10_SCALE, RANKING_SCALE
 from knflow.text.specials import FIRST_TOKEN
 
 Ranked = list[tuple[float, int]]  # From the best down: minus the log10 probability, and the token.
+_Row = tuple[float, list[list[int]], bool]  # The back-off weight, a list, and if that is a ranking.
 _CACHED = 1 << 14
+_SHORT_ROW = len("[0,0],") * FEW_SUCCESSORS  # A row this short has no stored ranking to look for.
 _decode = json.JSONDecoder().raw_decode
+
+
+def _cost(scaled: float) -> float:
+    """Minus the very float32 that a stored logarithm stands for, by Veltkamp's splitting."""
+    value = scaled / -LOG10_SCALE
+    spread = value * FLOAT32_SPLITTER
+    return value if value == inf else spread - (spread - value)
 
 
 class Index:
     """The best tokens of each context, as the views in `prediction_views` work them out.
 
-    Short contexts end many long ones, so the latest rankings are kept.
+    Short contexts end many long ones, so the latest of their rows are kept.
     """
 
     def __init__(self, database: Database, by_count: bool) -> None:
         self._database, self._by_count = database, by_count
-        self._uniform, self._lowest = database.info.log10_uniform, lowest_ids(database.info)
-        ranking = (
-            f"SELECT {'fast' if by_count else 'precise'} FROM rankings WHERE context = c.context"
-        )
-        self._sql = (
-            f"SELECT backoff, successors, ({ranking}) FROM contexts AS c "
-            "WHERE context = CAST(? AS TEXT) AND part = 0"
-        )
-        self._of_suffix = lru_cache(_CACHED)(self._ranking)
+        self._uniform, self._longest = database.info.log10_uniform, database.info.order - 1
+        self._lowest = [[token, 0] for token in lowest_ids(database.info)]
+        self._sql = f"""
+            SELECT backoff, coalesce(
+              CASE WHEN n = 1 OR length(successors) > {_SHORT_ROW} THEN ' ' || (
+                SELECT {"fast" if by_count else "precise"} FROM rankings WHERE context = c.context)
+              END, successors)
+            FROM contexts AS c WHERE context = CAST(? AS TEXT) AND part = 0"""
+        self._suffix_row = lru_cache(_CACHED)(self._row)
 
-    def ranking(self, context: Sequence[int]) -> Ranked | None:
-        """Return a ranking whose first ten tokens are exact, or None if the context is unseen."""
-        is_suffix = len(context) + 1 < self._database.info.order
-        return self._of_suffix(tuple(context)) if is_suffix else self._ranking(tuple(context))
-
-    def _ranking(self, context: tuple[int, ...]) -> Ranked | None:
+    def _row(self, context: tuple[int, ...]) -> _Row | None:
         if not (rows := self._database.query(self._sql, self._database.context_key(context))):
             return None
-        backoff, successors, stored = rows[0]
-        if stored is not None:
-            return [(-value / RANKING_SCALE, token) for token, value in _decode(stored)[0]]
-        if not context:
-            raise ValueError("the empty context has no ranking")
-        entries = _decode(successors)[0]
-        if self._by_count:
-            entries.sort(key=lambda entry: -entry[2])
-        own = [entry[0] for entry in entries]
-        scaled = [entry[1] for entry in entries] + [-inf if backoff is None else backoff]
-        *costs, weight = array("f", [-value / LOG10_SCALE for value in scaled])
-        if not self._by_count and (self._uniform is not None or weight == inf):
-            others: Ranked | None = [(0, token) for token in self._lowest]
-        elif (others := self._of_suffix(context[1:])) is None:
-            raise ValueError("a context has no suffix")
-        assert others is not None
-        if self._uniform is not None:
-            others = [(-self._uniform, token) for _, token in others]
-        ranked = [pair for pair in zip(costs, own, strict=True) if pair[1] >= FIRST_TOKEN]
-        ranked += [(cost + weight, token) for cost, token in others if token not in own]
-        if not self._by_count:
-            ranked.sort()
-        return ranked
+        backoff, text = rows[0]
+        is_ranking = text[0] == " "  # That is how the query marks one.
+        entries = _decode(text, is_ranking)[0]
+        if self._by_count and not is_ranking:
+            entries.sort(key=itemgetter(2), reverse=True)
+        return -inf if backoff is None else backoff, entries, is_ranking
+
+    def ranking(self, context: Sequence[int], k: int) -> Ranked | None:
+        """Return the best `k` tokens, of at most ten, or None if the context was never seen."""
+        context = tuple(context)
+        row = self._suffix_row(context) if len(context) < self._longest else self._row(context)
+        if row is None:
+            return None
+        ranked: Ranked = []
+        taken, weight, is_flat = set(range(FIRST_TOKEN)), 0.0, False
+        backoff, entries, is_ranking = row
+        while not is_ranking:
+            for entry in entries:
+                if entry[0] not in taken:
+                    taken.add(entry[0])
+                    ranked.append((weight if is_flat else weight + _cost(entry[1]), entry[0]))
+            if not is_flat:
+                weight += _cost(backoff) - (self._uniform or 0)
+                is_flat = self._uniform is not None or weight == inf
+            if is_flat and not self._by_count:  # All the other tokens are tied.
+                entries = self._lowest
+                break
+            if not context or (row := self._suffix_row(context := context[1:])) is None:
+                raise ValueError("a context has no suffix with a ranking")
+            backoff, entries, is_ranking = row
+        enough = len(ranked) + k
+        for token, value in entries:
+            if token not in taken:
+                ranked.append((weight if is_flat else weight - value / RANKING_SCALE, token))
+                if len(ranked) == enough:
+                    break
+        return (ranked if self._by_count else sorted(ranked))[:k]

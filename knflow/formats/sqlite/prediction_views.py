@@ -11,7 +11,12 @@ import math
 
 from knflow.estimate.tables import FEW_SUCCESSORS, TOP
 from knflow.formats.info import ModelInfo
-from knflow.formats.sqlite.schema import LOG10_SCALE, MINUS_INFINITY, RANKING_SCALE
+from knflow.formats.sqlite.schema import (
+    FLOAT32_SPLITTER,
+    LOG10_SCALE,
+    MINUS_INFINITY,
+    RANKING_SCALE,
+)
 from knflow.text.specials import FIRST_TOKEN
 
 _DIGITS = 7  # Of a probability.
@@ -29,7 +34,7 @@ def _as_float32(scaled: str) -> str:
     gives NULL.
     """
     value = f"{scaled} / {LOG10_SCALE}.0"
-    spread = f"{value} * {(1 << 29) + 1}"
+    spread = f"{value} * {FLOAT32_SPLITTER}"
     return f"coalesce({spread} - ({spread} - {value}), {MINUS_INFINITY})"
 
 

@@ -8,6 +8,7 @@ PAGE_SIZE = 1 << 14
 PART_SUCCESSORS = 64  # A context with more than these spans several rows.
 LOG10_SCALE = 10**DECIMALS
 RANKING_SCALE = 1 << 40  # A sum of float32 values is a whole number of these steps, in practice.
+FLOAT32_SPLITTER = (1 << 29) + 1  # A double has 29 bits more than a float32.
 MINUS_INFINITY = "-9e999"  # Neither SQL nor JSON has a word for it, but both read this as it.
 # To look up many texts at once: a JSON list of their starts and sizes, and then all their bytes.
 KEYS = "json_each(?) AS place"

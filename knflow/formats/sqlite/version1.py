@@ -28,7 +28,7 @@ class Index:
     def __init__(self, database: Database, by_count: bool) -> None:
         self._database, self._by_count = database, by_count
 
-    def ranking(self, context: Sequence[int]) -> "Ranked | None":
+    def ranking(self, context: Sequence[int], k: int) -> "Ranked | None":
         rows = self._database.query(
             "SELECT r.data FROM contexts AS c CROSS JOIN rankings AS r ON r.id = c.id "
             "WHERE c.context = CAST(replace(?, ' ', ?) AS TEXT) AND c.n = ?",
@@ -38,7 +38,7 @@ class Index:
         )
         if not rows:
             return None
-        entries = json.loads(rows[0][0])[self._by_count]
+        entries = json.loads(rows[0][0])[self._by_count][: 2 * k]
         pairs = zip(entries[::2], entries[1::2], strict=True)
         return [
             (-log10(probability) if probability else inf, token) for token, probability in pairs
