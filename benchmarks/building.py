@@ -11,7 +11,6 @@ from pathlib import Path
 
 import numpy as np
 
-import knflow
 from benchmarks.measuring import (
     BUILD_INDEX,
     COMPILE,
@@ -41,9 +40,11 @@ class Race:
 
 RACES = {
     "large": Race("large", 3, "char", "news/test.txt", ("model.knm", "model.sqlite")),
+    "english": Race("english", 5, "word", "english/test.txt", ("model.knm", "model.sqlite")),
     "news": Race("news", 5, "char", "news/test.txt", ("model.knm",)),
     "ptb": Race("ptb", 5, "word", "ptb/test.txt", ("model.knm",)),
     "lmplz": Race("news", 5, "char", "news/test.txt", ("model.arpa",)),
+    "lmplz-english": Race("english", 5, "word", "english/test.txt", ("model.arpa",)),
 }
 
 
@@ -57,8 +58,9 @@ def kenlm_side(race: Race, text: Path) -> str | None:
     """With its vocabulary sized ahead, and lmplz piped into build_binary: its quickest way."""
     lmplz = kenlm_program("lmplz")
     build_binary = kenlm_program("build_binary")
+    words = 1_000_000 if race.corpus == "english" else 20_000
     estimate = (
-        f"{lmplz} -o {race.order} -S 2G -T . --vocab_estimate 20000 --discount_fallback < {text}"
+        f"{lmplz} -o {race.order} -S 2G -T . --vocab_estimate {words} --discount_fallback < {text}"
     )
     ending = (
         "> kenlm.model"
@@ -72,6 +74,13 @@ def kenlm_perplexity(test: Path) -> float:
     command = f"{kenlm_program('query')} -v summary kenlm.model < {test}"
     printed = subprocess.run(command, shell=True, capture_output=True, text=True, check=True).stdout
     return float(re.findall(r"including OOVs:\s*(\S+)", printed)[0])
+
+
+def perplexity(model: Path, test: Path) -> float:
+    """In a process of its own, since loading the model may take much memory."""
+    command = f"{KNFLOW} perplexity {test} -m {model} --json"
+    printed = subprocess.run(command, shell=True, capture_output=True, check=True).stdout
+    return float(json.loads(printed)["perplexity"])
 
 
 def floor(text: Path, model: Path) -> float:
@@ -120,7 +129,7 @@ def run(race: Race, data: Path, runs: int) -> None:
             ours[way].append(fresh(commands[way]))
             if number == runs - 1:
                 model = Path("output", way)
-                found = knflow.Model(model).perplexity(knflow.read_lines(test))
+                found = perplexity(model, test)
                 if peer and abs(found / kenlm_perplexity(spaced(test, race.unit)) - 1) > 1e-5:
                     raise SystemExit(f"the two models of {race.corpus} disagree")
                 notes[way] = (
@@ -155,7 +164,7 @@ def memory(data: Path) -> None:
     large, news = corpus(data, "large"), corpus(data, "news")
     cases = [(large, order, budget) for order in (3, 5) for budget in ("1G", "2G")]
     for text, order, budget in [*cases, *((text, 5, "1G") for text in [news, *skewed_corpora()])]:
-        files = " --no-sqlite" * (order == 5 and text != news)  # It would take some 40 GB.
+        files = " --no-sqlite" * (order == 5 and text != news)
         usage = fresh(
             f"{KNFLOW} build --local-scheduler {text} --order {order} --memory {budget}{files}"
         )

@@ -283,20 +283,20 @@ def test_a_damaged_database_never_crashes(sample_folder):
 
 
 STORED = ROOT / "tests" / "stored"
+ANSWERS = {
+    name: answers
+    for path in sorted(STORED.glob("answers*.json"))
+    for name, answers in json.loads(path.read_text(encoding="utf-8")).items()
+}
 
 
-@pytest.mark.parametrize(
-    "name",
-    sorted(json.loads((STORED / "answers.json").read_text(encoding="utf-8")))
-    if STORED.exists()
-    else [],
-)
+@pytest.mark.parametrize("name", ANSWERS)
 @pytest.mark.cross_section
-def test_files_of_the_first_release_give_the_same_answers(name):
+def test_stored_files_give_the_same_answers(name):
     """These files and answers never change. A new format version adds files of its own."""
     if name.endswith(".safetensors"):
         pytest.importorskip("torch")
-    expected = json.loads((STORED / "answers.json").read_text(encoding="utf-8"))[name]
+    expected = ANSWERS[name]
     model = knflow.Model(STORED / name)
     assert {text: model.score(text) for text in expected["scores"]} == approx(
         expected["scores"], abs=1e-4
@@ -307,3 +307,4 @@ def test_files_of_the_first_release_give_the_same_answers(name):
             assert query(STORED / name, f"SELECT * FROM {view} WHERE context = '天'") == [
                 approx(tuple(row)) for row in rows
             ]
+        knflow_command("info", "--verify", "-m", STORED / name)

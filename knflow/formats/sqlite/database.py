@@ -95,5 +95,5 @@ class Database:
 
     def context_key(self, context: Sequence[int]) -> bytes:
         """Return the text of a context, as the bytes that the database holds."""
-        text = self.spelling.spell(list(map(self.vocabulary.token, context)))
-        return text.encode(errors="surrogateescape")
+        text = self.spelling.spell([*map(self.vocabulary.token, context)])
+        return text.encode("utf-8", "surrogateescape")

@@ -13,9 +13,12 @@ from knflow.formats.sqlite.schema import FLOAT32_SPLITTER, LOG10_SCALE, RANKING_
 from knflow.text.specials import FIRST_TOKEN
 
 Ranked = list[tuple[float, int]]  # From the best down: minus the log10 probability, and the token.
-_Row = tuple[float, list[list[int]], bool]  # The back-off weight, a list, and if that is a ranking.
+# A back-off weight, tokens, their scaled logarithms, and whether those are a stored ranking. Flat
+# tuples of numbers are quick to parse, and the garbage collector does not follow them.
+_Row = tuple[float, tuple[int, ...], tuple[int, ...], bool]
 _CACHED = 1 << 14
 _SHORT_ROW = len("[0,0],") * FEW_SUCCESSORS  # A row this short has no stored ranking to look for.
+_NEVER_PREDICTED = tuple(range(FIRST_TOKEN))
 _decode = json.JSONDecoder().raw_decode
 
 
@@ -35,7 +38,7 @@ class Index:
     def __init__(self, database: Database, by_count: bool) -> None:
         self._database, self._by_count = database, by_count
         self._uniform, self._longest = database.info.log10_uniform, database.info.order - 1
-        self._lowest = [[token, 0] for token in lowest_ids(database.info)]
+        self._lowest = tuple(lowest_ids(database.info))
         self._sql = f"""
             SELECT backoff, coalesce(
               CASE WHEN n = 1 OR length(successors) > {_SHORT_ROW} THEN ' ' || (
@@ -49,10 +52,13 @@ class Index:
             return None
         backoff, text = rows[0]
         is_ranking = text[0] == " "  # That is how the query marks one.
-        entries = _decode(text, is_ranking)[0]
-        if self._by_count and not is_ranking:
-            entries.sort(key=itemgetter(2), reverse=True)
-        return -inf if backoff is None else backoff, entries, is_ranking
+        numbers = tuple(_decode(text.replace("],[", ","), text.rfind("[", 0, 3))[0])
+        width = text.count(",", 0, text.find("]")) + 1
+        tokens, values = numbers[::width], numbers[1::width]
+        if self._by_count and not is_ranking and len(tokens) > 1:
+            order = sorted(range(len(tokens)), key=numbers[2::width].__getitem__, reverse=True)
+            tokens, values = itemgetter(*order)(tokens), itemgetter(*order)(values)
+        return -inf if backoff is None else backoff, tokens, values, is_ranking
 
     def ranking(self, context: Sequence[int], k: int) -> Ranked | None:
         """Return the best `k` tokens, of at most ten, or None if the context was never seen."""
@@ -61,26 +67,26 @@ class Index:
         if row is None:
             return None
         ranked: Ranked = []
-        taken, weight, is_flat = set(range(FIRST_TOKEN)), 0.0, False
-        backoff, entries, is_ranking = row
+        taken, weight, is_flat = _NEVER_PREDICTED, 0.0, False
+        backoff, tokens, values, is_ranking = row
         while not is_ranking:
-            for entry in entries:
-                if entry[0] not in taken:
-                    taken.add(entry[0])
-                    ranked.append((weight if is_flat else weight + _cost(entry[1]), entry[0]))
+            for at, token in enumerate(tokens):
+                if token not in taken:
+                    ranked.append((weight if is_flat else weight + _cost(values[at]), token))
+            taken += tokens
             if not is_flat:
                 weight += _cost(backoff) - (self._uniform or 0)
                 is_flat = self._uniform is not None or weight == inf
             if is_flat and not self._by_count:  # All the other tokens are tied.
-                entries = self._lowest
+                tokens = self._lowest
                 break
             if not context or (row := self._suffix_row(context := context[1:])) is None:
                 raise ValueError("a context has no suffix with a ranking")
-            backoff, entries, is_ranking = row
+            backoff, tokens, values, is_ranking = row
         enough = len(ranked) + k
-        for token, value in entries:
+        for at, token in enumerate(tokens):
             if token not in taken:
-                ranked.append((weight if is_flat else weight - value / RANKING_SCALE, token))
+                ranked.append((weight if is_flat else weight - values[at] / RANKING_SCALE, token))
                 if len(ranked) == enough:
                     break
         return (ranked if self._by_count else sorted(ranked))[:k]
