@@ -22,21 +22,15 @@ def report(name: str, data: Path) -> None:
     measure(f"{KNFLOW} build {corpus(data, folder)} {options} && {KNFLOW} convert {name} a.arpa")
     path = Path(name, "model.sqlite")
     size, text_size = path.stat().st_size, Path("a.arpa").stat().st_size
-    print(
-        f"{name}: {size / 1e6:.0f} MB, ARPA {text_size / 1e6:.0f} MB, ratio {size / text_size:.2f}"
-    )
+    print(f"{name}: {size / 1e6:.0f} MB, {size / text_size:.2f} times the ARPA text")
 
     model, joint = knflow.Model(path), "" if unit == "char" else " "
     lines = map(model.tokenize, lines_of(data / folder / "test.txt"))
     prompts = [tokens[: 2 + number % 12] for number, tokens in enumerate(lines)]
     with closing(sqlite3.connect(path)) as connection:
-        suffixes = (
-            joint.join(tokens[-length:]) for tokens in prompts for length in range(1, order)
-        )
+        suffixes = dict.fromkeys(joint.join(each[-k:]) for each in prompts for k in range(1, order))
         sql = "SELECT 1 FROM backoffs WHERE context = ?"
-        seen = [
-            each for each in sorted(set(suffixes)) if connection.execute(sql, [each]).fetchone()
-        ]
+        seen = [each for each in suffixes if connection.execute(sql, [each]).fetchone()]
         for view in ("predictions", "fast_predictions"):
             seconds = timed(partial(look_up, connection, view, seen))
             print(f"  {view}, for a context that was seen: {seconds / len(seen) * 1e3:.2f} ms")

@@ -141,7 +141,7 @@ class SingleNode:
     def _java_options(self) -> str:
         """Short-lived JVMs, which take this machine's own name to mean loopback."""
         hosts = shlex.quote(f"-Djdk.net.hosts.file={self.folder / 'conf' / 'hosts'}")
-        tuning = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1"
+        tuning = "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData -Xms128m"
         return (
             f"{hosts} {tuning} -Djava.net.preferIPv4Stack=true "
             "--add-opens=java.base/java.lang=ALL-UNNAMED"
