@@ -80,19 +80,16 @@ def test_the_dashboard_shows_progress_the_graph_and_the_history(port, browser):
         assert {each.laddr.ip for each in luigid.net_connections() if each.status == "LISTEN"} == {
             "127.0.0.1"
         }
-        with started(
-            LUIGI, "--module", "workflows", "BuildIndex", "--corpus", corpus, "--partitions", 40
-        ) as build:
-            wait_for(
-                lambda: (
-                    0
-                    < (tasks(port, "RUNNING").get("BuildIndex", {}).get("progress_percentage") or 0)
-                    < 100
-                )
-            )
+        flags = ["--corpus", corpus, "--partitions", 40, "--order", 5]
+
+        def percentage():
+            return tasks(port, "RUNNING").get("ExportSQLite", {}).get("progress_percentage") or 0
+
+        with started(LUIGI, "--module", "workflows", "BuildIndex", *flags) as build:
+            wait_for(lambda: 0 < percentage() < 90)
             build.suspend()
             page.goto(f"http://127.0.0.1:{port}/")
-            row = page.locator("#taskTable tr", has_text="BuildIndex")
+            row = page.locator("#taskTable tr", has_text="ExportSQLite")
             expect(row).to_contain_text("RUNNING")
             row.locator(".statusMessage").click()
             expect(page.locator("#statusMessageModal")).to_contain_text("n-grams")

@@ -151,7 +151,7 @@ def on_a_small_disk(size, script):
     return ["unshare", "-rm", "sh", "-c", f"{steps}; cp -a output ..; exit $code", "sh", KNFLOW]
 
 
-@pytest.mark.parametrize("size", ["3500k", "6m", "12m", "18m", "30m"])
+@pytest.mark.parametrize("size", ["3500k", "6m", "9m", "12m", "14m"])
 def test_a_full_disk(building, reference, sample_folder, size):
     errors = process(*on_a_small_disk(size, '"$@"'), *building, status=1).stderr
     assert "No space left" in errors or "disk is full" in errors
@@ -208,4 +208,4 @@ def test_kernels_are_cached_when_the_installation_is_read_only(tmp_path):
         for _ in range(2)
     )
     assert ("compiling kernels" in first, "compiling kernels" in second) == (True, False)
-    assert list(Path("cache").rglob("*.nbi"))
+    assert list(Path("cache").rglob("*.kernel"))
