@@ -24,7 +24,7 @@ NUMBER_BYTES = 21  # The most that a number takes.
 _USUAL_TOKEN = 128  # If a token is longer, the room for the text is worked out exactly.
 _NO_WORDS = Vocabulary.of([])
 _SCALE = 10**DECIMALS
-_MINUS_INFINITY = -(1 << 62)
+FIXED_MINUS_INFINITY = -(1 << 62)  # What `fixed_point` makes of it.
 _ZEROS, _AHEAD = int.from_bytes(b"0" * 8), 6
 _INFINITY_TEXT = int.from_bytes(
     b"-9e999", "little"
@@ -33,7 +33,9 @@ _INFINITY_TEXT = int.from_bytes(
 
 def fixed_point(log10s: Array) -> Integers:
     scaled = np.multiply(log10s, _SCALE, dtype=np.float64)
-    return np.rint(np.maximum(scaled, _MINUS_INFINITY, out=scaled), out=scaled).astype(np.int64)
+    return np.rint(np.maximum(scaled, FIXED_MINUS_INFINITY, out=scaled), out=scaled).astype(
+        np.int64
+    )
 
 
 @inlined
@@ -72,7 +74,7 @@ def _put(code: int, cell: int, words: Bytes, offsets: Integers, out: int) -> int
         else:
             copy(out, source, size)
         return out + size
-    if cell == _MINUS_INFINITY:
+    if cell == FIXED_MINUS_INFINITY:
         store(out, _INFINITY_TEXT)
         return out + 6
     store(out, 45)  # The first digit overwrites it, if the number is not negative.

@@ -61,10 +61,14 @@ def _by_origin(config: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
     return section, toml_options(config)
 
 
+def _folder_or_default(name: Any) -> str:
+    return Options.of({"output_dir": name}).output_dir
+
+
 def output_folder(given: str | None, config: str | None = None) -> str:
     """Return the folder that was given, or else the configured one, or else the default."""
     configured, chosen = _by_origin(config)
-    return Options.of({"output_dir": given or (configured | chosen).get("output_dir")}).output_dir
+    return _folder_or_default(given or (configured | chosen).get("output_dir"))
 
 
 def inherited_options(last: LastBuild, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -147,7 +151,7 @@ def resolve(given: Mapping[str, Any], config: str | None) -> Resolved:
     configured, chosen = _by_origin(config)
     chosen |= given
     options, last = configured | chosen, None
-    workspace = Workspace(folder := output_folder(given.get("output_dir"), config))
+    workspace = Workspace(folder := _folder_or_default(options.get("output_dir")))
     if not options.get("corpus"):
         if last := LastBuild.read(workspace):
             # The last build already heeded luigi.cfg, or overrode it. Only an edit since counts.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tasks.store import hdfs
+from tasks.store.last_build import LastBuild
 from tasks.store.manifest import NAME, Fingerprint, Manifest
 from tasks.store.workspace import Workspace
 from workflows.operating.last_build import recorded_build
@@ -34,13 +35,13 @@ class Unused:
                 self.files[0].parent.rmdir()
 
 
-def _used(workspace: Workspace, manifests: dict[str, Manifest]) -> set[str]:
+def _used(workspace: Workspace, last: LastBuild, manifests: dict[str, Manifest]) -> set[str]:
     """The stages of the last build, and those behind each model file that is there now."""
 
     def is_current(name: str, made: Fingerprint) -> bool:
         return Fingerprint.found(workspace.root / name, made) == made
 
-    waiting = list(recorded_build(workspace).stages)
+    waiting = list(last.stages)
     waiting += [n for n, m in manifests.items() if any(is_current(*p) for p in m.published.items())]
     used = set()
     while waiting:
@@ -53,7 +54,8 @@ def _used(workspace: Workspace, manifests: dict[str, Manifest]) -> set[str]:
 def _unused(workspace: Workspace) -> Iterator[Unused]:
     folders = sorted(p for p in workspace.stages.glob("*-*") if _STAGE_FOLDER.fullmatch(p.name))
     manifests = {p.name: m for p in folders if not p.is_symlink() and (m := Manifest.read(p))}
-    used = _used(workspace, manifests)
+    last = recorded_build(workspace)
+    used = _used(workspace, last, manifests)
     uploaded = {  # A Hadoop job's local inputs lie beside its output.
         name: f"{job.remote.rpartition('/')[0]}/{name}-{run}"
         for job in manifests.values()
@@ -72,7 +74,7 @@ def _unused(workspace: Workspace) -> Iterator[Unused]:
         for n in used & set(manifests)
         for file in manifests[n].facts.get("input", {}).get("read", [])
     }
-    read |= set(recorded_build(workspace).options["corpus"])
+    read |= set(last.options["corpus"])
     for path in sorted(workspace.inputs.glob("*")):
         if _KEPT_INPUT.fullmatch(path.name) and not any(path.name in name for name in read):
             yield Unused(f"input/{path.name}", [path], path.stat().st_size)

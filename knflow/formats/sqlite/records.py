@@ -11,12 +11,13 @@ from typing import Self
 import numpy as np
 from numpy import uint64
 
+from knflow.formats.printing import FIXED_MINUS_INFINITY
 from knflow.runtime.arrays import Array, Bytes, Int, Integers, offsets_of
 from knflow.runtime.intrinsics import copy, store, swap_bytes
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import joined_strings, sum_of_hashes
 
-NULL = -(1 << 62)  # In a column of integers. It is how minus infinity is held as fixed point, too.
+NULL = FIXED_MINUS_INFINITY  # In a column of integers, so that such a logarithm is stored as NULL.
 _TEXT = 13  # The serial type of an empty text. Each byte adds 2.
 
 
