@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, total_ordering
 from typing import Any, NamedTuple
 
-from knflow.formats.arpa_writer import check_expressible
+from knflow.formats.arpa.writer import check_expressible
 from knflow.formats.kinds import model_file
 from knflow.options import MAX_ORDER
 from knflow.query.line_scoring import KENLM_WORDS, LineScorer

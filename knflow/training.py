@@ -6,6 +6,7 @@ from typing import Any
 
 from knflow.estimate import counting, suffixes
 from knflow.estimate.entropy import prune_by_entropy
+from knflow.estimate.partitioned import Partitioned
 from knflow.estimate.probabilities import (
     Estimator,
     Evidence,
@@ -23,6 +24,7 @@ from knflow.query.evaluation import chunks_of
 from knflow.query.model import Model, model_of
 from knflow.query.trie_scorer import TrieScorer
 from knflow.runtime.arrays import Ids
+from knflow.runtime.parallel import Budget
 from knflow.text.account import Account
 from knflow.text.corpus import LEAD, passages, read_ids
 from knflow.text.reader import joined
@@ -77,13 +79,10 @@ def estimate(
     levels: list[Level] = []
     for evidence, values in zip(orders, parameters, strict=True):
         levels.append(estimator.level(evidence, values, levels[-1] if levels else None))
-    parts = ModelParts.of(describe(estimator, text, [], parameters), unigrams.vocabulary, levels)
-    parts = parts.without_pruned_tokens()
+    model = Partitioned.of(levels)
     if options.prune_entropy:
-        parts = ModelParts.of(
-            parts.info, parts.vocabulary, prune_by_entropy(parts.levels(), options.prune_entropy)
-        )
-    return parts
+        model = prune_by_entropy(model, options.prune_entropy, Budget.of())
+    return ModelParts.of(describe(estimator, text, parameters), unigrams.vocabulary, model)
 
 
 def train(lines: Iterable[str], order: int = 3, **options: Any) -> Model:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections import Counter
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -17,8 +18,9 @@ from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import stored_log10
 from knflow.formats import blocks
+from knflow.formats.arpa.sections import find_backslash, split_lines
 from knflow.formats.knm_small import packed
-from knflow.formats.parsing import split_arpa_lines, split_json_numbers
+from knflow.formats.parsing import split_json_numbers
 from knflow.formats.printing import DECIMAL, INTEGER, ITEMS, MARK, TOKEN, fixed_point, render
 from knflow.options import TextOptions
 from knflow.runtime.arrays import as_bytes
@@ -241,11 +243,18 @@ def test_parsing_arpa_lines(fields, space):
     line = space.join(fields).encode() + b"\n"
     numbers = np.empty((2, 2))
     words = np.empty(99, np.uint8)
-    rows, size, bad = split_arpa_lines(as_bytes(line), 2, numbers, words, np.empty(2, np.int64))
+    rows, size, bad = split_lines(as_bytes(line), 2, numbers, words, np.empty(2, np.int32))
     assert (rows, bad) == ((1, -1) if expected else (0, 0 if fields else -1))
     if expected:
-        assert numbers[0].tolist() == approx(expected)
+        assert numbers[:, 0].tolist() == approx(expected)
         assert words[:size].tobytes().decode().split() == fields[1:3]
+
+
+@given(st.lists(st.sampled_from([b"", b"a\\", b"b" * 70, b" \t\\", b"\\x", b" c"])))
+def test_finding_headings(lines):
+    before = list(takewhile(lambda line: not line.lstrip().startswith(b"\\"), lines))
+    found = find_backslash(as_bytes(b"\n".join([*lines, b""])), 0)
+    assert found == (sum(map(len, before)) + len(before), len(before))
 
 
 @given(st.integers(1, 40), st.lists(st.integers(0, 2**40)))

@@ -8,11 +8,11 @@ from itertools import compress
 
 import numpy as np
 
-from knflow.formats.spool import Spool
 from knflow.query.evaluation import ScoredChunk, chunks_of
 from knflow.query.model import Model, scorer_of
 from knflow.query.texts import scored_chunks
 from knflow.runtime.arrays import Floats, Mask
+from knflow.runtime.spool import Spool
 from knflow.text.reader import line_text
 from knflow.text.records import split_lines
 

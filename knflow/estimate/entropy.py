@@ -1,13 +1,23 @@
-"""Relative-entropy pruning (Stolcke, 1998)."""
+"""Relative-entropy pruning (Stolcke, 1998), one partition at a time.
 
-from itertools import pairwise
+An n-gram's cost depends on the probability of its context, which is an n-gram of another
+partition. So the orders are first taken upwards, each sending its joint probabilities to the next.
+Then they are taken downwards, each sending the contexts that stay to the order below.
+"""
+
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
-from knflow.estimate.joins import find_rows
-from knflow.estimate.listing import linear, renormalise, rows_of_contexts
-from knflow.estimate.tables import Level
+from knflow.estimate.backoffs import linear, renormalised, suffix_log10s
+from knflow.estimate.joins import find_contexts, find_rows
+from knflow.estimate.partitioned import LevelStore, Partitioned
+from knflow.estimate.shuffle import Shuffle, rows_of
+from knflow.estimate.tables import Level, Successors
 from knflow.runtime.arrays import Floats, group_sums
+from knflow.runtime.parallel import Budget
+from knflow.runtime.spool import Fetch, Spool
 from knflow.text.specials import BEGIN, END
 
 _TINY = 1e-12
@@ -25,22 +35,48 @@ def _cost(level: Level, below: Floats, context_probabilities: Floats) -> Floats:
     return cost
 
 
-def prune_by_entropy(levels: list[Level], threshold: float) -> list[Level]:
+def prune_by_entropy(
+    model: Partitioned, threshold: float, budget: Budget, scratch: Path | None = None
+) -> Partitioned:
     """Drop each n-gram whose loss alone raises the perplexity by a share below `threshold`.
 
     The prefix and the suffix of an n-gram that stays, stay too: KenLM's loader counts on that.
     """
-    joint = linear(levels[0].log10_probabilities)
+    spool, store = Spool(budget.spare // 2, scratch), LevelStore(Spool(budget.spare // 2, scratch))
+    shuffle = Shuffle(model.plan, int(model.unigrams.tokens[-1]) + 1, spool)
+    pruned = replace(model, load=store.get)
+    worth_keeping: dict[tuple[int, int], Fetch] = {}
+
+    def send_joint(level: Level, joint: Floats) -> None:
+        if level.n < model.order:
+            shuffle.send(level.n + 1, rows_of(level.ngrams, True, joint))
+
+    def weigh(partition: int, n: int) -> None:
+        level, rows = model.load(partition, n), shuffle.receive_sorted(partition, n, n + 2)
+        found = find_contexts(level.contexts, np.ascontiguousarray(rows[:, : n - 1]))
+        of_contexts = rows[:, n:].view(np.float64)[found, 0]
+        below = np.maximum(linear(suffix_log10s(level, model.lower(partition, n))), _TINY)
+        stays = np.expm1(_cost(level, below, of_contexts)) >= threshold
+        [worth_keeping[partition, n]] = spool.hold_cut(stays, [len(stays)])
+        send_joint(level, level.spread(of_contexts) * linear(level.log10_probabilities))
+
+    def prune(partition: int, n: int) -> int:
+        level, stays = model.load(partition, n), worth_keeping.pop((partition, n))()
+        rows = shuffle.receive_sorted(partition, n, n)
+        prefixes = Successors(rows[:, :-1].copy(), np.ones(len(rows), np.int64), rows[:, -1] - 1)
+        for needing in (prefixes, *pruned.higher(partition, n)):
+            stays[find_rows(needing, level)] = True
+        level = replace(level, probabilities=None).where(stays)
+        level = level.take(np.flatnonzero(level.sizes))
+        store.put(partition, renormalised(level, model.lower(partition, n)))
+        if n > 2:
+            shuffle.send(n - 1, rows_of(level.contexts, False))
+        return len(level)
+
+    joint, orders = linear(model.unigrams.log10_probabilities), range(2, model.order + 1)
     joint[BEGIN] = joint[END]  # Sentences start as often as they end.
-    stays, prefixes, suffixes = [np.ones(len(joint), np.bool_)], [], []
-    for lower, level in pairwise(levels):
-        prefixes.append(rows_of_contexts(level.contexts, lower))
-        suffixes.append(find_rows(level, lower))
-        below = np.maximum(linear(lower.log10_probabilities[suffixes[-1]]), _TINY)
-        stays.append(np.expm1(_cost(level, below, joint[prefixes[-1]])) >= threshold)
-        joint = level.spread(joint[prefixes[-1]]) * linear(level.log10_probabilities)
-    for k in range(len(levels) - 1, 0, -1):
-        stays[k - 1][levels[k].spread(prefixes[k - 1])[stays[k]]] = True
-        stays[k - 1][suffixes[k - 1][stays[k]]] = True
-    pruned = [level.where(keep) for level, keep in zip(levels, stays, strict=True)]
-    return renormalise([level.take(np.flatnonzero(level.sizes)) for level in pruned])
+    send_joint(model.unigrams, joint)
+    for n in orders:
+        model.each(n, weigh, budget.workers)
+    found = [sum(model.each(n, prune, budget.workers)) for n in reversed(orders)]
+    return replace(pruned, ngrams=[len(model.unigrams), *reversed(found)])

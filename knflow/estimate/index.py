@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from knflow.estimate.joins import find_rows
+from knflow.estimate.backoffs import backed_off
 from knflow.estimate.ranking import Ranking, rank_levels, rank_unigrams
 from knflow.estimate.tables import FEW_SUCCESSORS, TOP, Level
 from knflow.runtime.arrays import Ids, group_sums
@@ -25,9 +25,7 @@ def most_demoted(levels: list[Level]) -> list[int]:
     """
     found = []
     for lower, level in pairwise(levels):
-        backed_off = lower.log10_probabilities.take(find_rows(level, lower)).astype(np.float64)
-        backed_off += level.spread(level.log10_backoffs)
-        is_demoted = level.log10_probabilities < backed_off
+        is_demoted = level.log10_probabilities < backed_off(level, lower)
         demoted = group_sums(is_demoted, level.offsets) if is_demoted.any() else 0 * level.sizes
         found.append(int(demoted.max(initial=0, where=level.sizes <= FEW_SUCCESSORS)))
     return found

@@ -160,6 +160,38 @@ def sorted_order(columns: Sequence[Ids]) -> Integers:
     return sort_keys(keys, packing)[0].view(np.int64) & int(packing.fields[-1, MASK])
 
 
+@kernel
+def pack_rows(rows: Ids, columns: Integers, fields: Integers, keys: Keys) -> None:
+    """Pack these columns of each row, and then the row's index, into zeroed keys."""
+    for row in range(len(rows)):
+        keys[0, row] = row
+        for field in range(len(columns)):
+            value = uint64(rows[row, uint64(columns[field])] - fields[field, BASE])
+            keys[uint64(fields[field, WORD]), row] |= value << uint64(fields[field, SHIFT])
+
+
+def row_order(rows: Ids, columns: Sequence[int], highest: int) -> Integers:
+    """Like `sorted_order`, for some columns of a table whose values there are 0 to `highest`."""
+    if len(rows) < 2:
+        return np.arange(len(rows))
+    first = rows[:, columns[0]]  # Within a partition, it needs few bits.
+    spans = [(int(first.min()), int(first.max())), *[(0, highest)] * (len(columns) - 1)]
+    packing = Packing.of([*spans, (0, len(rows))])
+    pack_rows(rows, np.array(columns), packing.fields, keys := packing.blank(len(rows)))
+    return sort_keys(keys, packing)[0].view(np.int64) & int(packing.fields[-1, MASK])
+
+
 def newest_first_order(contexts: Ids) -> Integers:
     """The order in which tables keep their contexts."""
     return sorted_order(list(contexts.T[::-1]))
+
+
+def distinct_rows(rows: Ids) -> tuple[Ids, Integers]:
+    """The distinct rows in the order of contexts, and for each row its index among them."""
+    order = newest_first_order(rows)
+    rows = rows.take(order, axis=0)
+    new = np.ones(len(rows), np.bool_)
+    new[1:] = (rows[1:] != rows[:-1]).any(axis=1)
+    index = np.empty(len(rows), np.int64)
+    index[order] = np.cumsum(new) - 1
+    return rows[new], index

@@ -9,7 +9,7 @@ import numpy as np
 
 from knflow.estimate.tables import Successors
 from knflow.options import MAX_ORDER
-from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.runtime.arrays import Array, Floats, Ids, Integers
 from knflow.runtime.kernels import kernel
 from knflow.text.specials import END
 
@@ -76,11 +76,11 @@ class Plan:
     starts: Ids  # Each partition's lowest context, most significant token first.
 
     @classmethod
-    def balanced(cls, counts: Integers, partitions: int) -> Self:
+    def balanced(cls, counts: Array, partitions: int) -> Self:
         """About so many partitions, given how often each token occurs."""
         weights = counts.astype(np.float64)
         weights[END] = 0  # Nothing follows it.
-        found = [(), *_starts((), partitions, weights / max(weights.sum(), 1))]
+        found = [(), *_starts((), partitions, weights / (weights.sum() or 1))]
         padded = {start + (0,) * (_DEPTH - len(start)) for start in found}
         return cls(np.array(sorted(s for s in padded if max(s) < len(counts)), np.int32))
 
@@ -100,6 +100,10 @@ class Plan:
         """Where the suffixes of length `n` of this partition's n-grams are. Mostly itself."""
         return int(self._homes[n - 1, partition])
 
+    def homes(self, n: int) -> list[int]:
+        """The partitions that can hold n-grams of order `n`."""
+        return list(dict.fromkeys(self._homes[n - 1].tolist()))
+
     def family(self, home: int, n: int) -> list[int]:
         """The partitions that have this home for order `n`."""
         return [int(partition) for partition in np.flatnonzero(self._homes[n - 1] == home)]
@@ -114,7 +118,7 @@ class Plan:
     def partitions_of(self, contexts: Ids) -> Ids:
         """The partition of each context, in any order. The most significant token comes first."""
         partitions = np.empty(len(contexts), np.int32)
-        find_partitions(contexts, self.starts, self._lowest, partitions)
+        find_partitions(np.ascontiguousarray(contexts), self.starts, self._lowest, partitions)
         return partitions
 
     def split(self, table: Table) -> Iterator[tuple[int, Table]]:

@@ -52,6 +52,11 @@ class Successors:
     def offsets(self) -> Integers:
         return offsets_of(self.sizes)
 
+    @property
+    def ngrams(self) -> Ids:
+        """The tokens of each n-gram, a row each."""
+        return np.column_stack([self.spread(self.contexts), self.tokens])
+
     def __len__(self) -> int:
         return len(self.tokens)
 
@@ -170,6 +175,15 @@ class Level(Successors):
     def empty(cls, n: int) -> Self:
         table, nothing = Counts.empty(n), np.empty(0, np.float32)
         return cls(table.contexts, table.sizes, table.tokens, nothing, nothing, table.counts)
+
+    @classmethod
+    def of_unigrams(
+        cls, log10s: Log10s, counts: Integers | None = None, ends: Integers | None = None
+    ) -> Self:
+        """Make order 1 from a value for each token of the vocabulary."""
+        root, tokens = np.empty((1, 0), np.int32), np.arange(len(log10s), dtype=np.int32)
+        sizes, backoffs = np.array([len(log10s)]), np.zeros(1, np.float32)
+        return cls(root, sizes, tokens, log10s, backoffs, counts, ends)
 
 
 @kernel

@@ -4,6 +4,8 @@ Each bucket of `trie_order` is sorted, linked to the order below, and appended t
 """
 
 import io
+import mmap
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,35 +14,47 @@ from typing import IO, Any
 
 import numpy as np
 
+from knflow.estimate.partitioned import plan_from
 from knflow.estimate.tables import Level
+from knflow.formats.info import damaged
 from knflow.formats.knm import Column, KnmWriter
 from knflow.formats.parts import ModelParts
-from knflow.formats.spool import Spool
 from knflow.formats.trie import Trie
 from knflow.formats.trie_order import Buckets
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.kernels import kernel
 from knflow.runtime.parallel import Budget, Progress, ordered_map, unreported
+from knflow.runtime.spool import Spool
+
+_IN_MEMORY = 1 << 21  # N-grams.
 
 
 @kernel
 def find_parents(
     contexts: Ids, lower: Ids, offsets: Integers, tokens: Ids, parents: Integers
-) -> None:
-    """For each context, the row of the order below that spells it. Both are in trie order."""
+) -> int:
+    """For each context, the row of the order below that spells it. Both are in trie order.
+
+    Returns how many were found, which is all of them unless the model is damaged.
+    """
     width, group, row = lower.shape[1], 0, 0
     for context in range(len(contexts)):
         while True:
+            if group == len(lower):
+                return context
             column = 0
             while column < width and lower[group, column] == contexts[context, column]:
                 column += 1
-            if column == width or group == len(lower) - 1:
+            if column == width:
                 break
             group += 1
         row = max(row, offsets[group])
-        while row < len(tokens) - 1 and tokens[row] != contexts[context, width]:
+        while row < offsets[group + 1] and tokens[row] != contexts[context, width]:
             row += 1
-        parents[context] = row
+        if row == offsets[group + 1]:
+            return context
+        parents[context], row = row, row + 1
+    return len(contexts)
 
 
 @dataclass(frozen=True)
@@ -80,7 +94,9 @@ def _runs(
         level, home = buckets.level(bucket, n), buckets.plan.home(bucket, n - 1)
         lower = lower if home == bucket or n == 2 else buckets.level(home, n - 1)
         parents = np.empty(len(level.sizes), np.int64)
-        find_parents(level.contexts, lower.contexts, lower.offsets, lower.tokens, parents)
+        found = find_parents(level.contexts, lower.contexts, lower.offsets, lower.tokens, parents)
+        if found < len(parents):
+            raise damaged("the model", f"a context of order {n} is not among the n-grams")
         runs.append(
             _Run(_node_columns(level, types[n]), parents, level.log10_backoffs, level.sizes)
         )
@@ -127,13 +143,16 @@ def write_fast(
     scratch: Path | None = None,
     progress: Progress = unreported,
 ) -> None:
-    writer, order = KnmWriter(file), parts.info.order
+    writer, order, budget = KnmWriter(file), parts.info.order, budget.beside(parts.vocabulary.cost)
     with Spool(budget.spare, scratch) as spool:
-        buckets = Buckets(parts.plan_by_oldest(budget.pieces(sum(parts.info.ngrams), order)), spool)
-        distributed = ordered_map(buckets.distribute, parts.shards, budget.workers, ahead=8)
+        buckets = Buckets(
+            plan_from(parts.unigrams, budget.pieces(sum(parts.info.ngrams), order)), spool
+        )
+        shards = parts.shards
+        distributed = ordered_map(buckets.distribute, shards, budget.workers, ahead=8)
         for done, pieces in enumerate(distributed, 1):
             buckets.add(pieces)
-            progress(done / len(parts.shards) / 2)
+            progress(done / len(shards) / 2)
         writer.add_vocabulary(parts.vocabulary)
         counts = (parts.unigrams.counts, parts.unigrams.ends)
         buckets.highest[1] = tuple(0 if column is None else column.max() for column in counts)
@@ -160,8 +179,12 @@ def write_fast(
     writer.finish(parts.info)
 
 
-def trie_of(parts: ModelParts) -> Trie:
-    """The model as a trie in memory."""
-    file = io.BytesIO()
-    write_fast(parts, file, Budget.unlimited())
-    return Trie(file.getvalue())
+def trie_of(parts: ModelParts, budget: Budget | None = None, scratch: Path | None = None) -> Trie:
+    """Return the model as a trie: in memory, or if it is large, in a nameless file."""
+    if sum(parts.info.ngrams) <= _IN_MEMORY:
+        write_fast(parts, held := io.BytesIO(), budget or Budget.of())
+        return Trie(held.getvalue())
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        write_fast(parts, file, budget or Budget.of(), scratch)
+        file.flush()
+        return Trie(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))

@@ -1,18 +1,20 @@
-"""Read numbers out of text, in bulk: the lines of an ARPA file, and arrays in JSON."""
+"""Read numbers out of text, in bulk."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from numpy import uint64
 
 from knflow.runtime.arrays import Bytes, Floats, Integers, as_bytes
 from knflow.runtime.kernels import inlined, kernel
 
 _POWERS = np.array([10.0**power for power in range(309)] + [np.inf])
+_MOST = 9 * 10**17  # Digits after this are beyond the precision of a double.
 _INFINITY = tuple(b"infinity")
 
 
 @inlined
-def _number(data: Bytes, at: int, stop: int) -> float:
+def parse_number(data: Bytes, at: int, stop: int) -> float:
     """The number that data[at:stop] spells, or NaN."""
     sign = -1.0 if data[at] == 45 else 1.0
     at += data[at] == 45 or data[at] == 43
@@ -21,12 +23,19 @@ def _number(data: Bytes, at: int, stop: int) -> float:
             if data[at + letter] | 32 != _INFINITY[letter]:
                 return np.nan
         return sign * np.inf
-    value, digits, exponent, fraction = 0.0, 0, 0, False
-    while at < stop and (48 <= data[at] <= 57 or (data[at] == 46 and not fraction)):
-        if data[at] == 46:
+    value, digits, exponent, fraction = 0, 0, 0, False
+    while at < stop:
+        digit = np.int64(data[uint64(at)]) - 48
+        if uint64(digit) <= uint64(9):
+            if value < _MOST:
+                value, exponent = value * 10 + int(digit), exponent - fraction
+            else:
+                exponent += not fraction
+            digits += 1
+        elif digit == -2 and not fraction:
             fraction = True
         else:
-            value, digits, exponent = value * 10 + (data[at] - 48), digits + 1, exponent - fraction
+            break
         at += 1
     if at + 1 < stop and data[at] | 32 == 101:
         negative, power = data[at + 1] == 45, 0
@@ -41,42 +50,6 @@ def _number(data: Bytes, at: int, stop: int) -> float:
 
 
 @kernel
-def split_arpa_lines(
-    data: Bytes, n: int, numbers: Floats, words: Bytes, lines: Integers
-) -> tuple[int, int, int]:
-    """Split lines of `log10 probability, n words, optional back-off`, passing over blank ones.
-
-    Writes the two numbers and the line's index per row, and all words with a space after each.
-    Returns the rows, the bytes of words, and the index of the first malformed line or -1.
-    """
-    at = rows = size = line = field = 0
-    while at < len(data):
-        start = at
-        while data[at] != 32 and data[at] != 9 and data[at] != 10:
-            at += 1
-        if at > start:
-            if 0 < field <= n:
-                for byte in range(start, at):
-                    words[size + byte - start] = data[byte]
-                size += at - start + 1
-                words[size - 1] = 32
-            else:
-                value = _number(data, start, at)
-                if field > n + 1 or not value < np.inf:
-                    return rows, size, line
-                numbers[rows, 1] = 0
-                numbers[rows, min(field, 1)] = value
-            field += 1
-        if data[at] == 10:
-            if 0 < field <= n:
-                return rows, size, line
-            lines[rows] = line
-            rows, line, field = rows + (field > 0), line + 1, 0
-        at += 1
-    return rows, size, -1
-
-
-@kernel
 def split_json_numbers(data: Bytes, numbers: Floats, line_ends: Integers) -> int:
     """Write every value in lines of nested JSON arrays; null becomes NaN. Returns how many."""
     start = size = lines = 0
@@ -84,7 +57,7 @@ def split_json_numbers(data: Bytes, numbers: Floats, line_ends: Integers) -> int
         byte = data[at]
         if byte == 44 or byte == 91 or byte == 93 or byte <= 32:
             if at > start:
-                numbers[size] = _number(data, start, at)
+                numbers[size] = parse_number(data, start, at)
                 size += 1
             start = at + 1
             if byte == 10:

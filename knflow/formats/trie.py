@@ -5,6 +5,7 @@ children, the n-grams that extend it, are one run of the next order.
 """
 
 import mmap
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -20,6 +21,7 @@ from knflow.text.words import slots_for
 
 BLOCK = 32  # Nodes per block of packed CHILDREN.
 CHECKED_ON_OPENING = 32 << 20  # A file of up to this size has all its checksums tested at once.
+_RELEASED_AFTER = 1 << 20  # Nodes.
 BINS = {Column.LOG10S: Column.LOG10_BINS, Column.BACKOFFS: Column.BACKOFF_BINS}
 
 
@@ -105,6 +107,18 @@ class Trie:
         if large and isinstance(self._data, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
             self._data.madvise(mmap.MADV_DONTNEED)
 
+    def pieces(self, size: int, orders: Iterable[int] = ()) -> Iterator[tuple[int, int, int]]:
+        """Cut the nodes of some orders, or of all, into runs: (order, start, stop).
+
+        Now and then it hands back the pages that were read.
+        """
+        for n in orders or range(1, self.info.order + 1):
+            count = self.info.ngrams[n - 1]
+            for start in range(0, count, size):
+                yield n, start, min(start + size, count)
+                if (start + size) % _RELEASED_AFTER < size or start + size >= count:
+                    self.release()
+
     @cached_property
     def vocabulary(self) -> Vocabulary:
         if self.has(1, Column.WORD_SLOTS):  # It is used in place, so none of it is read now.
@@ -151,14 +165,22 @@ class Trie:
         if not self.has(n, Column.CHILD_BASES):
             return self.integers(n, Column.CHILDREN)
         if n not in self._children:
-            block, within = np.divmod(np.arange(self.info.ngrams[n - 1] + 1), BLOCK)
-            places = self.integers(n, Column.CHILD_PLACES).astype(np.int64)
-            widths = np.diff(places)[block]
-            offset = self.columns[n, Column.CHILDREN].offset
-            rests = self._bits(offset, places[block] * BLOCK + within * widths, (1 << widths) - 1)
-            bases = self.integers(n, Column.CHILD_BASES).astype(np.int64)
-            self._children[n] = bases[block] + rests + within - BLOCK
+            offsets = np.empty(self.info.ngrams[n - 1] + 1, np.min_scalar_type(self.info.ngrams[n]))
+            for start in range(0, len(offsets), _RELEASED_AFTER):
+                stop = min(start + _RELEASED_AFTER, len(offsets))
+                offsets[start:stop] = self._unpacked_children(n, start, stop)
+            self._children[n] = offsets
         return self._children[n]
+
+    def _unpacked_children(self, n: int, start: int, stop: int) -> Integers:
+        """`start` is a multiple of BLOCK."""
+        block, within = np.divmod(np.arange(stop - start), BLOCK)
+        blocks = start // BLOCK, stop // BLOCK + 2
+        places = self.integers(n, Column.CHILD_PLACES, *blocks).astype(np.int64)
+        widths, offset = np.diff(places)[block], self.columns[n, Column.CHILDREN].offset
+        rests = self._bits(offset, places[block] * BLOCK + within * widths, (1 << widths) - 1)
+        bases = self.integers(n, Column.CHILD_BASES, *blocks).astype(np.int64)
+        return bases[block] + rests + within - BLOCK
 
     def ngrams(self, n: int, start: int, stop: int) -> Ids:
         """The tokens of the nodes from `start` to `stop`, a row each."""

@@ -19,13 +19,13 @@ from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
 from knflow.formats.parts import Shard
-from knflow.formats.spool import Spool
 from knflow.runtime.arrays import Ids, Integers
 from knflow.runtime.intrinsics import load, prefetch, store
 from knflow.runtime.kernels import kernel
+from knflow.runtime.spool import Spool
 
 _HEAD, _SUCCESSOR = 2, 4  # The words of a record beside its tokens, and per successor.
-_END_BITS = 26  # A continuation count is less than the size of the vocabulary.
+END_BITS = 26  # A continuation count is less than the size of the vocabulary.
 _AHEAD = 12
 
 
@@ -50,7 +50,7 @@ def write_records(level: Any, buckets: Ids, places: Integers, rows: Integers, ou
         at += width + _HEAD
         for _ in range(sizes[context]):
             out[uint64(at)], out[uint64(at + 1)] = tokens[uint64(row)], log10s[uint64(row)]
-            both = counts[uint64(row)] << _END_BITS if len(counts) else 0
+            both = counts[uint64(row)] << END_BITS if len(counts) else 0
             store(out.ctypes.data + 4 * at + 8, both | ends[uint64(row)] if len(ends) else both)
             at, row = at + _SUCCESSOR, row + 1
         places[uint64(buckets[context])] = at
@@ -84,8 +84,8 @@ def read_records(words: Ids, starts: Integers, level: Any) -> None:
         for _ in range(sizes[context]):
             tokens[uint64(row)], log10s[uint64(row)] = words[uint64(at)], words[uint64(at + 1)]
             both = load(words.ctypes.data + 4 * at + 8)
-            counts[uint64(row)] = uint64(both) >> uint64(_END_BITS)
-            ends[uint64(row)] = both & (1 << _END_BITS) - 1
+            counts[uint64(row)] = uint64(both) >> uint64(END_BITS)
+            ends[uint64(row)] = both & (1 << END_BITS) - 1
             at, row = at + _SUCCESSOR, row + 1
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from knflow.errors import OptionError
-from knflow.estimate.listing import distinct_rows
+from knflow.estimate.keys import distinct_rows
 from knflow.options import MAX_ORDER
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.kernels import kernel

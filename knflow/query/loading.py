@@ -8,6 +8,7 @@ from knflow.formats.sqlite.database import Database
 from knflow.formats.trie import Trie
 from knflow.query.scorer import Scorer
 from knflow.query.sqlite_scorer import SqliteScorer
+from knflow.runtime.parallel import Budget
 
 
 def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = ()) -> Scorer:
@@ -23,11 +24,11 @@ def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = 
             trie = Trie.open(path)
             scorer = ClassScorer(trie) if trie.info.smoothing == "class" else TrieScorer(trie)
         case "arpa":
-            from knflow.formats.arpa_reader import read_arpa
+            from knflow.formats.arpa.reader import read_arpa
             from knflow.formats.knm_fast import trie_of
             from knflow.query.trie_scorer import TrieScorer
 
-            scorer = TrieScorer(trie_of(read_arpa(path, unit)))
+            scorer = TrieScorer(trie_of(read_arpa(path, unit, Budget.of())))
         case "recurrent":
             import_extra("safetensors.torch", "neural", "A recurrent model")
             from knflow.query.recurrent import RecurrentScorer

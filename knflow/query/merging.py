@@ -9,14 +9,18 @@ from dataclasses import replace
 import numpy as np
 
 from knflow.errors import ModelError
-from knflow.estimate.listing import Listing, assemble, distinct_rows, renormalise
-from knflow.estimate.tables import rounded
-from knflow.formats.arpa_writer import check_expressible
+from knflow.estimate.assembly import Assembly, Listing
+from knflow.estimate.backoffs import renormalised
+from knflow.estimate.keys import distinct_rows
+from knflow.estimate.tables import Level, rounded
+from knflow.formats.arpa.writer import check_expressible
 from knflow.formats.knm_fast import trie_of
 from knflow.formats.parts import ModelParts
 from knflow.query.loading import trie_behind
 from knflow.query.mixture import MixtureScorer
 from knflow.query.trie_scorer import TrieScorer
+from knflow.runtime.arrays import Ids
+from knflow.runtime.parallel import Budget
 from knflow.text.specials import BEGIN
 
 _PIECE = 1 << 18
@@ -31,19 +35,26 @@ def merge(mixture: MixtureScorer) -> TrieScorer:
     for trie in tries:
         check_expressible(trie.info)
     new_ids = [trie.vocabulary.ids_in(mixture.vocabulary) for trie in tries]
-    listings = []
-    for n in range(1, mixture.info.order + 1):
+    info = replace(mixture.info, smoothing="merged")
+
+    def listing(ngrams: Ids) -> Listing:
+        log10s = rounded(mixture.last_scores(ngrams))
+        return Listing(ngrams, log10s, np.zeros_like(log10s))
+
+    tokens = np.arange(len(mixture.vocabulary), dtype=np.int32)
+    unigrams = Level.of_unigrams(listing(tokens[:, None]).log10_probabilities)
+    unigrams.log10_probabilities[BEGIN] = 0
+    sizes = [sum(sum(t.info.ngrams[k : k + 1]) for t in tries) for k in range(info.order)]
+    assembly = Assembly(unigrams, sizes, Budget.of())
+    for n in range(2, info.order + 1):
         listed = [
             ids[trie.ngrams(n, 0, trie.info.ngrams[n - 1])]
             for ids, trie in zip(new_ids, tries, strict=True)
             if n <= trie.info.order
         ]
         ngrams, _ = distinct_rows(np.concatenate(listed))
-        pieces = np.split(ngrams, range(_PIECE, len(ngrams), _PIECE))
-        log10s = rounded(np.concatenate([mixture.last_scores(piece) for piece in pieces]))
-        listings.append(Listing(ngrams, log10s, np.zeros_like(log10s)))
-    listings[0].log10_probabilities[BEGIN] = 0
-    info = replace(mixture.info, smoothing="merged")
-    return TrieScorer(
-        trie_of(ModelParts.of(info, mixture.vocabulary, renormalise(assemble(listings))))
-    )
+        for piece in np.split(ngrams, range(_PIECE, len(ngrams), _PIECE)):
+            assembly.add(listing(piece))
+    model = assembly.finish()
+    levels = replace(model, load=lambda p, n: renormalised(model.load(p, n), model.lower(p, n)))
+    return TrieScorer(trie_of(ModelParts.of(info, mixture.vocabulary, levels)))

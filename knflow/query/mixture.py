@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from knflow.errors import ModelError
-from knflow.estimate.listing import linear
+from knflow.estimate.backoffs import linear
 from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.query.cache import Cache

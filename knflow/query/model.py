@@ -16,6 +16,7 @@ from knflow.query.evaluation import Evaluation, chunks_of
 from knflow.query.loading import open_scorer, trie_behind
 from knflow.query.scorer import Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
+from knflow.runtime.parallel import Budget
 from knflow.text.cleaning import split_tokens
 from knflow.text.specials import BEGIN, END
 
@@ -162,6 +163,7 @@ class Model:
             trie_behind(self._scorer, f"saving as {Path(path).name}"),
             Path(path),
             LayoutOptions(layout, quantize),
+            Budget.of(),
         )
 
 

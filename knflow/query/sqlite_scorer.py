@@ -13,6 +13,7 @@ from knflow.formats.sqlite import index, version1
 from knflow.formats.sqlite.database import Database
 from knflow.query.scorer import Best, Scorer, no_counts, recent
 from knflow.runtime.arrays import Floats, Ids
+from knflow.runtime.parallel import Budget
 from knflow.text.specials import FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
@@ -51,7 +52,7 @@ class SqliteScorer(Scorer):
         from knflow.query.trie_scorer import TrieScorer
 
         self._spent = sum(self.info.ngrams)
-        return TrieScorer(trie_of(read_parts(self.database)))
+        return TrieScorer(trie_of(read_parts(self.database, Budget.of())))
 
     def covering(self, ids: Sequence[int] | Ids) -> "TrieScorer":
         """A trie that answers as the whole model does, anywhere in these ids."""

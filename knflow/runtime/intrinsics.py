@@ -74,7 +74,13 @@ def _equal_lanes(builder: Any, address: Any, value: Any, bits: int) -> Any:
     first = builder.insert_element(vector(None), builder.trunc(value, lane), index(0))
     wanted = builder.shuffle_vector(first, first, ir.VectorType(index, lanes)(None))
     equal = builder.bitcast(builder.icmp_unsigned("==", held, wanted), ir.IntType(lanes))
-    return builder.zext(equal, value.type)
+    return equal if lanes == 64 else builder.zext(equal, value.type)
+
+
+@instruction
+def equal_among_8_bits(builder: Any, address: Any, value: Any) -> Any:
+    """A bit for each of the 64 bytes at an address that equals `value`."""
+    return _equal_lanes(builder, address, value, 8)
 
 
 @instruction

@@ -35,10 +35,12 @@ class Budget:
         fed = max((memory - _INTERPRETER_BYTES) // _WORKER_BYTES, 1)
         return cls(memory, min(workers or machine.cores(), fed))
 
-    @classmethod
-    def unlimited(cls) -> Self:
-        """For work whose data is all in memory anyway."""
-        return cls(1 << 50, machine.cores())
+    def beside(self, held: int) -> Self:
+        """Return what is left while so many bytes are held, as those of the vocabulary."""
+        return self.of(max(self.memory - held, 1), self.workers)
+
+    def has_room_for(self, held: int) -> bool:
+        return self.memory - held >= _INTERPRETER_BYTES + _WORKER_BYTES
 
     @property
     def _usable(self) -> int:

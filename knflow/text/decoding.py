@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -50,6 +50,38 @@ def _as_utf8(pieces: Iterable[bytes], encoding: str) -> Iterator[bytes]:
         yield text.encode("utf-8", "surrogatepass")
 
 
+def _whole_lines(pieces: Iterable[bytes], refusal: Callable[[], InputError]) -> Iterator[bytes]:
+    unfinished = bytearray()
+    for piece in pieces:
+        cut = piece.rfind(b"\n") + 1
+        if cut:
+            chunk = b"".join([unfinished, memoryview(piece)[:cut]])
+            unfinished = bytearray()
+            yield chunk
+        unfinished += memoryview(piece)[cut:]
+        if len(unfinished) > MAX_LINE_BYTES:
+            raise refusal()
+    if unfinished:
+        unfinished += b"\n"
+        yield bytes(unfinished)
+
+
+def undecoded_lines(stream: Stream) -> Iterator[bytes]:
+    """Yield chunks of whole lines, for a format whose own syntax is ASCII.
+
+    Only UTF-16 and UTF-32 are transcoded. A carriage return before a line feed stays.
+    """
+    pieces: Iterable[bytes] = iter(partial(stream.read, 2 * READ_BYTES), b"")
+    if (encoding := marked_encoding(stream.head)) and encoding.startswith(("utf-16", "utf-32")):
+        pieces = _as_utf8(pieces, encoding)
+    if b"\n" not in stream.head:
+        pieces = _with_line_feeds(pieces)
+    refusal = partial(InputError, f"{stream.name} has a line of over {MAX_LINE_BYTES >> 20} MB.")
+    chunks = _whole_lines(pieces, refusal)
+    yield next(chunks, b"\n").removeprefix(codecs.BOM_UTF8)
+    yield from chunks
+
+
 class Decoder:
     """The lines of one file. `encoding` is settled by the first bytes that are not ASCII."""
 
@@ -70,11 +102,11 @@ class Decoder:
     def __iter__(self) -> Iterator[bytes]:
         pieces: Iterable[bytes] = iter(partial(self._stream.read, READ_BYTES), b"")
         if self._options.format == "raw":
-            yield from self._whole_lines(pieces)
+            yield from _whole_lines(pieces, self._too_long)
             return
         if self.wide and self.encoding:
             pieces = _as_utf8(pieces, self.encoding)
-        chunks = self._whole_lines(_with_line_feeds(pieces))
+        chunks = _whole_lines(_with_line_feeds(pieces), self._too_long)
         for chunk in chunks:
             if self.encoding is None and not chunk.isascii():
                 chunk += next(chunks, b"")  # The sample may begin at the chunk's very end.
@@ -83,23 +115,11 @@ class Decoder:
             yield decoded.removeprefix(codecs.BOM_UTF8) if self._starts_marked(decoded) else decoded
             self._line += count_lines(chunk)
 
+    def _too_long(self) -> InputError:
+        return too_long(self._stream.name, self._line)
+
     def _starts_marked(self, decoded: bytes) -> bool:
         return self._line == 1 and not decoded.startswith(SKIPPED)
-
-    def _whole_lines(self, pieces: Iterable[bytes]) -> Iterator[bytes]:
-        unfinished = bytearray()
-        for piece in pieces:
-            cut = piece.rfind(b"\n") + 1
-            if cut:
-                chunk = b"".join([unfinished, memoryview(piece)[:cut]])
-                unfinished = bytearray()
-                yield chunk
-            unfinished += memoryview(piece)[cut:]
-            if len(unfinished) > MAX_LINE_BYTES:
-                raise too_long(self._stream.name, self._line)
-        if unfinished:
-            unfinished += b"\n"
-            yield bytes(unfinished)
 
     def _guess(self, chunk: bytes) -> str:
         first = int(np.argmax(as_bytes(chunk) >= 128))

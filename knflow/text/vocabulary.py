@@ -20,6 +20,7 @@ from knflow.text.specials import FIRST_TOKEN, SPECIALS, UNK, UNKNOWN
 
 MAX_VOCABULARY = 50_000_000
 SMALL = 1 << 14
+_BYTES_PER_TOKEN = 110  # Its offset and its slots, and the columns of estimation.
 _SPECIAL_WORDS = tuple(token.encode() for token in SPECIALS)
 SPECIAL_LINES = b"\n".join([*_SPECIAL_WORDS, b""])
 _LINES = words.roles_of(b"\n")
@@ -103,6 +104,11 @@ class Vocabulary:
             self._slots = slots
         return self._slots, self.array, self.offsets
 
+    @property
+    def cost(self) -> int:
+        """About the most memory that a build needs for these tokens and their unigrams."""
+        return vocabulary_cost(len(self), len(self.array))
+
     @cached_property
     def sizes(self) -> Ids:
         """The bytes of each token, with its line feed."""
@@ -171,6 +177,11 @@ def _id_of(find: Callable[..., int], table: words.WordTable, token: str, missing
     except UnicodeError:
         return missing
     return missing if found == UNKNOWN else found
+
+
+def vocabulary_cost(tokens: int, text_bytes: int) -> int:
+    """See `Vocabulary.cost`."""
+    return _BYTES_PER_TOKEN * tokens + 2 * text_bytes
 
 
 def check_size(tokens: int) -> None:

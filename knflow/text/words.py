@@ -42,7 +42,7 @@ def slots_for(words: int) -> int:
 
 
 @inlined
-def _bytes_below(word: int, limit: int) -> Int:
+def bytes_below(word: int, limit: int) -> Int:
     """A word whose lowest 1 is in the first byte of `word` that is below `limit`."""
     return (word - limit * _ONES) & ~word & _HIGH_BITS
 
@@ -56,8 +56,8 @@ def _next_break(data: Bytes, at: int, roles: Ids) -> tuple[int, int, int]:
     """
     while at < len(data):
         word = word_at(data, at, len(data))
-        doubtful = _bytes_below(word, 0x21) | _bytes_below(word ^ ~(0x3D * _ONES), 1)
-        doubtful |= _bytes_below(word ^ ~(0x1F * _ONES), 4)
+        doubtful = bytes_below(word, 0x21) | bytes_below(word ^ ~(0x3D * _ONES), 1)
+        doubtful |= bytes_below(word ^ ~(0x1F * _ONES), 4)
         at += lowest_bit(doubtful) >> 3
         if doubtful and at < len(data):
             point, after = code_point(data, at)

@@ -1,12 +1,16 @@
 """c(w), and from it the vocabulary and the partition plan."""
 
+import logging
 from collections.abc import Iterator
 
 from knflow.estimate.plan import Plan
 from knflow.estimate.unigrams import add_unigrams, count_unigrams, limit_vocabulary
+from knflow.runtime.machine import format_bytes
 from knflow.runtime.parallel import Budget
 from tasks.jobs.base import BlockJob
 from tasks.store.records import SUMMARY, Pair, Record, Role
+
+log = logging.getLogger("knflow")
 
 
 class UnigramCountsJob(BlockJob):
@@ -19,9 +23,15 @@ class UnigramCountsJob(BlockJob):
         options = self.build_options
         unigrams = add_unigrams(record.table() for record in records)
         unigrams = limit_vocabulary(unigrams, options, self.listed)
-        fitting = Budget(**self.settings["budget"]).pieces(
-            int(unigrams.counts.sum()), options.order
-        )
+        budget, cost = Budget(**self.settings["budget"]), unigrams.vocabulary.cost
+        if not budget.has_room_for(cost):
+            log.warning(
+                "a vocabulary of %s tokens needs about %s, so the build will overrun --memory. "
+                "Give it more, or limit the vocabulary with --min-count or --vocab-size.",
+                f"{len(unigrams):,}",
+                format_bytes(cost),
+            )
+        fitting = budget.beside(cost).pieces(int(unigrams.counts.sum()), options.order)
         yield key, Record.of(Role.UNIGRAMS, 1, unigrams)
         yield (
             key,

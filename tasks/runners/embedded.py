@@ -3,8 +3,8 @@
 from collections import defaultdict
 from dataclasses import replace
 
-from knflow.formats.spool import Spool
 from knflow.runtime.parallel import ordered_map
+from knflow.runtime.spool import Spool
 from tasks.runners.request import JobRequest
 from tasks.store.records import Pair, Record
 
@@ -13,7 +13,7 @@ def run(request: JobRequest) -> None:
     job = request.job([])
     job.take_side(request.settings, request.side_tables)
     work = request.work
-    budget = request.build.budget
+    budget = request.budget
     inputs = [pair for target in request.inputs for pair in target.records(work.scratch)]
     shuffled: dict[int, list[Record]] = defaultdict(list)
 

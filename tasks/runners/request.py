@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from knflow.runtime.parallel import Budget
 from tasks.jobs.base import BlockJob, write_side_file
 from tasks.stage import Work
 from tasks.stages.build import Build
@@ -21,6 +22,7 @@ class JobRequest:
     inputs: list[StageTarget]
     reducers: int
     build: Build
+    budget: Budget
     work: Work  # The runner writes the output into it.
 
     @cached_property

@@ -11,6 +11,8 @@ from knflow.estimate.smoothers import Parameters
 from knflow.estimate.tables import Counts
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import TextOptions
+from knflow.runtime.parallel import Budget
+from knflow.text.vocabulary import vocabulary_cost
 from knflow.text.word_list import read_word_list
 from tasks.jobs.probabilities import evidence_from
 from tasks.stage import Stage
@@ -30,6 +32,13 @@ def unigrams_record(stage: Stage) -> Record:
     record = stage.stage("UnigramCounts").target.summary(Role.UNIGRAMS, 1)
     assert record is not None
     return record
+
+
+def budget_beside_vocabulary(stage: Stage) -> Budget:
+    """Return what a stage after UnigramCounts may use for its n-grams."""
+    manifest = stage.stage("UnigramCounts").target.manifest
+    [entry] = [each for each in manifest.entries if each.role == Role.UNIGRAMS]
+    return stage.build.budget.beside(vocabulary_cost(entry.rows, entry.size))
 
 
 def plan_record(stage: Stage) -> Record:

@@ -4,9 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 from knflow.options import VocabularyOptions
+from knflow.runtime.parallel import Budget
 from tasks.stage import Stage, Work
 from tasks.stages.build import file_signature
-from tasks.stages.counted import plan_record, unigrams_record
+from tasks.stages.counted import budget_beside_vocabulary, plan_record, unigrams_record
 from tasks.stages.job_stage import JobStage
 from tasks.store.records import Record
 
@@ -26,6 +27,9 @@ class PartitionedStage(JobStage):
     """A stage after UnigramCounts. It writes sorted tables in the partitions of the plan."""
 
     n = 2
+
+    def job_budget(self) -> Budget:
+        return budget_beside_vocabulary(self)
 
     def side_tables(self) -> list[Record | None]:
         return [plan_record(self)]

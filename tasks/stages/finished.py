@@ -6,12 +6,13 @@ from typing import Any
 
 from knflow.estimate.counting import context_counts
 from knflow.estimate.joins import find_contexts, gather
+from knflow.estimate.partitioned import Partitioned
 from knflow.estimate.tables import Counts, Level
-from knflow.formats.parts import ModelParts, describe, shards_of
+from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
 from knflow.text.specials import FIRST_TOKEN
 from tasks.stage import Stage, graph_of
-from tasks.stages.counted import Counted, StoredTables
+from tasks.stages.counted import Counted, StoredTables, unigrams_record
 from tasks.stages.names import of_order
 from tasks.stages.probabilities import fitted_parameters
 from tasks.store.records import SUMMARY, Role
@@ -34,31 +35,24 @@ def _with_sums(level: Level, tables: StoredTables, key: int) -> Level:
     return replace(level, **columns)
 
 
-def _parts(stage: Stage, holders: list[Stage], scratch: Path) -> ModelParts:
-    options = stage.options
-    counted = Counted(stage)
-    tables = StoredTables(holders, scratch)
-
+def _levels(counted: Counted, order: int, tables: StoredTables) -> Partitioned:
     def load(key: int, n: int) -> Level:
         level = tables.get(Role.LEVEL, n, key) or Level.empty(n)
-        return _with_sums(level, tables, key)
+        return _with_sums(replace(level, probabilities=None), tables, key)
 
-    ngrams = [tables.rows(Role.LEVEL, n) for n in range(1, options.order + 1)]
-    parameters = fitted_parameters(stage.stage(of_order(options.order, "PKN")))
-    info = describe(counted.estimator, options.only(TextOptions), ngrams, parameters)
-    shards = shards_of(counted.plan, options.order, load)
-    return ModelParts(info, counted.unigrams.vocabulary, load(SUMMARY, 1), shards)
+    ngrams = [tables.rows(Role.LEVEL, n) for n in range(1, order + 1)]
+    return Partitioned(load(SUMMARY, 1), ngrams, counted.plan, load)
 
 
-def estimated_model(stage: Stage, scratch: Path) -> ModelParts:
+def estimated_model(stage: Stage, scratch: Path) -> Partitioned:
     """Return the model before any pruning by entropy, in the ids of UnigramCounts."""
-    return _parts(stage, _estimated(stage), scratch)
+    return _levels(Counted(stage), stage.options.order, StoredTables(_estimated(stage), scratch))
 
 
 def input_account(stage: Stage) -> dict[str, Any]:
     """Return what PrepareCorpus read and kept, with the size of the final vocabulary."""
     account = stage.stage("PrepareCorpus").target.manifest.facts["input"]
-    return {**account, "vocabulary": len(Counted(stage).unigrams) - FIRST_TOKEN}
+    return {**account, "vocabulary": unigrams_record(stage).rows - FIRST_TOKEN}
 
 
 def finished_model(stage: Stage, scratch: Path, with_sums: bool = False) -> ModelParts:
@@ -68,12 +62,14 @@ def finished_model(stage: Stage, scratch: Path, with_sums: bool = False) -> Mode
     if with_sums and options.order > 1:
         holders += [stage.stage(of_order(n, "StartCounts")) for n in range(2, options.order + 1)]
         holders.append(stage.stage("MiddleCounts"))
-    parts = _parts(stage, holders, scratch)
+    counted = Counted(stage)
+    parameters = fitted_parameters(stage.stage(of_order(options.order, "PKN")))
     info = replace(
-        parts.info,
+        describe(counted.estimator, options.only(TextOptions), parameters),
         identity=final.identity,
         options=asdict(options.only(VocabularyOptions)) | asdict(options.only(ModelOptions)),
         input=input_account(stage),
         stage_seconds={each.name: each.target.manifest.seconds for each in graph_of([final])},
     )
-    return replace(parts, info=info).without_pruned_tokens()
+    levels = _levels(counted, options.order, StoredTables(holders, scratch))
+    return ModelParts.of(info, counted.unigrams.vocabulary, levels)

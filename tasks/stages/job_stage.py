@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from knflow.errors import OptionError
 from knflow.options import TextOptions
+from knflow.runtime.parallel import Budget
 from knflow.text.word_list import read_word_list
 from tasks.jobs.base import BlockJob
 from tasks.runners import run_job
@@ -35,6 +36,10 @@ class JobStage(Stage):
         """The stages whose records the mappers read."""
         return self.earlier_stages()
 
+    def job_budget(self) -> Budget:
+        """The memory and the threads for the job's n-grams."""
+        return self.build.budget
+
     def side_tables(self) -> list[Record | None]:
         """The vocabulary-sized tables that every task gets."""
         return []
@@ -53,16 +58,13 @@ class JobStage(Stage):
         settings = {
             "n": self.n,
             "options": asdict(self.options),
-            "budget": asdict(self.build.budget),
+            "budget": asdict(budget := self.job_budget()),
         }
         settings |= self.job_settings(work)
         reducers = max((record.rows for record in tables if record.role == Role.PLAN), default=1)
         inputs = [stage.target for stage in self.inputs()]
-        run_job(
-            JobRequest(
-                self.job, self.target.name, settings, tables, inputs, reducers, self.build, work
-            )
-        )
+        given = (self.job, self.target.name, settings, tables, inputs, reducers)
+        run_job(JobRequest(*given, self.build, budget, work))
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         return record_frames(self, context, self.job.WRITES)

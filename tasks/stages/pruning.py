@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from knflow.errors import OptionError
 from knflow.estimate.entropy import prune_by_entropy
 from tasks.stage import Stage, Work
-from tasks.stages.counted import Counted
+from tasks.stages.counted import budget_beside_vocabulary
 from tasks.stages.finished import estimated_model
 from tasks.stages.names import of_order
 from tasks.stages.showing import record_frames
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class PruneEntropy(Stage):
-    """Drops the n-grams that matter least, by --prune-entropy. It holds the model in memory."""
+    """Drops the n-grams that matter least, by --prune-entropy."""
 
     def check(self) -> None:
         if not self.options.prune_entropy:
@@ -30,14 +30,14 @@ class PruneEntropy(Stage):
         return self.options.prune_entropy
 
     def make(self, work: Work) -> None:
-        levels = estimated_model(self, work.scratch).levels()
-        work.progress(0.3)
-        unigrams, *higher = prune_by_entropy(levels, self.settings())
-        work.parts.write(SUMMARY, [Record.of(Role.LEVEL, 1, unigrams)])
-        split = [dict(Counted(self).plan.split(level)) for level in higher]
-        for key in sorted(set().union(*split)):
-            found = (parts[key] for parts in split if key in parts)
-            work.parts.write(key, (Record.of(Role.LEVEL, level.n, level) for level in found))
+        model = estimated_model(self, work.scratch)
+        budget = budget_beside_vocabulary(self)
+        model = prune_by_entropy(model, self.settings(), budget, work.scratch)
+        work.parts.write(SUMMARY, [Record.of(Role.LEVEL, 1, model.unigrams)])
+        for key in range(len(model.plan)):
+            levels = (model.load(key, n) for n in range(2, model.order + 1))
+            work.parts.write(key, (Record.of(Role.LEVEL, each.n, each) for each in levels if each))
+            work.progress(0.9 + key / len(model.plan) / 10)
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         return record_frames(self, context)

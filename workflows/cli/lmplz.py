@@ -90,7 +90,7 @@ def lmplz_command(
 ) -> None:
     """Estimate a model as KenLM's lmplz does, from standard input to standard output."""
     import_luigi()
-    from knflow.formats.arpa_writer import arpa_text
+    from knflow.formats.arpa.writer import arpa_text
     from knflow.formats.trie import Trie
     from tasks.graph import CompileModel, PrepareCorpus
     from tasks.stages.parameters import NO_CONFIG

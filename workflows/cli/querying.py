@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import knflow
-from knflow.options import LayoutOptions
+from knflow.options import LayoutOptions, RunOptions
 from workflows.cli.flags import (
     bos_flag,
     command,
@@ -196,6 +196,7 @@ def info_command(model_path: str, verify: bool, unit: str | None, as_json: bool)
 @click.argument("source", type=click.Path(readable=False))
 @click.argument("target", type=click.Path(readable=False))
 @flags_of(LayoutOptions)
+@flags_of(RunOptions, only=["memory", "workers"])
 @unit_flag
 def convert_command(source: str, target: str, **settings: Any) -> None:
     """Convert a model. TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm or .sqlite."""

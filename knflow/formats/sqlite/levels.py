@@ -3,14 +3,15 @@
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from knflow.estimate.counting import with_sums
-from knflow.estimate.keys import newest_first_order
-from knflow.estimate.listing import distinct_rows, rows_of_contexts
+from knflow.estimate.keys import distinct_rows, newest_first_order
+from knflow.estimate.partitioned import LevelStore, Partitioned, plan_from
 from knflow.estimate.tables import Level
 from knflow.formats.context_text import ContextPrinter
 from knflow.formats.info import damaged
@@ -20,6 +21,8 @@ from knflow.formats.sqlite import version1
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.schema import KEY, KEYS, LOG10_SCALE, MINUS_INFINITY
 from knflow.runtime.arrays import Floats, Ids, Integers, group_sums
+from knflow.runtime.parallel import Budget
+from knflow.runtime.spool import Spool
 from knflow.text.specials import BEGIN, END
 
 _COLUMNS = (
@@ -84,42 +87,52 @@ def _whole_contexts(level: Level) -> Level:
     )
 
 
-def _assembled(database: Database, pieces: Iterable[Level], orders: Iterable[int]) -> list[Level]:
-    found: dict[int, list[Level]] = {n: [] for n in orders}
+def _valid(database: Database, pieces: Iterable[Level]) -> Iterator[Level]:
     try:
         for piece in pieces:
             for ids in (piece.contexts, piece.tokens):
                 if ids.min(initial=0) < 0 or ids.max(initial=0) >= database.info.ngrams[0]:
                     raise ValueError("a row has a token that is not in the vocabulary")
-            found[piece.n].append(piece)
+            if piece.n > database.info.order:
+                raise ValueError("a context is too long")
+            yield piece
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         raise damaged(database.path, error) from None
-    return [
-        _whole_contexts(Level.concatenate(found.pop(n) or [Level.empty(n)])) for n in list(found)
-    ]
 
 
-def _complete(database: Database, levels: list[Level]) -> list[Level]:
-    for level in levels:
-        if len(level) != database.info.ngrams[level.n - 1]:
-            raise damaged(database.path, f"some n-grams of order {level.n} are missing")
-    return levels
+def _joined(database: Database, n: int, pieces: Iterable[Level]) -> Level:
+    found = list(_valid(database, pieces))
+    if any(piece.n != n for piece in found):
+        raise damaged(database.path, "a context has the wrong length")
+    return _whole_contexts(Level.concatenate(found or [Level.empty(n)]))
 
 
-def _checked(database: Database, levels: list[Level]) -> ModelParts:
-    for lower, level in pairwise(levels):
-        if (rows_of_contexts(level.contexts, lower) < 0).any():
-            raise damaged(database.path, f"a context of order {level.n} is not among the n-grams")
-    return ModelParts.of(database.info, database.vocabulary, levels)
+def _unigrams(database: Database) -> Level:
+    pieces = _read_pieces(database, "contexts WHERE context = ''")
+    level = _joined(
+        database, 1, version1.read_pieces(database, 1) if database.version == 1 else pieces
+    )
+    if not np.array_equal(level.tokens, np.arange(database.info.ngrams[0])):
+        raise damaged(database.path, "some n-grams of order 1 are missing")
+    return level
 
 
-def read_parts(database: Database) -> ModelParts:
-    """Read the whole model into memory."""
-    orders = range(1, database.info.order + 1)
-    pieces = _read_pieces(database, "contexts")
+def read_parts(database: Database, budget: Budget, scratch: Path | None = None) -> ModelParts:
+    """Read the whole model. What does not fit in the budget waits in the folder `scratch`."""
+    info, unigrams = database.info, _unigrams(database)
+    budget = budget.beside(database.vocabulary.cost)
+    plan = plan_from(unigrams, budget.pieces(sum(info.ngrams), info.order))
+    store, found = LevelStore(Spool(budget.spare // 2, scratch)), [0] * info.order
+    pieces = _read_pieces(database, "contexts WHERE n > 1")
     if database.version == 1:
-        pieces = (piece for n in orders for piece in version1.read_pieces(database, n))
-    return _checked(database, _complete(database, _assembled(database, pieces, orders)))
+        pieces = (p for n in range(2, info.order + 1) for p in version1.read_pieces(database, n))
+    for piece in _valid(database, pieces):
+        store.distribute(piece, plan)
+        found[piece.n - 1] += len(piece)
+    if found[1:] != info.ngrams[1:]:
+        raise damaged(database.path, "some of its n-grams are missing")
+    levels = Partitioned(unigrams, info.ngrams, plan, lambda p, n: _whole_contexts(store.get(p, n)))
+    return ModelParts(info, database.vocabulary, levels)
 
 
 class Excerpts:
@@ -128,7 +141,7 @@ class Excerpts:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._printer = ContextPrinter(database.vocabulary, database.info.text.unit)
-        [self._unigrams] = _complete(database, [self._level(np.empty((1, 0), np.int32))])
+        self._unigrams = replace(_unigrams(database), starts=None, middles=None)
 
     def _level(self, contexts: Ids) -> Level:
         database, n, printed = (
@@ -141,7 +154,7 @@ class Excerpts:
         pieces = _read_pieces(database, f"{KEYS} CROSS JOIN contexts ON context = {KEY}", *keys)
         if database.version == 1:
             pieces = version1.read_pieces(database, n, keys)
-        return replace(_assembled(database, pieces, [n])[0], starts=None, middles=None)
+        return replace(_joined(database, n, pieces), starts=None, middles=None)
 
     def parts_for(self, ids: Ids) -> ModelParts:
         """Return a smaller model that answers as the whole one does, anywhere in these ids."""
@@ -153,4 +166,4 @@ class Excerpts:
             else:
                 windows = np.lib.stride_tricks.sliding_window_view(history, n - 1)
                 levels.append(self._level(distinct_rows(windows)[0]))
-        return _checked(self._database, levels)
+        return ModelParts.of(self._database.info, self._database.vocabulary, Partitioned.of(levels))

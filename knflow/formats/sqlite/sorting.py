@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from knflow.estimate.keys import sorted_order
+from knflow.estimate.partitioned import plan_from
 from knflow.formats.parts import ModelParts, Shard
-from knflow.formats.spool import Fetch, Spool
 from knflow.formats.sqlite.records import Cells, parse_cells
 from knflow.runtime.parallel import Budget, Progress, ordered_map
+from knflow.runtime.spool import Fetch, Spool
 from knflow.text.byte_strings import byte_order, ranges_of
 from knflow.text.spelling import Spelling
 
@@ -24,7 +25,9 @@ _Piece = tuple[int, int, Fetch]  # Its range, its rows, and the way to their byt
 def _borders(parts: ModelParts, ranges: int) -> list[bytes]:
     """Texts that cut the contexts into about so many ranges of equal weight."""
     spelling = Spelling(parts.vocabulary, parts.info.text.unit)
-    starts = (np.trim_zeros(start, "b").tolist() for start in parts.plan_by_oldest(ranges).starts)
+    starts = (
+        np.trim_zeros(start, "b").tolist() for start in plan_from(parts.unigrams, ranges).starts
+    )
     texts = (spelling.spell(list(map(parts.vocabulary.token, start))) for start in starts)
     return sorted({text.encode(errors="surrogateescape") for text in texts if text})
 

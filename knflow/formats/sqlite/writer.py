@@ -73,6 +73,7 @@ def export_ngrams(
 ) -> None:
     """Make a new database with all but the index. Temporary files go beside it."""
     info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
+    budget = budget.beside(parts.vocabulary.cost)
     has_sums = info.counted and not (info.pruned and parts.unigrams.starts is None)
     demoted: list[list[int]] = []
 
@@ -115,6 +116,7 @@ def add_index(
     info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
     with _database(path) as database:
         depth = json.loads(database["metadata"].get("ranking_depth")["value"])
+    budget = budget.beside(parts.vocabulary.cost)
     ranker = Ranker(parts.unigrams, info.counted, info.log10_uniform, depth)
 
     def rows_of(shard: Shard | None) -> Iterator[Cells]:

@@ -40,11 +40,12 @@ class Spool:
         return self.hold_cut(data, [len(data)])[0]
 
     def hold_cut(self, rows: Array, stops: list[int]) -> list[Fetch]:
-        """Keep a contiguous array. Returns a function that fetches its rows up to each stop."""
-        cuts = list(pairwise([0, *stops]))
+        """Keep an array. Returns a function that fetches its rows up to each stop."""
+        cuts, rows = list(pairwise([0, *stops])), np.ascontiguousarray(rows)
         with self._lock:
             if rows.nbytes <= self._room:
                 self._room -= rows.nbytes
+                rows = rows if rows.base is None else rows.copy()  # The base may be far larger.
                 return [partial(rows.__getitem__, slice(*cut)) for cut in cuts]
             if self._file is None:
                 self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115

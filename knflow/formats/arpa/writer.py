@@ -17,7 +17,7 @@ from knflow.text.specials import BEGIN, FIRST_TOKEN
 
 COMMENT = b"# knflow: "
 IMPOSSIBLE = -99  # ARPA's custom for a probability of zero.
-_PIECE = 1 << 16
+_PIECE = 1 << 15
 
 
 def check_expressible(info: ModelInfo) -> None:
@@ -66,12 +66,11 @@ def arpa_text(trie: Trie, workers: int, comment: bool = True) -> Iterator[bytes 
     if len(firsts) or comment:  # KenLM loads nothing below order 2.
         counts[1:2] = [sum(counts[1:2]) + len(firsts)]
 
-    def piece(place: tuple[int, int]) -> memoryview:
-        n, start = place
-        stop = min(start + _PIECE, info.ngrams[n - 1])
+    def piece(place: tuple[int, int, int]) -> memoryview:
+        n, start, stop = place
         backoffs = trie.floats(n, Column.BACKOFFS, start, stop) if n < info.order else None
         log10s = trie.floats(n, Column.LOG10S, start, stop)
-        if place == (1, 0) and info.text.boundaries == "none":
+        if (n, start) == (1, 0) and info.text.boundaries == "none":
             log10s = np.concatenate([log10s[:1], [0, 0], log10s[FIRST_TOKEN:]])
         return _lines(trie, trie.ngrams(n, start, stop), log10s, backoffs)
 
@@ -85,9 +84,6 @@ def arpa_text(trie: Trie, workers: int, comment: bool = True) -> Iterator[bytes 
             yield _lines(
                 trie, firsts, first_log10s, np.zeros(len(firsts)) if len(counts) > 2 else None
             )
-        places = [(n, start) for start in range(0, sum(info.ngrams[n - 1 : n]), _PIECE)]
-        for number, text in enumerate(ordered_map(piece, places, workers)):
-            yield text
-            if number % 64 == 63:
-                trie.release()
+        if n <= info.order:
+            yield from ordered_map(piece, trie.pieces(_PIECE, [n]), workers, ahead=2)
     yield b"\n\\end\\\n"

@@ -1,0 +1,190 @@
+"""Read an ARPA file, as any toolkit or editor leaves it: in one pass, and on all cores."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from knflow.errors import InputError, ModelError
+from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
+from knflow.estimate.tables import Level, rounded
+from knflow.formats.arpa.sections import Run, Sections, split_lines
+from knflow.formats.arpa.writer import COMMENT, IMPOSSIBLE
+from knflow.formats.foreign_words import ForeignWords, infer_unit
+from knflow.formats.info import ModelInfo
+from knflow.formats.parts import ModelParts
+from knflow.options import MAX_ORDER, TextOptions
+from knflow.runtime.arrays import Array, Bytes, Log10s
+from knflow.runtime.parallel import Budget, ordered_map
+from knflow.text.archives import Stream, unwrap
+from knflow.text.decoding import undecoded_lines
+from knflow.text.specials import END, FIRST_TOKEN
+
+Result = TypeVar("Result")
+MISSING_UNK = -100.0  # What KenLM assumes.
+_ROUNDING = 1e-3  # Some toolkits round a probability of one to a little more.
+_COUNT = re.compile(rb"\s*ngram\s+(\d{1,3})\s*=\s*(\d{1,18})\s*", re.IGNORECASE)
+
+
+class _Rows(NamedTuple):
+    log10_probabilities: Log10s
+    log10_backoffs: Log10s
+    lines: Array  # The number of each row's line, modulo 2^32.
+    words: Bytes  # With a line feed after each.
+
+
+class _Parser:
+    def __init__(self, path: Path, sections: Sections, workers: int) -> None:
+        self._path, self._sections, self._workers = path, sections, workers
+        self.info: ModelInfo | None = None
+        self.declared: list[int] = []
+
+    def fail(self, line: int, problem: str) -> ModelError:
+        return ModelError(
+            f"{self._path}, line {line}: {problem}. Mend the file, or export it again."
+        )
+
+    def repeated(self, *lines: int) -> ModelError:
+        return self.fail(max(lines), f"it repeats the n-gram of line {min(lines)}")
+
+    def read_header(self) -> None:
+        """Read up to the first n-grams."""
+        while self._sections.heading != b"data\\":
+            for run in self._sections.body():
+                if run.first_line == 1:
+                    self._read_comment(run.text.tobytes().partition(b"\n")[0])
+            if self._sections.heading is None:
+                raise ModelError(
+                    f"{self._path} is not a model: it is neither .knm nor SQLite, and has no "
+                    "\\data\\ line as ARPA does. Name a model file or an output folder."
+                )
+        for run in self._sections.body():
+            for line, text in enumerate(run.text.tobytes().split(b"\n"), run.first_line):
+                self._read_count(line, text)
+        if not self.declared and self._sections.heading:
+            raise self.fail(self._sections.line, "expected ngram 1=COUNT")
+
+    def _read_comment(self, text: bytes) -> None:
+        if text.startswith(COMMENT):
+            try:
+                self.info = ModelInfo.from_json(json.loads(text[len(COMMENT) :]))
+            except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+                raise self.fail(1, "knflow's comment is damaged; delete that line") from None
+
+    def _read_count(self, line: int, text: bytes) -> None:
+        match = _COUNT.fullmatch(text)
+        if match and int(match[1]) == len(self.declared) + 1 <= MAX_ORDER:
+            self.declared.append(int(match[2]))
+        elif match and int(match[1]) > MAX_ORDER:
+            raise self.fail(line, f"the order is above {MAX_ORDER}, which is knflow's limit")
+        elif text.strip():
+            raise self.fail(line, f"expected ngram {len(self.declared) + 1}=COUNT")
+
+    def _rows(self, n: int, run: Run) -> _Rows:
+        numbers, lines = np.empty((2, run.lines + 1)), np.empty(run.lines + 1, np.int32)
+        words = np.empty(len(run.text) + 16, np.uint8)
+        rows, size, bad = split_lines(run.text, n, numbers, words, lines)
+        if bad >= 0:
+            problem = f"expected a number, {n} word(s) and perhaps a back-off weight"
+            raise self.fail(run.first_line + bad, problem)
+        numbers = numbers[:, :rows]
+        if len(impossible := np.flatnonzero(numbers[0] > _ROUNDING)):
+            line = run.first_line + int(lines[impossible[0]])
+            raise self.fail(line, "the log10 probability is above 0")
+        np.minimum(numbers[0], 0, out=numbers[0])
+        if self.info and self.info.smoothing not in ("imported", "merged"):  # knflow meant zero.
+            numbers[numbers <= IMPOSSIBLE] = -np.inf
+        numbered = lines[:rows].view(np.uint32) + np.uint32(run.first_line % (1 << 32))
+        return _Rows(rounded(numbers[0]), rounded(numbers[1]), numbered, words[:size])
+
+    def expect(self, heading: bytes) -> None:
+        line = self._sections.line
+        if self._sections.heading is None:
+            raise self.fail(line + 1, "the file ends before \\end\\, so it is cut off")
+        if self._sections.heading != heading:
+            raise self.fail(line, f"expected \\{heading.decode()}")
+
+    def section(self, n: int, use: Callable[[_Rows], Result]) -> list[Result]:
+        """Hand the rows of order `n` to `use`, in pieces and on threads. Returns its results."""
+        if n > 1 and self._sections.heading == b"end\\" and not any(self.declared[n - 1 :]):
+            return []
+        self.expect(b"%d-grams:" % n)
+
+        def work(run: Run) -> tuple[int, Result]:
+            return len((rows := self._rows(n, run)).lines), use(rows)
+
+        line, promised = self._sections.line, self.declared[n - 1]
+        done = list(ordered_map(work, self._sections.body(), self._workers, ahead=4))
+        if self._sections.heading is None:
+            self.expect(b"end\\")
+        if (found := sum(count for count, _ in done)) != promised:
+            raise self.fail(line, f"{found:,} n-grams follow, but \\data\\ promises {promised:,}")
+        return [result for _, result in done]
+
+    def unigrams(self) -> tuple[ForeignWords, Log10s, Log10s]:
+        """Read order 1. Returns the words, and each id's log10 probability and back-off weight."""
+        nothing = _Rows(*(np.empty(0, kind) for kind in ("f4", "f4", "u4", "u1")))
+        rows = _Rows(*map(np.concatenate, zip(nothing, *self.section(1, lambda r: r), strict=True)))
+        words = ForeignWords(rows.words)
+        if (times := np.bincount(words.ids, minlength=1)).max() > 1:
+            raise self.repeated(*rows.lines[words.ids == np.argmax(times)][:2])
+        log10s, backoffs = np.zeros((2, len(words.vocabulary)), np.float32)
+        log10s[:FIRST_TOKEN] = MISSING_UNK, 0, -np.inf
+        log10s[words.ids], backoffs[words.ids] = rows.log10_probabilities, rows.log10_backoffs
+        if self.info and self.info.text.boundaries == "none":
+            log10s[END] = -np.inf
+        return words, log10s, backoffs
+
+    def add(self, assembly: Assembly, words: ForeignWords, n: int, rows: _Rows) -> None:
+        ids = words.ids_of(rows.words)
+        if ids.min(initial=0) < 0:
+            place = int(np.argmin(ids >= 0))
+            word = rows.words.tobytes().split(b"\n")[place].decode(errors="replace")
+            raise self.fail(rows.lines[place // n], f"{word!r} is not among the 1-grams")
+        assembly.add(Listing(ids.reshape(-1, n), *rows[:3]))
+
+
+def _chunks(path: Path) -> Iterator[bytes]:
+    try:
+        with path.open("rb") as file:
+            for stream in unwrap(Stream(str(path), file)):
+                yield from undecoded_lines(stream)
+    except InputError as error:
+        raise ModelError(str(error)) from None
+
+
+def read_arpa(
+    path: Path, unit: str | None, budget: Budget, scratch: Path | None = None
+) -> ModelParts:
+    """Read a whole model. What does not fit in the budget waits in the folder `scratch`.
+
+    Without `unit`, knflow's comment or the vocabulary tells it.
+    """
+    parser = _Parser(path, Sections(_chunks(path)), budget.workers)
+    parser.read_header()
+    words, log10s, backoffs = parser.unigrams()
+    unigrams, budget = Level.of_unigrams(log10s), budget.beside(words.vocabulary.cost)
+    # A damaged header must not make the plan huge. No n-gram packs into less than a byte.
+    most = path.stat().st_size if path.is_file() else 1 << 32
+    sizes = [min(count, most) for count in parser.declared]
+    assembly = Assembly(unigrams, sizes, budget, scratch, tag_type=np.uint32)
+    assembly.add(Listing(unigrams.ngrams, log10s, backoffs))
+    for n in range(2, len(sizes) + 1):
+        parser.section(n, partial(parser.add, assembly, words, n))
+    parser.expect(b"end\\")
+    try:
+        levels = assembly.finish().changed(lambda level: replace(level, counts=None))
+    except RepeatedNgramError as error:
+        raise parser.repeated(*error.args) from None
+    boundaries = "sentence" if END in words.ids else "none"
+    info = parser.info or ModelInfo(
+        [], TextOptions(infer_unit(words.vocabulary), boundaries=boundaries)
+    )
+    if unit:
+        info = replace(info, text=replace(info.text, unit=unit))
+    return ModelParts.of(info, words.vocabulary, levels)

@@ -1,0 +1,122 @@
+"""Cut an ARPA file into its sections, and their lines into numbers and words."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64
+
+from knflow.formats.parsing import parse_number
+from knflow.runtime.arrays import Bytes, Floats, Ids, as_bytes
+from knflow.runtime.intrinsics import copy, equal_among_8_bits, lowest_bit
+from knflow.runtime.kernels import inlined, kernel
+from knflow.text.byte_strings import word_at
+from knflow.text.words import bytes_below
+
+_HEADING = re.compile(rb"[ \t]*\\(data\\|end\\|\d{1,3}-grams:)[ \t\r]*\n", re.IGNORECASE)
+_SEPARATORS = 1 << 9 | 1 << 10 | 1 << 13 | 1 << 32  # A bit for each byte that ends a field.
+
+
+@inlined
+def _starts_with_backslash(data: Bytes, at: int) -> bool:
+    while at < len(data) and (data[uint64(at)] == 32 or data[uint64(at)] == 9):
+        at += 1
+    return at < len(data) and data[uint64(at)] == 92
+
+
+@kernel
+def find_backslash(data: Bytes, at: int) -> tuple[int, int]:
+    """From the start of a line: the next line that may be a heading, and how many precede it."""
+    lines = 0
+    if _starts_with_backslash(data, at):
+        return at, lines
+    while at < len(data):
+        is_whole = at + 64 <= len(data)
+        feeds = equal_among_8_bits(data.ctypes.data + at, 10) if is_whole else int(data[at] == 10)
+        while feeds:
+            start, lines, feeds = at + lowest_bit(feeds) + 1, lines + 1, feeds & feeds - 1
+            if _starts_with_backslash(data, start):
+                return start, lines
+        at += 64 if is_whole else 1
+    return len(data), lines
+
+
+@inlined
+def _field_end(data: Bytes, at: int) -> int:
+    while True:
+        low = bytes_below(word_at(data, at, len(data)), 0x21)
+        at += lowest_bit(low) >> 3
+        if low:
+            if _SEPARATORS >> data[uint64(at)] & 1:
+                return at
+            at += 1
+
+
+@kernel
+def split_lines(
+    data: Bytes, n: int, numbers: Floats, words: Bytes, lines: Ids
+) -> tuple[int, int, int]:
+    """Split lines of `log10 probability, n words, optional back-off`, passing over blank ones.
+
+    Per row, it writes a column of `numbers` and the line's index; and all words, with a line feed
+    after each. Returns the rows, the bytes of words, and the first malformed line's index or -1.
+    """
+    at = rows = size = line = field = 0
+    while at < len(data):
+        start, at = at, _field_end(data, at)
+        if at > start:
+            if 0 < field <= n:
+                if at - start <= 16 <= len(data) - start:
+                    copy(words.ctypes.data + size, data.ctypes.data + start, 16)
+                else:
+                    copy(words.ctypes.data + size, data.ctypes.data + start, at - start)
+                size += at - start + 1
+                words[uint64(size - 1)] = 10
+            else:
+                value = parse_number(data, start, at)
+                if field > n + 1 or not value < np.inf:
+                    return rows, size, line
+                numbers[1, uint64(rows)] = 0
+                numbers[uint64(field > 0), uint64(rows)] = value
+            field += 1
+        if data[uint64(at)] == 10:
+            if 0 < field <= n:
+                return rows, size, line
+            lines[uint64(rows)] = line
+            rows, line, field = rows + (field > 0), line + 1, 0
+        at += 1
+    return rows, size, -1
+
+
+class Run(NamedTuple):
+    """Whole lines from one section."""
+
+    text: Bytes
+    first_line: int
+    lines: int
+
+
+class Sections:
+    """Goes through a file's chunks of whole lines, one section at a time."""
+
+    def __init__(self, chunks: Iterable[bytes]) -> None:
+        self._chunks, self._chunk, self._at = iter(chunks), b"", 0
+        self.heading: bytes | None = None  # Of the next section, in lower case. None at the end.
+        self.line = 0  # The number of the last line that was read.
+
+    def body(self) -> Iterator[Run]:
+        """Yield the lines up to the next heading."""
+        self.heading = None
+        while self._at < len(self._chunk) or self._next_chunk():
+            data, start = as_bytes(self._chunk), self._at
+            if match := _HEADING.match(self._chunk, start):
+                self.heading, self._at, self.line = match[1].lower(), match.end(), self.line + 1
+                return
+            self._at, lines = find_backslash(data, self._chunk.index(b"\n", start) + 1)
+            self.line += lines + 1
+            yield Run(data[start : self._at], self.line - lines, lines + 1)
+
+    def _next_chunk(self) -> bool:
+        self._chunk, self._at = next(self._chunks, b""), 0
+        return bool(self._chunk)

@@ -1,0 +1,59 @@
+"""Read a trie back into partitions, for the writers of the other formats."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
+from knflow.estimate.counting import with_sums
+from knflow.estimate.tables import Level
+from knflow.formats.info import damaged
+from knflow.formats.knm import Column
+from knflow.formats.parts import ModelParts
+from knflow.formats.trie import Trie
+from knflow.formats.trie_order import END_BITS
+from knflow.runtime.arrays import Integers
+from knflow.runtime.parallel import Budget, ordered_map
+
+_PIECE = 1 << 17
+
+
+def parts_of(trie: Trie, budget: Budget, scratch: Path | None = None) -> ModelParts:
+    """Return the whole of a trie. A pruned one no longer tells its start and middle counts."""
+    trie.verify()
+    info, budget = trie.info, budget.beside(trie.vocabulary.cost)
+
+    def counts(n: int, column: Column, start: int = 0, stop: int | None = None) -> Integers | None:
+        return (
+            trie.integers(n, column, start, stop).astype(np.int64) if trie.has(n, column) else None
+        )
+
+    def add(piece: tuple[int, int, int]) -> None:
+        n, start, stop = piece
+        log10s, tags = trie.floats(n, Column.LOG10S, start, stop), None
+        backoffs = trie.floats(n, Column.BACKOFFS, start, stop) if n < info.order else log10s
+        if info.counted:  # Both counts travel in one integer.
+            tags = trie.integers(n, Column.COUNTS, start, stop).astype(np.int64) << END_BITS
+            tags |= 0 if (ends := counts(n, Column.ENDS, start, stop)) is None else ends
+        assembly.add(Listing(trie.ngrams(n, start, stop), log10s, backoffs, tags))
+
+    def with_counts(level: Level) -> Level:
+        if level.n > 1 and level.counts is not None:
+            ends = level.counts & (1 << END_BITS) - 1 if trie.has(level.n, Column.ENDS) else None
+            level = replace(level, counts=level.counts >> END_BITS, ends=ends)
+        return level if info.pruned else with_sums(level)
+
+    log10s = trie.floats(1, Column.LOG10S).copy()
+    unigrams = Level.of_unigrams(log10s, counts(1, Column.COUNTS), counts(1, Column.ENDS))
+    tag_type = np.int64 if info.counted else None
+    assembly = Assembly(unigrams, info.ngrams, budget, scratch, info.log10_unseen_backoff, tag_type)
+    for _ in ordered_map(add, trie.pieces(_PIECE), budget.workers):
+        pass
+    try:
+        levels = assembly.finish()
+    except RepeatedNgramError:
+        raise damaged(trie.name, "it has an n-gram twice") from None
+    return ModelParts.of(
+        info, trie.vocabulary, levels.changed(with_counts) if info.counted else levels
+    )
