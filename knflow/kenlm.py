@@ -9,14 +9,12 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, total_ordering
 from typing import Any, NamedTuple
 
-from knflow.formats.arpa.writer import check_expressible
 from knflow.formats.kinds import model_file
 from knflow.options import MAX_ORDER
-from knflow.query.line_scoring import KENLM_WORDS, LineScorer
-from knflow.query.loading import open_scorer, trie_behind
-from knflow.query.trie_kernels import advance
+from knflow.query.line_scoring import KENLM_WORDS
+from knflow.query.loading import as_kenlm_sees, open_scorer
 from knflow.runtime.kernels import direct
-from knflow.text.specials import BEGIN, UNK
+from knflow.text.specials import UNK
 from knflow.text.words import roles_of
 
 __all__ = [
@@ -41,7 +39,7 @@ class ARPALoadComplain:
 
 
 class Config:
-    """Accepted for compatibility. A .knm file is always mapped lazily, and loading is silent."""
+    """Accepted for compatibility. A file is always mapped lazily, and loading is silent."""
 
     def __init__(self) -> None:
         self.load_method = LoadMethod.POPULATE_OR_READ
@@ -62,7 +60,9 @@ class State:
     __slots__ = ("_cells",)
 
     def __init__(self) -> None:
-        self._cells = _EMPTY[:]  # See trie_kernels.advance. The last cell is not part of the state.
+        self._cells = _EMPTY[
+            :
+        ]  # See the kernels `advance`. The last cell is not part of the state.
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, State) and self._cells[:-1] == other._cells[:-1]
@@ -89,29 +89,35 @@ def _as_bytes(text: str | bytes) -> bytes:
 
 
 class Model:
-    """An n-gram model from an ARPA, .knm or .sqlite file, or from an output folder."""
+    """An n-gram model from a KenLM, ARPA, .knm or .sqlite file, or from an output folder."""
 
     def __init__(self, path: str | bytes | os.PathLike[str], config: Config | None = None) -> None:
         self.path = os.path.abspath(os.fsencode(path))
-        self._trie = trie_behind(open_scorer(model_file(os.fsdecode(path))), "knflow.kenlm")
-        check_expressible(self._trie.info)
-        self._layout, self._table = self._trie.layout, self._trie.vocabulary.table
-        self._lines = LineScorer(self._trie, KENLM_WORDS, roles_of(b" \t\n\r\v\f"))
-        self._begin = State()
-        self._begin._cells[0] = (BEGIN + 1) * (self.order > 1)
+        self._scorer = as_kenlm_sees(open_scorer(model_file(os.fsdecode(path))), "knflow.kenlm")
+        self._lines = self._scorer.line_scorer(KENLM_WORDS, roles_of(b" \t\n\r\v\f"))
+        self._kernel, self._tables, self._words = self._scorer.stepping()
+        self._as_stored = self._scorer.as_stored if self._scorer.info.encoding else _as_bytes
 
     @cached_property
     def _advance(self) -> Callable[..., float]:
-        return direct(advance, self._layout, self._table, _EMPTY, b"", _EMPTY)
+        native = direct(self._kernel, self._tables, self._words, _EMPTY, b"", _EMPTY)
+        if self._scorer.info.encoding is None:
+            return native
+        return lambda *given: native(*given[:3], self._as_stored(given[3]), given[4])
+
+    @cached_property
+    def _begin(self) -> State:
+        self.BaseScore(State(), "<s>", state := State())
+        return state
 
     @property
     def order(self) -> int:
-        return self._trie.info.order
+        return self._scorer.info.order
 
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
         """The log10 probability of a sentence, after <s> if `bos`, and with </s> if `eos`."""
         is_ascii = type(sentence) is str and sentence.isascii()
-        return self._lines.score(sentence if is_ascii else _as_bytes(sentence), bos, eos)
+        return self._lines.score(sentence if is_ascii else self._as_stored(sentence), bos, eos)
 
     def perplexity(self, sentence: str | bytes) -> float:
         return float(10.0 ** (-self.score(sentence) / (len(_as_bytes(sentence).split()) + 1)))
@@ -120,7 +126,7 @@ class Model:
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
         """Per word: its log10 probability, the matched n-gram's length, and if it is unknown."""
-        return self._lines.token_scores(_as_bytes(sentence), bos, eos)
+        return self._lines.token_scores(self._as_stored(sentence), bos, eos)
 
     def BeginSentenceWrite(self, state: State) -> None:
         state._cells[:] = self._begin._cells
@@ -131,17 +137,23 @@ class Model:
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
         """log10 P(word | in_state). The state after the word is written to `out_state`."""
         try:
-            return self._advance(self._layout, self._table, in_state._cells, word, out_state._cells)
+            log10 = self._advance(
+                self._tables, self._words, in_state._cells, word, out_state._cells
+            )
         except UnicodeError:  # It stands for bytes that are not UTF-8.
             return self.BaseScore(in_state, word.encode(errors="surrogateescape"), out_state)  # type: ignore[arg-type]
+        if log10 != log10:
+            raise self._scorer.damage()
+        return log10
 
     def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:
         log10 = self.BaseScore(in_state, word, out_state)
         return FullScoreReturn(log10, out_state._cells[-1], word not in self)
 
     def __contains__(self, word: str | bytes) -> bool:
-        text = word if isinstance(word, str) else _as_bytes(word).decode(errors="surrogateescape")
-        return self._trie.vocabulary.id_of(text, UNK) != UNK
+        if type(word) is not str or self._scorer.info.encoding:
+            word = self._as_stored(word).decode(errors="surrogateescape")
+        return self._scorer.stored_words.id_of(word, UNK) != UNK
 
     def __repr__(self) -> str:
         return f"<Model from {os.path.basename(self.path)!r}>"

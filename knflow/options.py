@@ -12,6 +12,7 @@ from knflow.settings import (
     SWITCH,
     Group,
     Kind,
+    later_option,
     one_of,
     option,
     positive,
@@ -19,7 +20,7 @@ from knflow.settings import (
     whole,
 )
 
-MAX_ORDER = 8
+MAX_ORDER = 20
 CONFIG_HELP = (
     "A TOML file of options, or the name of a preset: sogou-trigram or raw-bigram. "
     "With none, the [knflow] section of luigi.cfg is ignored."
@@ -76,9 +77,9 @@ class TextOptions(Group):
 
     unit: str = option(
         "char",
-        one_of("char", "word", "jieba", "kenlm"),
+        one_of("char", "word", "jieba", "kenlm", "sentencepiece"),
         "A token is a character, a word between spaces, a Chinese word found by jieba, "
-        "or a word exactly as KenLM splits it.",
+        "a word exactly as KenLM splits it, or a subword of --tokenizer.",
     )
     clean: str = option(
         "none",
@@ -88,12 +89,26 @@ class TextOptions(Group):
     boundaries: str = option(
         "sentence", one_of("sentence", "none"), "Whether <s> and </s> surround each sentence."
     )
-    normalize: str = option("none", one_of("none", "nfkc"), "The Unicode normal form to apply.")
+    normalize: str = option(
+        "none",
+        one_of("none", "nfkc", "ccnet"),
+        "Apply Unicode's normal form NFKC, or the normalisation of cc_net's models.",
+    )
     lowercase: bool = option(False, SWITCH, "Make all letters lower case.")
     split_sentences: bool = option(
         False, SWITCH, "Split lines after Chinese and Western sentence marks."
     )
     dedupe: bool = option(False, SWITCH, "Count a repeated line only once.")
+    tokenizer: str | None = later_option(
+        None, PATH, "The SentencePiece model of --unit sentencepiece. The model keeps a copy."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.unit == "sentencepiece" and not self.tokenizer:
+            raise OptionError("--unit sentencepiece needs its model. Pass --tokenizer FILE.")
+        if self.unit != "sentencepiece" and self.tokenizer:
+            raise OptionError("--tokenizer goes with --unit sentencepiece. Pass that too.")
 
 
 @dataclass(frozen=True)
@@ -109,7 +124,7 @@ class VocabularyOptions(Group):
 class ModelOptions(Group):
     """How counts become probabilities."""
 
-    order: int = option(3, whole(1, MAX_ORDER), "The length of the longest n-gram, 1 to 8.")
+    order: int = option(3, whole(1, MAX_ORDER), "The length of the longest n-gram, 1 to 20.")
     smoothing: str = option(
         "modified-kn", one_of(*SMOOTHERS), f"The smoother: {', '.join(SMOOTHERS)}."
     )
@@ -136,6 +151,12 @@ class ModelOptions(Group):
     )
     prune_entropy: float | None = option(
         None, positive(), "Drop n-grams whose loss raises perplexity by less than this share."
+    )
+    vocab_pad: int = later_option(
+        0,
+        whole(0),
+        "Share the unigrams' leftover among at least so many tokens, as lmplz does. The shares of "
+        "those that the model lacks go unused.",
     )
 
     def __post_init__(self) -> None:
@@ -165,6 +186,27 @@ class LayoutOptions(Group):
     )
     quantize: int | None = option(
         None, whole(2, 16), "Bits per probability and back-off weight. Implies --layout small."
+    )
+
+
+@dataclass(frozen=True)
+class ConvertOptions(Group):
+    """What `convert` changes in a model, and how it lays out the new file."""
+
+    layout: str | None = option(
+        None,
+        one_of("fast", "small", "probing", "trie"),
+        "For .knm, fast (the default) or small. For KenLM, probing (the default) or trie.",
+    )
+    quantize: int | None = option(
+        None, whole(2, 16), "Bits per probability and back-off weight. Implies small, or trie."
+    )
+    order: int | None = option(None, whole(1, MAX_ORDER), "Drop the n-grams longer than this.")
+    prune_vocab: str | None = option(
+        None, PATH, "Drop n-grams with a token that this file does not list."
+    )
+    prune_entropy: float | None = option(
+        None, positive(), "Drop n-grams whose loss raises perplexity by less than this share."
     )
 
 

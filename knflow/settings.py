@@ -108,6 +108,11 @@ def option(default: Value, kind: Kind, help: str) -> Value:
     return field(default=default, metadata={"kind": kind, "help": help})
 
 
+def later_option(default: Value, kind: Kind, help: str) -> Value:
+    """Declare an option that the first release lacked. See `Group.recorded`."""
+    return field(default=default, metadata={"kind": kind, "help": help, "is_later": True})
+
+
 def flag_of(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -147,6 +152,17 @@ class Group:
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> Self:
         return cls(**cls.known(values))
+
+    def recorded(self) -> dict[str, Any]:
+        """Return the values as files and stages' identities record them.
+
+        A later option is left out while it has its default, so that earlier stages stay valid.
+        """
+        return {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if not each.metadata.get("is_later") or getattr(self, each.name) != each.default
+        }
 
     def only(self, group: type[GroupType]) -> GroupType:
         """The part of these options that `group` declares."""

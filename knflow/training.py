@@ -26,7 +26,7 @@ from knflow.query.trie_scorer import TrieScorer
 from knflow.runtime.arrays import Ids
 from knflow.runtime.parallel import Budget
 from knflow.text.account import Account
-from knflow.text.corpus import LEAD, passages, read_ids
+from knflow.text.corpus import lead_for, passages, read_ids
 from knflow.text.reader import joined
 from knflow.text.specials import FIRST_TOKEN
 from knflow.text.word_list import read_word_list
@@ -40,7 +40,9 @@ class TrainOptions(ModelOptions, VocabularyOptions, TextOptions):
 def _evidence(streams: Iterable[Ids], unigrams: Unigrams, options: TrainOptions) -> list[Evidence]:
     boundaries = options.boundaries == "sentence"
     pieces = [
-        t for ids in streams for t in counting.count_ngrams(ids, LEAD, options.order, boundaries)
+        t
+        for ids in streams
+        for t in counting.count_ngrams(ids, lead_for(options.order), options.order, boundaries)
     ]
     found: list[Evidence] = []
     ends: Counts | None = None
@@ -65,7 +67,7 @@ def _spectra(evidence: Evidence) -> Spectra:
 def estimate(
     streams: Iterable[Ids], unigrams: Unigrams, options: TrainOptions, held_out: Ids | None = None
 ) -> ModelParts:
-    """A model from streams of ids, each of which starts with LEAD ids that are not counted."""
+    """A model from streams of ids, each of which starts with a lead that is not counted."""
     text = options.only(TextOptions)
     listed = read_word_list(options.prune_vocab, text) if options.prune_vocab else None
     estimator = Estimator(options, unigrams, listed)
@@ -100,7 +102,7 @@ def train(lines: Iterable[str], order: int = 3, **options: Any) -> Model:
     account.vocabulary = len(unigrams) - FIRST_TOKEN
     held_out = read_ids(settings.tune, ReadOptions(), text, vocabulary) if settings.tune else None
     parts = estimate(
-        (passage.ids_in(vocabulary) for passage in corpus), unigrams, settings, held_out
+        (passage.ids_in(vocabulary, order) for passage in corpus), unigrams, settings, held_out
     )
-    info = replace(parts.info, options=asdict(settings), input=asdict(account))
+    info = replace(parts.info, options=settings.recorded(), input=asdict(account))
     return model_of(TrieScorer(trie_of(replace(parts, info=info))))

@@ -9,17 +9,18 @@ probability that backing off gives it, which changes no score.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy import uint64
 
-from knflow.estimate.backoffs import backed_off
+from knflow.estimate.backoffs import backed_off, linear
 from knflow.estimate.joins import find_contexts, find_rows
 from knflow.estimate.partitioned import LevelStore, Partitioned, plan_from
 from knflow.estimate.shuffle import CONTEXT, Shuffle, rows_of
-from knflow.estimate.tables import Level, rounded
+from knflow.estimate.tables import Level, rounded, stored_log10
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.intrinsics import prefetch
 from knflow.runtime.kernels import kernel
@@ -153,19 +154,24 @@ class Assembly:
         self._store.put(partition, level)
         return len(level)
 
-    def _fill_blanks(self, partition: int, n: int) -> None:
-        if (partition, n) in self._blanks:
+    def _complete(self, interpolate: bool, partition: int, n: int) -> None:
+        if interpolate or (partition, n) in self._blanks:
             level = self._store.get(partition, n)
-            filling = rounded(backed_off(level, self._model.lower(partition, n)))
-            log10s = np.where(
-                np.isnan(level.log10_probabilities), filling, level.log10_probabilities
+            listed, below = (
+                level.log10_probabilities,
+                backed_off(level, self._model.lower(partition, n)),
             )
+            log10s = stored_log10(linear(listed) + linear(below)) if interpolate else listed
+            log10s = np.where(np.isnan(listed), rounded(below), log10s)
             self._store.put(partition, replace(level, log10_probabilities=log10s))
 
-    def finish(self) -> Partitioned:
-        """Return the model. Raises RepeatedNgramError if an n-gram was listed twice."""
+    def finish(self, interpolate: bool = False) -> Partitioned:
+        """Return the model. Raises RepeatedNgramError if an n-gram was listed twice.
+
+        With `interpolate`, each listed probability gets what backing off gives added to it.
+        """
         model, orders = self._model, range(2, self._model.order + 1)
         found = [sum(model.each(n, self._assemble, self._workers)) for n in reversed(orders)]
         for n in orders:
-            model.each(n, self._fill_blanks, self._workers)
+            model.each(n, partial(self._complete, interpolate), self._workers)
         return replace(model, ngrams=[len(model.unigrams), *reversed(found)])

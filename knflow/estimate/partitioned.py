@@ -9,7 +9,7 @@ import numpy as np
 
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
-from knflow.runtime.arrays import Ids, Integers
+from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.parallel import ordered_map
 from knflow.runtime.spool import Fetch, Spool
 from knflow.text.specials import BEGIN, END
@@ -18,8 +18,8 @@ Result = TypeVar("Result")
 _PARTITION_NGRAMS = 1 << 20
 
 
-def plan_from(unigrams: Level, partitions: int) -> Plan:
-    """Plan about so many partitions for a finished model.
+def token_weights(unigrams: Level) -> Floats:
+    """Guess how many of a finished model's n-grams each token is in, in any unit.
 
     Without counts, the probabilities tell which tokens are frequent. Those of another toolkit need
     not, so every token also gets an equal share.
@@ -31,7 +31,12 @@ def plan_from(unigrams: Level, partitions: int) -> Plan:
         weights[BEGIN] = 0
         weights += weights.mean() / 4
     weights[BEGIN] = weights[END]
-    return Plan.balanced(weights, partitions)
+    return weights
+
+
+def plan_from(unigrams: Level, partitions: int) -> Plan:
+    """Plan about so many partitions for a finished model."""
+    return Plan.balanced(token_weights(unigrams), partitions)
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,12 @@ from typing import Self, TypeVar
 import numpy as np
 
 from knflow.estimate.tables import Successors
-from knflow.options import MAX_ORDER
 from knflow.runtime.arrays import Array, Floats, Ids, Integers
 from knflow.runtime.kernels import kernel
 from knflow.text.specials import END
 
 Table = TypeVar("Table", bound=Successors)
-_DEPTH = MAX_ORDER - 1
+_DEPTH = 7  # The most tokens of a context that choose its partition.
 
 
 @kernel
@@ -98,15 +97,17 @@ class Plan:
 
     def home(self, partition: int, n: int) -> int:
         """Where the suffixes of length `n` of this partition's n-grams are. Mostly itself."""
-        return int(self._homes[n - 1, partition])
+        return int(self._homes[min(n - 1, _DEPTH), partition])
 
     def homes(self, n: int) -> list[int]:
         """The partitions that can hold n-grams of order `n`."""
-        return list(dict.fromkeys(self._homes[n - 1].tolist()))
+        return list(dict.fromkeys(self._homes[min(n - 1, _DEPTH)].tolist()))
 
     def family(self, home: int, n: int) -> list[int]:
         """The partitions that have this home for order `n`."""
-        return [int(partition) for partition in np.flatnonzero(self._homes[n - 1] == home)]
+        return [
+            int(partition) for partition in np.flatnonzero(self._homes[min(n - 1, _DEPTH)] == home)
+        ]
 
     @cached_property
     def _lowest(self) -> Ids:

@@ -167,7 +167,9 @@ class Estimator:
         self.surviving[:FIRST_TOKEN] = True
         self.predictable = self.surviving.copy()
         self.predictable[BEGIN], self.predictable[END] = False, unigrams.counts[END] > 0
-        self.smoother: Smoother = smoother_class(options)(options, int(self.predictable.sum()))
+        self.smoother: Smoother = smoother_class(options)(
+            options, max(int(self.predictable.sum()), options.vocab_pad)
+        )
 
     def fit(self, n: int, spectra: Spectra) -> Parameters:
         return self.smoother.fit(n, spectra.used(self.smoother.uses_continuations(n)))

@@ -4,13 +4,12 @@ A row of order n is 32-bit words: the n - 1 tokens of a context, then a successo
 then any values that travel with it.
 """
 
-from collections import defaultdict
-
 import numpy as np
 from numpy import uint64
 
 from knflow.estimate.keys import row_order
 from knflow.estimate.plan import Plan
+from knflow.options import MAX_ORDER
 from knflow.runtime.arrays import Array, Ids, Integers
 from knflow.runtime.kernels import kernel
 from knflow.runtime.spool import Fetch, Spool
@@ -20,7 +19,7 @@ CONTEXT = 0  # In the place of a successor, which is stored plus 1: the row is a
 
 @kernel
 def scatter_rows(rows: Ids, partitions: Ids, places: Integers, out: Ids) -> None:
-    """Copy rows to `out`, grouped by partition. `places` is zeroed, and gets where each one ends."""
+    """Copy rows to `out`, grouped by partition. `places` is zeroed, and gets their ends."""
     for row in range(len(rows)):
         places[uint64(partitions[row])] += 1
     total = 0
@@ -48,24 +47,38 @@ def rows_of(tokens: Ids, as_contexts: bool, *values: Array) -> Ids:
     return rows
 
 
+class Bins:
+    """Holds rows of 32-bit words in so many bins. Any thread may use it."""
+
+    def __init__(self, count: int, spool: Spool) -> None:
+        self._spool = spool
+        self._held: list[list[Fetch]] = [[] for _ in range(count)]
+
+    def add(self, rows: Ids, bins: Ids) -> None:
+        stops, out = np.zeros(len(self._held), np.int64), np.empty_like(rows)
+        scatter_rows(rows, bins, stops, out)
+        fetches = self._spool.hold_cut(out, stops.tolist())
+        for index in np.flatnonzero(np.diff(stops, prepend=0)).tolist():
+            self._held[index].append(fetches[index])
+
+    def take(self, index: int, width: int) -> Ids:
+        """Take out a bin's rows, which have so many words, in any order."""
+        fetches, self._held[index] = self._held[index], []
+        return np.concatenate([np.empty((0, width), np.int32), *(fetch() for fetch in fetches)])
+
+
 class Shuffle:
-    """Holds rows by partition and order. Any thread may use it."""
+    """Holds rows by order and partition. Any thread may use it."""
 
     def __init__(self, plan: Plan, vocabulary_size: int, spool: Spool) -> None:
-        self._plan, self._highest, self._spool = plan, vocabulary_size, spool
-        self._held: dict[tuple[int, int], list[Fetch]] = defaultdict(list)
+        self._plan, self._highest = plan, vocabulary_size
+        self._bins = {n: Bins(len(plan), spool) for n in range(2, MAX_ORDER + 2)}
 
     def send(self, n: int, rows: Ids) -> None:
-        stops, out = np.zeros(len(self._plan), np.int64), np.empty_like(rows)
-        scatter_rows(rows, self._plan.partitions_of(rows[:, n - 2 :: -1]), stops, out)
-        fetches = self._spool.hold_cut(out, stops.tolist())
-        for partition in np.flatnonzero(np.diff(stops, prepend=0)).tolist():
-            self._held[partition, n].append(fetches[partition])
+        self._bins[n].add(rows, self._plan.partitions_of(rows[:, n - 2 :: -1]))
 
     def receive(self, partition: int, n: int, width: int) -> Ids:
-        """Take out a partition's rows of order `n`, which have so many words, in any order."""
-        fetches = self._held.pop((partition, n), [])
-        return np.concatenate([np.empty((0, width), np.int32), *(fetch() for fetch in fetches)])
+        return self._bins[n].take(partition, width)
 
     def order_of(self, rows: Ids, n: int) -> Integers:
         """Return the order of tables. A context's own rows come before those of its n-grams."""

@@ -3,108 +3,165 @@
 import errno
 import gzip
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from knflow.errors import ModelError, OptionError
-from knflow.formats.arpa.reader import read_arpa
+from knflow.estimate.editing import truncated, with_only
+from knflow.estimate.entropy import prune_by_entropy
 from knflow.formats.arpa.writer import arpa_text
-from knflow.formats.kinds import kind_of, model_file
+from knflow.formats.kenlm.reader import KenlmFile
+from knflow.formats.kenlm.writer import BinaryOptions, write_binary
+from knflow.formats.kinds import KENLM_SUFFIXES, kind_of, model_file
 from knflow.formats.knm_fast import trie_of, write_fast
 from knflow.formats.knm_small import write_small
+from knflow.formats.opening import Splitting, open_ngram_file
 from knflow.formats.parts import ModelParts
 from knflow.formats.sqlite.checksums import verify
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.levels import read_parts
 from knflow.formats.trie import Trie
 from knflow.formats.trie_parts import parts_of
-from knflow.options import LayoutOptions, RunOptions
+from knflow.options import ConvertOptions, RunOptions
 from knflow.runtime.files import replacing, writing_back
 from knflow.runtime.parallel import Budget
+from knflow.text.sources import find_sources
+from knflow.text.word_list import read_word_list
+
+_LAYOUTS = {  # Per suffix. The last is the one that can be quantised.
+    ".knm": ("fast", "small"),
+    **dict.fromkeys(KENLM_SUFFIXES, ("probing", "trie")),
+    **dict.fromkeys((".sqlite", ".arpa", ".arpa.gz"), ()),
+}
 
 
 def read_ngram_model(
-    path: Path, unit: str | None, budget: Budget, scratch: Path
+    path: Path, given: Splitting, budget: Budget, scratch: Path
 ) -> Trie | ModelParts:
-    kind = kind_of(path)
-    if kind == "arpa":
-        return read_arpa(path, unit, budget, scratch)
-    if kind not in ("knm", "sqlite"):
+    """Read a model whole, and check it."""
+    if (kind := kind_of(path)) in ("mixture", "recurrent"):
         raise ModelError(
             f"{path} is a {kind} model, not an n-gram model. "
             "`knflow mix --merge` makes one n-gram model of several."
         )
-    model = Trie.open(path) if kind == "knm" else Database(path)
+    model = open_ngram_file(path, given, budget, scratch)
     if model.info.smoothing == "class":
         raise ModelError(f"{path} is a class model, which only .knm can hold. Use it as it is.")
-    if unit and unit != model.info.text.unit:
-        raise OptionError(f"{path} stores its unit, {model.info.text.unit}. Leave --unit out.")
-    if isinstance(model, Trie):
-        return model
-    if model.version > 1:
-        verify(model)
-    return read_parts(model, budget, scratch)
+    if isinstance(model, Database):
+        if model.version > 1:
+            verify(model)
+        return read_parts(model, budget, scratch)
+    return model.parts(budget, scratch) if isinstance(model, KenlmFile) else model
 
 
-def _check_target(target: Path, layout: LayoutOptions) -> None:
-    name = target.name.lower()
-    if not name.endswith((".knm", ".sqlite", ".arpa", ".arpa.gz")):
-        raise OptionError(f"{target}: end the name with .knm, .sqlite, .arpa or .arpa.gz.")
-    if layout != LayoutOptions() and not name.endswith(".knm"):
-        raise OptionError("--quantize and --layout apply only to a .knm file. Leave them out.")
+def as_parts(model: Trie | ModelParts, budget: Budget, scratch: Path) -> ModelParts:
+    return parts_of(model, budget, scratch) if isinstance(model, Trie) else model
+
+
+def as_trie(model: Trie | ModelParts, budget: Budget, scratch: Path) -> Trie:
+    if isinstance(model, ModelParts):
+        return trie_of(model, budget, scratch)
+    model.verify()
+    return model
+
+
+def _edited(
+    parts: ModelParts, options: ConvertOptions, budget: Budget, scratch: Path
+) -> ModelParts:
+    info, levels, budget = parts.info, parts.levels, budget.beside(parts.vocabulary.cost)
+    backs_off = info.is_normalised and info.log10_uniform is None and info.smoothing != "mle"
+    if (options.prune_vocab or options.prune_entropy) and not backs_off:
+        raise OptionError(
+            f"pruning needs a model that backs off with probabilities, and {info.smoothing} does "
+            "not. Build it again with --prune or --prune-vocab."
+        )
+    if options.order and options.order < info.order:
+        levels = truncated(levels, options.order)
+    if options.prune_vocab:
+        listed = read_word_list(options.prune_vocab, info.text)
+        levels = with_only(levels, parts.vocabulary.ids_in(listed, -1) >= 0, budget, scratch)
+    if options.prune_entropy:
+        levels = prune_by_entropy(levels, options.prune_entropy, budget, scratch)
+    if levels is not parts.levels:
+        info = replace(info, pruned=True, identity="", parameters=info.parameters[: levels.order])
+    return ModelParts.of(info, parts.vocabulary, levels)
+
+
+def _layout_for(target: Path, options: ConvertOptions) -> str | None:
+    """Check a target's name against the options. Returns the layout, if its format has several."""
+    suffix = next(filter(target.name.lower().endswith, _LAYOUTS), None)
+    if suffix is None:
+        raise OptionError(f"{target}: end the name with one of {', '.join(_LAYOUTS)}.")
     if not target.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(target))
+    layouts, wanted = _LAYOUTS[suffix], None if options.layout == "fast" else options.layout
+    if not layouts and (wanted or options.quantize):
+        raise OptionError(
+            "--quantize and --layout apply only to a .knm file or a KenLM file. Leave them out."
+        )
+    if wanted and wanted not in layouts:
+        raise OptionError(f"a {suffix} file has no layout {wanted}. Pass {' or '.join(layouts)}.")
+    if wanted == "probing" and options.quantize:
+        raise OptionError("a probing file cannot be quantised. Pass --layout trie.")
+    return wanted or layouts[bool(options.quantize)] if layouts else None
 
 
 def write_ngram_model(
-    model: Trie | ModelParts, target: Path, layout: LayoutOptions, budget: Budget
+    model: Trie | ModelParts, target: Path, options: ConvertOptions, budget: Budget
 ) -> None:
     """The format follows the suffix. `target` is replaced only by a complete file."""
-    _check_target(target, layout)
-    name, scratch = target.name.lower(), target.parent
-
-    def as_parts() -> ModelParts:
-        return parts_of(model, budget, scratch) if isinstance(model, Trie) else model
-
-    def as_trie() -> Trie:
-        if isinstance(model, ModelParts):
-            return trie_of(model, budget, scratch)
-        model.verify()
-        return model
-
-    with replacing(target) as path, path.open("wb") as file, writing_back(path):
-        if name.endswith(".sqlite"):
+    layout, name, room = _layout_for(target, options), target.name.lower(), (budget, target.parent)
+    if options.order and options.order > model.info.order:
+        raise OptionError(f"--order cannot be {options.order}: the model's is {model.info.order}.")
+    if options.order or options.prune_vocab or options.prune_entropy:
+        model = _edited(as_parts(model, *room), options, *room)
+    with replacing(target) as path, path.open("w+b") as file, writing_back(path):
+        if layout == "fast":
+            write_fast(as_parts(model, *room), file, *room)
+        elif layout == "small":
+            write_small(as_trie(model, *room), file, options.quantize)
+        elif layout:
+            bits = options.quantize or 0
+            write_binary(as_trie(model, *room), file, BinaryOptions(layout, bits, bits), *room)
+        elif name.endswith(".sqlite"):
             from knflow.formats.sqlite.writer import add_index, export_ngrams  # It loads pandas.
 
-            export_ngrams(parts := as_parts(), path, budget)
+            export_ngrams(parts := as_parts(model, *room), path, budget)
             add_index(parts, path, budget)
-        elif name.endswith(".knm") and layout == LayoutOptions():
-            write_fast(as_parts(), file, budget, scratch)
-        elif name.endswith(".knm"):
-            write_small(as_trie(), file, layout.quantize)
         elif name.endswith(".gz"):
             with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-                packed.writelines(arpa_text(as_trie(), budget.workers))
+                packed.writelines(arpa_text(as_trie(model, *room), budget.workers))
         else:
-            file.writelines(arpa_text(as_trie(), budget.workers))
+            file.writelines(arpa_text(as_trie(model, *room), budget.workers))
 
 
 def convert(
     source: str | os.PathLike[str],
     target: str | os.PathLike[str],
     *,
-    layout: str = "fast",
+    layout: str | None = "fast",
     quantize: int | None = None,
     unit: str | None = None,
+    tokenizer: str | os.PathLike[str] | None = None,
+    normalize: str | None = None,
+    order: int | None = None,
+    prune_vocab: str | os.PathLike[str] | None = None,
+    prune_entropy: float | None = None,
     memory: int | str | None = None,
     workers: int | None = None,
 ) -> None:
-    """Convert between ARPA, .knm and SQLite. The target's suffix chooses its format.
+    """Convert between ARPA, .knm, SQLite and KenLM's files. The target's suffix chooses its format.
 
-    What does not fit in `memory` waits in nameless files beside the target.
+    The options are those of `knflow convert`. What does not fit in `memory` waits in nameless
+    files beside the target.
     """
-    options, path = LayoutOptions(layout, quantize), Path(target)
-    limits = RunOptions.of({"memory": memory, "workers": workers})
+    options = ConvertOptions(
+        layout, quantize, order, prune_vocab and str(prune_vocab), prune_entropy
+    )
+    limits, path = RunOptions.of({"memory": memory, "workers": workers}), Path(target)
     budget = Budget.of(limits.memory, limits.workers)
-    _check_target(path, options)
-    model = read_ngram_model(model_file(source), unit, budget, path.parent)
+    _layout_for(path, options)
+    find_sources(filter(None, [options.prune_vocab]))
+    given = {"unit": unit, "tokenizer": tokenizer and str(tokenizer), "normalize": normalize}
+    model = read_ngram_model(model_file(source), given, budget, path.parent)
     write_ngram_model(model, path, options, budget)

@@ -5,22 +5,28 @@ from contextlib import suppress
 
 import numpy as np
 
-from knflow.runtime.arrays import Bytes, Ids, as_bytes, group_sums
+from knflow.runtime.arrays import Bytes, Ids, as_bytes
 from knflow.text.detection import SAMPLE_BYTES, plausible_encodings
-from knflow.text.specials import FIRST_TOKEN, UNK, UNKNOWN
+from knflow.text.marks import marks_of
+from knflow.text.specials import UNK, UNKNOWN
 from knflow.text.vocabulary import Vocabulary
 
+_UNICODE_SPACE = re.compile(  # Those that `str.split` knows, and KenLM does not.
+    rb"[\x0b\x0c\x1c-\x1f]|\xc2[\x85\xa0]|\xe1\x9a\x80|\xe2\x80[\x80-\x8a\xa8\xa9\xaf]|"
+    rb"\xe2\x81\x9f|\xe3\x80\x80"
+)
 
-def _in_utf8(lines: bytes) -> bytes:
-    """Transcode words if they are all in one encoding that can be told. Others stay bytes."""
+
+def encoding_of(lines: bytes) -> str | None:
+    """Return the encoding of some words, if it can be told and is not UTF-8."""
     with suppress(UnicodeError):
         lines.decode()
-        return lines
+        return None
     telling = re.sub(rb"(?m)^[\0-\t\v-\x7f]*\n", b"", lines)
-    if len(guesses := plausible_encodings(telling[:SAMPLE_BYTES])) == 1:
-        with suppress(UnicodeError):
-            return lines.decode(guesses[0]).encode()
-    return lines
+    with suppress(ValueError):
+        [guess] = plausible_encodings(telling[:SAMPLE_BYTES])
+        return guess if lines.decode(guess).encode(guess) == lines else None
+    return None
 
 
 class ForeignWords:
@@ -29,9 +35,10 @@ class ForeignWords:
     def __init__(self, lines: Bytes) -> None:
         self._written, self.ids = Vocabulary.of_lines(lines)
         self.vocabulary, self._new_ids = self._written, None
-        text = _in_utf8(written := self._written.data)
-        if UNK not in self.ids:
-            text = text.replace(b"\n<UNK>\n", b"\n<unk>\n")
+        self.encoding, self.unknown_word = encoding_of(written := self._written.data), "<unk>"
+        text = written.decode(self.encoding).encode() if self.encoding else written
+        if UNK not in self.ids and b"\n<UNK>\n" in text:
+            self.unknown_word, text = "<UNK>", text.replace(b"\n<UNK>\n", b"\n<unk>\n")
         if text != written:
             self.vocabulary, new_ids = Vocabulary.of_lines(as_bytes(text))
             self._new_ids = np.append(new_ids, np.int32(UNKNOWN))
@@ -45,7 +52,7 @@ class ForeignWords:
 
 
 def infer_unit(vocabulary: Vocabulary) -> str:
-    """`char` if all tokens but marks such as <sil> are single characters."""
-    characters = group_sums(vocabulary.array & 0xC0 != 0x80, vocabulary.offsets) - 1
-    longer = map(vocabulary.token, np.flatnonzero(characters > 1)[FIRST_TOKEN:])
-    return "char" if all(re.fullmatch(r"<.+>|\[.+\]", token) for token in longer) else "word"
+    """Return the unit that a vocabulary seems to be of."""
+    if marks_of(vocabulary) is not None:
+        return "char"
+    return "kenlm" if _UNICODE_SPACE.search(vocabulary.array.data) else "word"

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from knflow.errors import ModelError
-from knflow.options import MAX_ORDER, TextOptions
+from knflow.options import MAX_ORDER, ReadOptions, TextOptions
+from knflow.text.subwords import is_embedded
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class ModelInfo:
     options: dict[str, Any] = field(default_factory=dict)
     input: dict[str, Any] = field(default_factory=dict)
     stage_seconds: dict[str, float] = field(default_factory=dict)
+    unknown_word: str = "<unk>"  # As the file that it was imported from spells it.
+    encoding: str | None = None  # Of that file, unless it is UTF-8.
 
     @property
     def order(self) -> int:
@@ -39,7 +42,7 @@ class ModelInfo:
         return self.log10_unseen_backoff == 0
 
     def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self) | {"text": self.text.recorded()}
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> Self:
@@ -50,6 +53,9 @@ class ModelInfo:
         numbers = [info.log10_unseen_backoff, info.log10_uniform or 0]
         if not (counted and 1 <= info.order <= MAX_ORDER and all(map(math.isfinite, numbers))):
             raise ValueError("impossible facts")
+        if info.unknown_word not in ("<unk>", "<UNK>") or not is_embedded(info.text.tokenizer):
+            raise ValueError("impossible facts about its words")
+        ReadOptions(encoding=info.encoding)
         return info
 
 

@@ -7,15 +7,18 @@ from typing import Literal
 from knflow.errors import ModelError
 from knflow.formats import knm
 from knflow.formats.info import ModelInfo
+from knflow.formats.kenlm import layout as kenlm
 from knflow.formats.sqlite import database
 from knflow.formats.trie import Trie
 
-Kind = Literal["knm", "sqlite", "arpa", "mixture", "recurrent"]
+Kind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
 KNM_NAME, SQLITE_NAME = "model.knm", "model.sqlite"
-_KENLM_BINARY = b"mmap lm http://kheafield.com/code"
+KENLM_SUFFIXES = (".binary", ".bin", ".klm")
 
 
 def kind_of(path: Path) -> Kind:
+    if path.is_fifo() or path.is_socket() or path.is_char_device():
+        return "arpa"  # The one format that is read in a single pass. A look would use it up.
     try:
         with path.open("rb") as file:
             head = file.read(64)
@@ -26,12 +29,8 @@ def kind_of(path: Path) -> Kind:
         ) from None
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror}.") from None
-    if head.startswith(_KENLM_BINARY):
-        raise ModelError(
-            f"{path} is one of KenLM's binary files, which only KenLM reads. Use the ARPA file "
-            "that build_binary made it from, or make one again: "
-            "knflow lmplz -o 5 < text > model.arpa"
-        )
+    if head.startswith(kenlm.MAGIC):
+        return "kenlm"
     if head.startswith(knm.MAGIC):
         return "knm"
     if head.startswith(database.MAGIC):

@@ -6,14 +6,13 @@ from typing import IO
 
 import numpy as np
 
-from knflow.estimate.tables import rounded
 from knflow.formats.knm import Column, KnmWriter
+from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
 from knflow.formats.trie import BINS, BLOCK, Trie
-from knflow.runtime.arrays import Array, Bytes, Integers, Log10s, offsets_of
+from knflow.runtime.arrays import Array, Bytes, Integers, offsets_of
 from knflow.runtime.kernels import kernel
 
 _PIECE = 1 << 20  # A multiple of BLOCK, so that every piece ends on a whole byte.
-_SAMPLE = 1 << 18
 
 
 @kernel
@@ -38,21 +37,6 @@ def packed(values: Array, widths: Integers | int) -> Bytes:
     return out
 
 
-def choose_bins(sample: Log10s, bits: int, exact: list[float]) -> Log10s:
-    """2^bits values to stand in for `sample`: those in `exact`, and means by Lloyd's method."""
-    values = np.sort(sample[np.isfinite(sample) & ~np.isin(sample, exact)]).astype(np.float64)
-    free, bins = (1 << bits) - len(exact), np.unique(values)
-    if len(bins) > free:
-        sums = np.append(0, np.cumsum(values))
-        bins = bins[np.linspace(0, len(bins) - 1, 2 * free + 1).astype(np.int64)[1::2]]
-        for _ in range(30):
-            cuts = np.searchsorted(values, [-np.inf, *(bins[1:] + bins[:-1]) / 2, np.inf])
-            sizes = np.diff(cuts)
-            bins = np.where(sizes, np.diff(sums[cuts]) / np.maximum(sizes, 1), bins)
-    chosen = np.sort(rounded(np.append(bins, exact)))
-    return np.pad(chosen, (0, (1 << bits) - len(chosen)), "edge")
-
-
 def _pieces(trie: Trie, length: int) -> Iterator[tuple[int, int]]:
     for start in range(0, length, _PIECE):
         yield start, min(start + _PIECE, length)
@@ -66,15 +50,13 @@ def _write_floats(writer: KnmWriter, trie: Trie, n: int, column: Column, bits: i
         for start, stop in _pieces(trie, count):
             writer.append(n, column, trie.floats(n, column, start, stop))
         return
-    step = count // _SAMPLE + 1
+    step = count // SAMPLE + 1
     sample = [trie.floats(n, column, *piece)[::step].copy() for piece in _pieces(trie, count)]
-    bins = choose_bins(np.concatenate(sample), bits, [-np.inf, trie.info.log10_unseen_backoff])
-    # Only the impossible may become impossible: the first border lies just above minus infinity.
-    borders = np.maximum((bins[1:] + bins[:-1]) / 2, np.finfo(np.float32).min)
+    bins = choose_bins(np.concatenate(sample), 1 << bits, [-np.inf, trie.info.log10_unseen_backoff])
     writer.add(n, BINS[column], bins)
     writer.reserve(n, column, bits, count)
     for start, stop in _pieces(trie, count):
-        codes = np.searchsorted(borders, trie.floats(n, column, start, stop))
+        codes = nearest_bins(bins, trie.floats(n, column, start, stop))
         writer.append(n, column, packed(codes, bits))
 
 

@@ -13,6 +13,7 @@ from knflow.estimate.smoothers import Parameters
 from knflow.estimate.tables import Level, stored_log10
 from knflow.formats.info import ModelInfo
 from knflow.options import ModelOptions, TextOptions
+from knflow.text.subwords import with_embedded_tokenizer
 from knflow.text.vocabulary import Vocabulary
 
 
@@ -70,7 +71,7 @@ def describe(estimator: Estimator, text: TextOptions, parameters: list[Parameter
     )
     return ModelInfo(
         [],
-        text,
+        with_embedded_tokenizer(text),
         options.smoothing,
         parameters,
         log10_uniform=float(uniform) if smoother.flat else None,

@@ -11,11 +11,11 @@ from knflow.estimate.tables import Counts
 from knflow.formats.knm import Column
 from knflow.options import SMOOTHERS, ModelOptions
 from knflow.query.mixture import MixtureScorer
+from knflow.query.native_scorer import NativeScorer
 from knflow.query.scorer import Scorer, recent
 from knflow.query.sqlite_scorer import SqliteScorer
 from knflow.query.trie_scorer import TrieScorer
 from knflow.runtime.arrays import Ids
-from knflow.text.cleaning import sentences_of
 from knflow.text.specials import BEGIN, END, UNK, UNKNOWN
 
 
@@ -133,13 +133,15 @@ def _steps(scorer: Scorer, ids: Ids, bos: bool) -> Iterator[list[Step]]:
             else:
                 yield orders.steps(history, token)
             history = [BEGIN] * bos if token == END else [*history[-scorer.info.order :], token]
+    elif isinstance(scorer, NativeScorer):  # The matched n-gram gives all of the probability.
+        yield from ([Step(f"{n}-gram", 1)] for n in scorer.matches(ids, bos)[1].tolist())
     else:
         yield from ([Step(scorer.info.smoothing, 1)] for _ in ids)
 
 
 def explain(scorer: Scorer, text: str, bos: bool, eos: bool) -> list[TokenScore]:
     tokens: list[str] = []
-    for sentence in sentences_of(text, scorer.info.text):
+    for sentence in scorer.encoder.sentences(text):
         for token in [*sentence, "</s>"]:
             if token not in ("<s>", "</s>") or tokens[-1:] not in ([], ["</s>"]):
                 tokens.append("</s>" if token == "<s>" else token)

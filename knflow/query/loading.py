@@ -1,34 +1,49 @@
 """Open a model file of any kind. Each kind's code is imported only when it is needed."""
 
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from knflow.errors import ModelError, OptionError, import_extra
 from knflow.formats.kinds import kind_of
-from knflow.formats.sqlite.database import Database
+from knflow.formats.opening import Splitting, chosen_text, open_ngram_file
 from knflow.formats.trie import Trie
 from knflow.query.scorer import Scorer
-from knflow.query.sqlite_scorer import SqliteScorer
 from knflow.runtime.parallel import Budget
 
+if TYPE_CHECKING:
+    from knflow.query.native_scorer import NativeScorer
 
-def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = ()) -> Scorer:
+
+def _ngram_scorer(path: Path, kind: str, given: Splitting) -> Scorer:
+    model: Any = open_ngram_file(path, given)
+    if kind == "sqlite":
+        from knflow.query.sqlite_scorer import SqliteScorer
+
+        return SqliteScorer(model)
+    if kind == "kenlm":
+        from knflow.query.kenlm_scorer import KenlmScorer
+
+        return KenlmScorer(model)
+    if kind == "arpa":
+        from knflow.formats.knm_fast import trie_of
+
+        model = trie_of(model)
+    if model.info.smoothing == "class":
+        from knflow.query.class_scorer import ClassScorer
+
+        return ClassScorer(model)
+    from knflow.query.trie_scorer import TrieScorer
+
+    return TrieScorer(model)
+
+
+def open_scorer(
+    path: Path, given: Splitting | None = None, within: tuple[Path, ...] = ()
+) -> Scorer:
     """`within` lists the mixtures that are being opened around this model."""
     scorer: Scorer
-    match kind_of(path):
-        case "sqlite":
-            scorer = SqliteScorer(Database(path))
-        case "knm":
-            from knflow.query.class_scorer import ClassScorer
-            from knflow.query.trie_scorer import TrieScorer
-
-            trie = Trie.open(path)
-            scorer = ClassScorer(trie) if trie.info.smoothing == "class" else TrieScorer(trie)
-        case "arpa":
-            from knflow.formats.arpa.reader import read_arpa
-            from knflow.formats.knm_fast import trie_of
-            from knflow.query.trie_scorer import TrieScorer
-
-            scorer = TrieScorer(trie_of(read_arpa(path, unit, Budget.of())))
+    match kind := kind_of(path):
         case "recurrent":
             import_extra("safetensors.torch", "neural", "A recurrent model")
             from knflow.query.recurrent import RecurrentScorer
@@ -37,32 +52,35 @@ def open_scorer(path: Path, unit: str | None = None, within: tuple[Path, ...] = 
         case "mixture":
             from knflow.query.mixture_file import read_mixture
 
-            scorer = read_mixture(
-                path, lambda part, unit: open_scorer(part, unit, (*within, path)), within
-            )
-    if unit and unit != scorer.info.text.unit:
-        raise OptionError(f"{path} stores its unit, {scorer.info.text.unit}. Leave --unit out.")
+            scorer = read_mixture(path, partial(open_scorer, within=(*within, path)), within)
+        case _:
+            return _ngram_scorer(path, kind, given or {})
+    if chosen_text(path, scorer.info.text, given or {}, is_foreign=False) != scorer.info.text:
+        raise OptionError(f"{path} stores its text options. Leave --tokenizer and --normalize out.")
     return scorer
 
 
 def trie_behind(scorer: Scorer, purpose: str) -> Trie:
     """The trie of an n-gram model. Any other kind of model is refused."""
-    from knflow.query.trie_scorer import TrieScorer
-
-    scorer = scorer.whole if isinstance(scorer, SqliteScorer) else scorer
-    if not isinstance(scorer, TrieScorer):
+    if (trie := scorer.as_trie()) is None:
         raise ModelError(
             f"{purpose} needs an n-gram model, and this is a {scorer.info.smoothing} model. "
             "Name an n-gram model; `knflow mix --merge` makes one of several."
         )
-    return scorer.trie
+    return trie
 
 
-def verify_model(scorer: Scorer) -> None:
-    """Read an n-gram model whole and test its checksums. Raises ModelError if it is damaged."""
-    if isinstance(scorer, SqliteScorer) and scorer.database.version > 1:
-        from knflow.formats.sqlite.checksums import verify
+def as_kenlm_sees(scorer: Scorer, purpose: str) -> "NativeScorer":
+    """Return the scorer that gives the numbers that KenLM would give for this model's export."""
+    from knflow.query.native_scorer import NativeScorer
+    from knflow.query.trie_scorer import TrieScorer
 
-        verify(scorer.database)
-    else:
-        trie_behind(scorer, "--verify").verify()
+    if isinstance(scorer, NativeScorer) and not isinstance(scorer, TrieScorer):
+        return scorer
+    info = (trie := trie_behind(scorer, purpose)).info
+    if not (scorer.has_boundaries and info.is_normalised and info.log10_uniform is None):
+        from knflow.formats.backoff_view import BackoffView
+        from knflow.formats.knm_fast import trie_of
+
+        trie = trie_of(BackoffView(trie).as_parts(Budget.of()))
+    return TrieScorer(trie)

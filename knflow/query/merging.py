@@ -13,7 +13,7 @@ from knflow.estimate.assembly import Assembly, Listing
 from knflow.estimate.backoffs import renormalised
 from knflow.estimate.keys import distinct_rows
 from knflow.estimate.tables import Level, rounded
-from knflow.formats.arpa.writer import check_expressible
+from knflow.formats.backoff_view import check_expressible
 from knflow.formats.knm_fast import trie_of
 from knflow.formats.parts import ModelParts
 from knflow.query.loading import trie_behind

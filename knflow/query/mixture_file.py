@@ -11,6 +11,7 @@ from typing import Any
 from knflow.errors import ModelError, OptionError
 from knflow.formats.info import check_version, damaged
 from knflow.formats.kinds import model_file
+from knflow.formats.opening import Splitting
 from knflow.query.cache import Cache
 from knflow.query.mixture import MixtureScorer
 from knflow.query.scorer import Scorer
@@ -33,6 +34,8 @@ def write_mixture(mixture: MixtureScorer, path: Path) -> None:
             "model": os.path.relpath(Path(name).resolve(), path.resolve().parent),
             "unit": s.info.text.unit,
             "identity": s.info.identity,
+            **({"tokenizer": s.info.text.tokenizer} if s.info.text.tokenizer else {}),
+            **({"normalize": "ccnet"} if s.info.text.normalize == "ccnet" else {}),
         }
         for name, s in zip(mixture.names, mixture.scorers, strict=False)
     ]
@@ -49,7 +52,7 @@ def write_mixture(mixture: MixtureScorer, path: Path) -> None:
 
 
 def read_mixture(
-    path: Path, open_model: Callable[[Path, str | None], Scorer], within: tuple[Path, ...]
+    path: Path, open_model: Callable[[Path, Splitting], Scorer], within: tuple[Path, ...]
 ) -> MixtureScorer:
     if path.resolve() in map(Path.resolve, within):
         raise damaged(path, "it includes itself")
@@ -68,7 +71,9 @@ def read_mixture(
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
         raise damaged(path, error) from None
     scorers = [
-        open_model(model_file(name), entry.get("unit"))
+        open_model(
+            model_file(name), {key: entry.get(key) for key in ("unit", "tokenizer", "normalize")}
+        )
         for name, entry in zip(names, models, strict=True)
     ]
     for name, entry, scorer in zip(names, models, scorers, strict=True):

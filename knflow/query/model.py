@@ -11,13 +11,13 @@ import numpy as np
 from knflow.errors import ModelError, OptionError
 from knflow.formats.info import ModelInfo
 from knflow.formats.kinds import model_file
-from knflow.options import LayoutOptions
+from knflow.options import ConvertOptions
 from knflow.query.evaluation import Evaluation, chunks_of
 from knflow.query.loading import open_scorer, trie_behind
 from knflow.query.scorer import Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
+from knflow.runtime.arrays import Floats
 from knflow.runtime.parallel import Budget
-from knflow.text.cleaning import split_tokens
 from knflow.text.specials import BEGIN, END
 
 if TYPE_CHECKING:
@@ -37,15 +37,23 @@ class Prediction(NamedTuple):
 
 
 class Model:
-    """A language model: an output folder, a .knm, .sqlite or ARPA file, or a mixture.
+    """A language model: an output folder, a .knm, .sqlite, ARPA or KenLM file, or a mixture.
 
     It takes raw text, and applies the text options that it was built with. Scores are log10.
     """
 
-    def __init__(self, path: str | os.PathLike[str] = "output", *, unit: str | None = None) -> None:
-        """`unit` is for an ARPA file from another toolkit, if its vocabulary does not tell."""
+    def __init__(
+        self,
+        path: str | os.PathLike[str] = "output",
+        *,
+        unit: str | None = None,
+        tokenizer: str | os.PathLike[str] | None = None,
+        normalize: str | None = None,
+    ) -> None:
+        """The three options say how to split text for a model from another toolkit."""
         self.path: Path | None = model_file(path)
-        self._scorer = open_scorer(self.path, unit)
+        given = {"unit": unit, "tokenizer": tokenizer and str(tokenizer), "normalize": normalize}
+        self._scorer = open_scorer(self.path, given)
 
     def __repr__(self) -> str:
         return f"<Model {self.path or 'in memory'}: order {self.order}, {self.info.smoothing}>"
@@ -55,11 +63,15 @@ class Model:
             raise ModelError(
                 "this model is only in memory. Save it and open the file, to pickle it."
             )
-        return type(self), (self.path.absolute(),), {"_unit": self.info.text.unit}
+        text = self.info.text
+        given = {"unit": text.unit, "tokenizer": text.tokenizer, "normalize": text.normalize}
+        return object.__new__, (type(self),), {"path": self.path.absolute(), "given": given}
 
-    def __setstate__(self, state: dict[str, str]) -> None:
-        if self.path and state["_unit"] != self.info.text.unit:
-            self._scorer = open_scorer(self.path, state["_unit"])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "given" in state:
+            self.path, self._scorer = state["path"], open_scorer(state["path"], state["given"])
+        elif self.path and state["_unit"] != self.info.text.unit:  # As knflow 1.0 pickled it.
+            self._scorer = open_scorer(self.path, {"unit": state["_unit"]})
 
     @property
     def info(self) -> ModelInfo:
@@ -82,17 +94,19 @@ class Model:
 
     def tokenize(self, text: str) -> list[str]:
         """The tokens that the model sees in a text."""
-        return split_tokens(text, self.info.text)
+        return self._scorer.encoder.tokens(text)
 
     def probability(self, token: str, context: str | Sequence[str] = "") -> float:
         """P(token | context). Nothing is put before the context; it may itself start with <s>."""
-        tokens = literal_tokens(token, self.info.text)
+        tokens = literal_tokens(token, self._scorer.encoder)
         if len(tokens) > 1:
             raise OptionError(
                 f"{token!r} is {len(tokens)} tokens, not one. Use score() for a text."
             )
         before = (
-            literal_tokens(context, self.info.text) if isinstance(context, str) else list(context)
+            literal_tokens(context, self._scorer.encoder)
+            if isinstance(context, str)
+            else list(context)
         )
         *history, last = self._scorer.vocabulary.ids_of([*before, *(tokens or ["<unk>"])]).tolist()
         if last == BEGIN or (last == END and not self._scorer.has_boundaries):
@@ -132,6 +146,12 @@ class Model:
         best = self._scorer.best(history_of(self._scorer, text, bos), k, mode == "fast")
         return [_new(Prediction, (token_of(token), probability)) for token, probability in best]
 
+    def distribution(self, text: str = "", *, bos: bool = True, log10: bool = False) -> Floats:
+        """The probability of each token of `vocabulary` coming next, as an array in that order."""
+        log10s = self._scorer.distribution(history_of(self._scorer, text, bos))
+        log10s = np.delete(log10s, [BEGIN] if self._scorer.has_boundaries else [BEGIN, END])
+        return log10s if log10 else 10**log10s
+
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:
         """Each token's score, and what each order or component adds to it."""
         from knflow.query.explanation import explain
@@ -149,9 +169,13 @@ class Model:
         )
 
     def save(
-        self, path: str | os.PathLike[str], *, layout: str = "fast", quantize: int | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        layout: str | None = "fast",
+        quantize: int | None = None,
     ) -> None:
-        """Write an n-gram model as .knm, .sqlite, .arpa or .arpa.gz; or a mixture as .json."""
+        """Write an n-gram model in any format of `convert`, or a mixture as .json."""
         from knflow.formats.conversion import write_ngram_model
         from knflow.query.mixture import MixtureScorer
         from knflow.query.mixture_file import write_mixture
@@ -162,7 +186,7 @@ class Model:
         write_ngram_model(
             trie_behind(self._scorer, f"saving as {Path(path).name}"),
             Path(path),
-            LayoutOptions(layout, quantize),
+            ConvertOptions(layout, quantize),
             Budget.of(),
         )
 

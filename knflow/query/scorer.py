@@ -8,6 +8,7 @@ import numpy as np
 
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
+from knflow.formats.trie import Trie
 from knflow.query.evaluation import as_line
 from knflow.runtime.arrays import Floats, Ids
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN
@@ -69,6 +70,16 @@ class Scorer(ABC):
         ids = self.encoder.encode(as_line(text)).ids
         log10s = self.score(ids, bos)
         return float((log10s if eos and self.has_boundaries else log10s[ids != END]).sum())
+
+    def as_trie(self) -> Trie | None:
+        """Return the whole model as a trie, or None if it is not an n-gram model."""
+        return None
+
+    def verify(self) -> None:
+        """Read the model's file whole. Raises ModelError if it is damaged."""
+        raise ModelError(
+            f"--verify needs an n-gram model, and this is a {self.info.smoothing} model."
+        )
 
     def components(self) -> list[tuple[str, float]]:
         return []

@@ -11,6 +11,7 @@ from knflow.estimate.tables import TOP
 from knflow.formats.info import damaged
 from knflow.formats.sqlite import index, version1
 from knflow.formats.sqlite.database import Database
+from knflow.formats.trie import Trie
 from knflow.query.scorer import Best, Scorer, no_counts, recent
 from knflow.runtime.arrays import Floats, Ids
 from knflow.runtime.parallel import Budget
@@ -53,6 +54,16 @@ class SqliteScorer(Scorer):
 
         self._spent = sum(self.info.ngrams)
         return TrieScorer(trie_of(read_parts(self.database, Budget.of())))
+
+    def as_trie(self) -> Trie:
+        return self.whole.trie
+
+    def verify(self) -> None:
+        if self.database.version == 1:  # It has no checksums.
+            return self.whole.verify()
+        from knflow.formats.sqlite.checksums import verify
+
+        return verify(self.database)
 
     def covering(self, ids: Sequence[int] | Ids) -> "TrieScorer":
         """A trie that answers as the whole model does, anywhere in these ids."""

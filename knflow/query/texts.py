@@ -7,31 +7,35 @@ from itertools import chain, islice, repeat
 
 import numpy as np
 
-from knflow.options import TextOptions
 from knflow.query.evaluation import Evaluation, ScoredChunk, evaluate
 from knflow.query.scorer import Scorer
 from knflow.runtime import machine
 from knflow.runtime.arrays import Floats
 from knflow.runtime.parallel import ordered_map
 from knflow.text.account import Account
-from knflow.text.cleaning import rewrite_chunk, sentences_of, split_tokens
+from knflow.text.cleaning import rewrite_chunk
 from knflow.text.specials import BEGIN, END, SPECIALS, UNK
+from knflow.text.tokenizer import Encoder
 
 
-def literal_tokens(text: str, options: TextOptions) -> list[str]:
-    """Like `split_tokens`, but <s>, </s> and <unk> are tokens in any unit."""
-    special = r"(?<!\S)(</?s>|<unk>)(?!\S)" if options.unit == "word" else r"(</?s>|<unk>)"
+def literal_tokens(text: str, encoder: Encoder) -> list[str]:
+    """Like `Encoder.tokens`, but <s>, </s> and <unk> are tokens in any unit."""
+    special = (
+        r"(?<!\S)(</?s>|<unk>)(?!\S)"
+        if encoder.options.unit in ("word", "kenlm")
+        else r"(</?s>|<unk>)"
+    )
     return [
         token
         for part in re.split(special, text)
-        for token in ([part] if part in SPECIALS else split_tokens(part, options))
+        for token in ([part] if part in SPECIALS else encoder.tokens(part))
     ]
 
 
 def history_of(scorer: Scorer, text: str, bos: bool) -> list[int]:
     id_of, start = scorer.vocabulary.id_of, [BEGIN] * scorer.has_boundaries
     history = start * bos
-    for number, sentence in enumerate(sentences_of(text, scorer.info.text)):
+    for number, sentence in enumerate(scorer.encoder.sentences(text)):
         ids = [END] * bool(number) + list(map(id_of, sentence, repeat(UNK)))
         if BEGIN not in ids and END not in ids:
             history += ids

@@ -1,33 +1,35 @@
 """An n-gram model in a trie: a .knm file, or any other format once it is in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from knflow.errors import ModelError
+from knflow.formats.info import damaged
 from knflow.formats.knm import Column
 from knflow.formats.trie import Trie
 from knflow.query import trie_kernels as kernels
-from knflow.query.line_scoring import CHARACTERS, WORDS, LineScorer
-from knflow.query.scorer import Best, Scorer, best_of, no_counts, recent
-from knflow.query.trie_walks import score_tokens, scratch_for
+from knflow.query.line_scoring import LineScorer, score_line
+from knflow.query.native_scorer import NativeScorer
+from knflow.query.scorer import Best, best_of, no_counts, recent
+from knflow.query.trie_walks import matched_lengths, score_tokens, scratch_for
 from knflow.runtime.arrays import Floats, Ids, Integers
-from knflow.text.cleaning import rewrites
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
 _FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
 
 
-class TrieScorer(Scorer):
+class TrieScorer(NativeScorer):
     def __init__(self, trie: Trie) -> None:
-        self.trie, self.info = trie, trie.info
+        super().__init__(trie.info)
+        self.trie = trie
         self._uniform = (
             np.nan if trie.info.log10_uniform is None else float(trie.info.log10_uniform)
         )
         self._unseen = float(trie.info.log10_unseen_backoff)
-        text = self.info.text
-        self._takes_ascii_as_it_is = self.has_boundaries and not rewrites(text)
         self._ranked: dict[bool, Ids] = {}
 
     @property
@@ -55,19 +57,27 @@ class TrieScorer(Scorer):
             log10s[at] = firsts[np.maximum(ids[at], 0)]
         return log10s
 
-    @cached_property
-    def _lines(self) -> LineScorer:
-        splitting = CHARACTERS if self.info.text.unit == "char" else WORDS
-        return LineScorer(self.trie, splitting, self.encoder.table)
+    def as_trie(self) -> Trie:
+        return self.trie
 
-    def score_text(self, text: str, bos: bool, eos: bool) -> float:
-        if self._takes_ascii_as_it_is and text.isascii():
-            return self._lines.score(text, bos, eos)
-        if not self.has_boundaries:
-            return super().score_text(text, bos, eos)
-        return self._lines.score(
-            self.encoder.prepared(text.encode(errors="surrogatepass")), bos, eos
-        )
+    def verify(self) -> None:
+        self.trie.verify()
+
+    def stepping(self) -> tuple[Callable[..., float], Any, Any]:
+        return kernels.advance, self.trie.layout, self.vocabulary.table
+
+    def damage(self) -> ModelError:
+        return damaged(self.trie.name, "a value is not a number")
+
+    def matches(self, ids: Ids, bos: bool, separator: int = END) -> tuple[Floats, Ids]:
+        log10s, scratch = np.empty(len(ids)), scratch_for(len(ids))
+        given = (self.trie.layout, ids, bos, separator, self._unseen, self._uniform)
+        score_tokens(*given, scratch, log10s)
+        return log10s, matched_lengths(scratch, len(ids))
+
+    def line_scorer(self, splitting: int, roles: Ids) -> LineScorer:
+        tables = (self.trie.layout, self.vocabulary.table, self._unseen, self._uniform)
+        return LineScorer(score_line, tables, scratch_for, splitting, roles, self.damage)
 
     def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:
         """Per context length from 0: the run of nodes that are its successors, and its back-off."""

@@ -61,6 +61,11 @@ def matched_length(scratch: Integers, at: int) -> int:
     return (scratch[_LISTS_END + at] >> _NODE_BITS) + 1
 
 
+def matched_lengths(scratch: Integers, tokens: int) -> Ids:
+    """The same for all the tokens."""
+    return (scratch[_LISTS_END : _LISTS_END + tokens] >> _NODE_BITS).astype(np.int32) + 1
+
+
 @inlined
 def _sort_walks(ids: Ids, first: int, walks: Integers, lists: Integers) -> None:
     """Fill `walks` with the positions from `first` on, grouped by the token before each."""

@@ -67,6 +67,14 @@ def folded_product(builder: Any, first: Any, second: Any) -> Any:
     return builder.trunc(builder.xor(product, builder.lshr(product, wide(64))), first.type)
 
 
+@instruction
+def high_product(builder: Any, first: Any, second: Any) -> Any:
+    """The upper half of an unsigned 128-bit product."""
+    wide = ir.IntType(128)
+    product = builder.mul(builder.zext(first, wide), builder.zext(second, wide))
+    return builder.trunc(builder.lshr(product, wide(64)), first.type)
+
+
 def _equal_lanes(builder: Any, address: Any, value: Any, bits: int) -> Any:
     lane, index, lanes = ir.IntType(bits), ir.IntType(32), 512 // bits
     vector = ir.VectorType(lane, lanes)

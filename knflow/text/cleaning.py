@@ -2,12 +2,15 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import cache
 from itertools import chain
 from typing import Any
 
 from knflow.errors import import_extra
 from knflow.options import TextOptions
+from knflow.text import ccnet
+from knflow.text.subwords import WORD_START, spaced_pieces
 
 BOM = "\ufeff"
 SOGOU_PUNCTUATION = "。；，：“”（）、？《》"
@@ -43,7 +46,7 @@ def rewrites(options: TextOptions) -> bool:
         options.normalize != "none"
         or options.lowercase
         or options.split_sentences
-        or options.unit == "jieba"
+        or options.unit in ("jieba", "sentencepiece")
         or (options.clean != "none" and options.unit != "char")
     )
 
@@ -53,6 +56,8 @@ def rewrite(text: str, options: TextOptions) -> str:
     text = text.replace(BOM, "")
     if options.normalize == "nfkc":
         text = unicodedata.normalize("NFKC", text)
+    elif options.normalize == "ccnet":
+        text = ccnet.normalized(text)
     if options.lowercase:
         text = text.lower()
     if options.split_sentences:
@@ -61,6 +66,8 @@ def rewrite(text: str, options: TextOptions) -> str:
         text = _NOT_SOGOU.sub("", text)
     if options.unit == "jieba":
         text = " ".join(_jieba().cut(text))
+    elif options.tokenizer:
+        text = spaced_pieces(text, options.tokenizer)
     return text
 
 
@@ -73,13 +80,27 @@ def rewrite_chunk(chunk: bytes, options: TextOptions) -> bytes:
 def sentences_of(text: str, options: TextOptions) -> list[list[str]]:
     """The tokens of a short text, by sentence, without starting the compiled tokeniser."""
     if options.unit == "kenlm":
+        text = rewrite(text, options) if rewrites(options) else text
         return [re.findall(r"[^ \t\r\0]+", line) for line in text.split("\n")]
-    sentences = [line.split() for line in rewrite(text, options).replace("\n", "\r").split("\r")]
+    lines = rewrite(text.replace("\n", "\r"), options).split("\r")
+    if options.unit == "sentencepiece":
+        return [re.findall(r"[^ \t\0]+", line) for line in lines]
+    sentences = [line.split() for line in lines]
     return [list("".join(words)) for words in sentences] if options.unit == "char" else sentences
 
 
 def split_tokens(text: str, options: TextOptions) -> list[str]:
     return list(chain.from_iterable(sentences_of(text, options)))
+
+
+def continued(text: str, tokens: Sequence[str], options: TextOptions) -> str:
+    """Return a text with these tokens after it, spaced as people would write them."""
+    if options.unit == "sentencepiece":
+        added = "".join(tokens).replace(WORD_START, " ")
+        return text + (added if text.strip() else added.lstrip())
+    if options.unit in ("word", "kenlm"):
+        return " ".join([*filter(None, [text.rstrip(" ")]), *tokens])
+    return text + "".join(tokens)
 
 
 def unit_warning(sample: bytes, options: TextOptions) -> str | None:

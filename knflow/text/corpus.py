@@ -24,18 +24,26 @@ from knflow.text.tokenizer import Encoded, Encoder, learn
 from knflow.text.vocabulary import Vocabulary
 
 log = logging.getLogger("knflow")
-LEAD = MAX_ORDER - 1
+USUAL_ORDER = 8
+LEAD = USUAL_ORDER - 1
+
+
+def lead_for(order: int) -> int:
+    """Return how many ids `Passage.ids_in` puts before a passage's own, for this order."""
+    return LEAD if order <= USUAL_ORDER else MAX_ORDER - 1
 
 
 @dataclass(frozen=True)
 class Passage:
     """A run of the corpus, as ids into its own list of words, with END after each sentence.
 
-    The first LEAD ids repeat what came before, so that an n-gram may span two passages.
+    The first LEAD ids repeat what came before, so that an n-gram may span two passages. For an
+    order above the usual ones, `earlier` has those before them.
     """
 
     words: Bytes
     ids: Ids
+    earlier: Ids | None = None
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -44,17 +52,18 @@ class Passage:
     def __len__(self) -> int:
         return len(self.ids) - LEAD
 
-    def ids_in(self, vocabulary: Vocabulary) -> Ids:
-        """The same stream, in the ids of `vocabulary`."""
-        return self.vocabulary.ids_in(vocabulary).take(self.ids)
+    def ids_in(self, vocabulary: Vocabulary, order: int = USUAL_ORDER) -> Ids:
+        """The same stream, in the ids of `vocabulary`, with the lead that this order needs."""
+        ids = self.ids if order <= USUAL_ORDER else np.append(self.earlier, self.ids)  # type: ignore[arg-type]
+        return self.vocabulary.ids_in(vocabulary).take(ids)
 
 
 def _cut(vocabulary: Vocabulary, ids: Ids, max_tokens: int) -> Iterator[Passage]:
-    lead = np.full(LEAD, END, np.int32)
+    lead = np.full(MAX_ORDER - 1, END, np.int32)
     for start in range(0, len(ids), max_tokens):
         piece = np.concatenate([lead, ids[start : start + max_tokens]])
-        lead = piece[-LEAD:]
-        yield Passage(vocabulary.array, piece)
+        yield Passage(vocabulary.array, piece[len(lead) - LEAD :], lead[:-LEAD])
+        lead = piece[-len(lead) :]
 
 
 def passages(

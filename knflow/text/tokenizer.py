@@ -4,8 +4,10 @@ The ids of a chunk form one stream, with END after each sentence. A line feed en
 a line; a carriage return, <s> or </s> ends only a sentence.
 """
 
+import re
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -13,8 +15,17 @@ from knflow.options import TextOptions
 from knflow.runtime.arrays import Array, Ids, Integers, as_bytes
 from knflow.text import words
 from knflow.text.characters import LINE_BREAK, SENTENCE_BREAK, SPACE, split_characters
-from knflow.text.cleaning import BOM, SOGOU_PUNCTUATION, SOGOU_RANGES, rewrite_chunk
+from knflow.text.cleaning import (
+    BOM,
+    SOGOU_PUNCTUATION,
+    SOGOU_RANGES,
+    rewrite,
+    rewrite_chunk,
+    rewrites,
+    sentences_of,
+)
 from knflow.text.decoding import count_lines
+from knflow.text.marks import marks_of, pattern_of
 from knflow.text.specials import FIRST_TOKEN, UNKNOWN
 from knflow.text.vocabulary import SPECIAL_LINES, Vocabulary, learn_words
 
@@ -22,6 +33,8 @@ _CODE_POINTS = 1 << 21  # All that four bytes of UTF-8 can spell, valid or not.
 # Those for which str.isspace is true.
 _SPACES = [*range(9, 14), *range(28, 33), 0x85, 0xA0, 0x1680, *range(0x2000, 0x200B)]
 _SPACES += [0x2028, 0x2029, 0x202F, 0x205F, 0x3000]
+_WIDE_SPACES = [point for point in _SPACES if point > 127]
+_FIRST_MARK = 0x110000
 
 
 @dataclass(frozen=True)
@@ -38,7 +51,9 @@ def _roles(unit: str, clean: str) -> Ids:
     For words the table ends after the last space.
     """
     table = words.roles_of(b"\0\t\r ")
-    if unit != "kenlm":
+    if unit == "sentencepiece":
+        table[13] = SENTENCE_BREAK
+    elif unit != "kenlm":
         table = np.full(_CODE_POINTS if unit == "char" else _SPACES[-1] + 1, UNKNOWN, np.int32)
         if unit == "char" and clean == "sogou":
             table[:] = SPACE
@@ -57,15 +72,15 @@ def _buffers(chunk: bytes) -> tuple[Ids, Array]:
     return np.empty(len(chunk), np.int32), np.empty(lines, np.int64)
 
 
-def _without_marks(chunk: bytes, options: TextOptions) -> bytes:
-    has_marks = options.unit == "word" and b"\xef" in chunk  # One byte is far quicker to look for.
-    return chunk.replace(BOM.encode(), b"") if has_marks else chunk
+def _without_boms(chunk: bytes, options: TextOptions) -> bytes:
+    has_boms = options.unit == "word" and b"\xef" in chunk  # One byte is far quicker to look for.
+    return chunk.replace(BOM.encode(), b"") if has_boms else chunk
 
 
 def learn(chunk: bytes, options: TextOptions) -> tuple[Vocabulary, Encoded]:
     """Tokenise rewritten text with a vocabulary of its own, which has ids in order of arrival."""
     roles = _roles(options.unit, options.clean)
-    chunk = _without_marks(chunk, options)
+    chunk = _without_boms(chunk, options)
     data, (ids, line_ends) = as_bytes(chunk), _buffers(chunk)
     if options.unit == "char":
         table = roles.copy()
@@ -85,27 +100,55 @@ def learn(chunk: bytes, options: TextOptions) -> tuple[Vocabulary, Encoded]:
 class Encoder:
     """Tokenises raw text with a model's vocabulary and text options."""
 
-    def __init__(self, vocabulary: Vocabulary, options: TextOptions) -> None:
-        self.vocabulary, self.options = vocabulary, options
+    def __init__(
+        self, vocabulary: Vocabulary, options: TextOptions, character_ids: Ids | None = None
+    ) -> None:
+        """`character_ids` has the id of each code point, for a vocabulary that cannot be listed."""
+        self.vocabulary, self.options, self._character_ids = vocabulary, options, character_ids
+        is_listed = options.unit == "char" and character_ids is None
+        self._marks = (marks_of(vocabulary) or []) if is_listed else []
+        self._has_space_tokens = is_listed and any(
+            vocabulary.id_of(chr(point), UNKNOWN) != UNKNOWN for point in _WIDE_SPACES
+        )
+        self.takes_text_as_it_is = not (rewrites(options) or self._marks)
 
     @cached_property
     def table(self) -> Ids:
         """The role of each code point. In a character model, a known one has its id here."""
         table = _roles(self.options.unit, self.options.clean)
-        if self.options.unit == "char":
-            table = table.copy()
-            points = np.frombuffer(
-                "\n".join([*self.vocabulary.tokens, ""]).encode("utf-32-le", "surrogatepass"), "<u4"
-            )
-            ends = np.flatnonzero(points == 10)
-            single = np.flatnonzero(np.diff(ends, prepend=-1) == 2)
-            single = single[table[points[ends[single] - 1]] == UNKNOWN]
-            table[points[ends[single] - 1]] = single
+        if self.options.unit != "char":
+            return table
+        table = table.copy()
+        if self._has_space_tokens:  # Then, as to KenLM, only ASCII has spaces.
+            table[_WIDE_SPACES] = UNKNOWN
+        if self._character_ids is not None:
+            ids = np.flatnonzero(self._character_ids >= FIRST_TOKEN)
+            table[ids] = self._character_ids[ids]
+            return table
+        text = "\n".join([*self.vocabulary.tokens, ""])
+        points = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), "<u4")
+        ends = np.flatnonzero(points == 10)
+        single = np.flatnonzero(np.diff(ends, prepend=-1) == 2)
+        single = single[table[points[ends[single] - 1]] == UNKNOWN]
+        table[points[ends[single] - 1]] = single
+        table[_FIRST_MARK : _FIRST_MARK + len(self._marks)] = self.vocabulary.ids_of(self._marks)
         return table
+
+    @cached_property
+    def _mark_codes(self) -> dict[bytes, bytes]:
+        """For the kernel, each mark becomes a code point beyond Unicode, spelled as UTF-8 would."""
+        return {
+            mark.encode(errors="surrogateescape"): bytes([0xF4, 0x90, 0x80 | k >> 6, 0x80 | k & 63])
+            for k, mark in enumerate(self._marks)
+        }
 
     def prepared(self, chunk: bytes) -> bytes:
         """Return text after the text options, as the kernels take it."""
-        return _without_marks(rewrite_chunk(chunk, self.options), self.options)
+        chunk = _without_boms(rewrite_chunk(chunk, self.options), self.options)
+        if not self._marks:
+            return chunk
+        pattern = pattern_of(self._marks).encode(errors="surrogateescape")
+        return re.sub(pattern, lambda found: self._mark_codes[found[0]], chunk)
 
     def encode(self, chunk: bytes, keep_blank: bool = True) -> Encoded:
         """The ids of whole lines. With `keep_blank`, a blank line is a sentence of no tokens."""
@@ -114,8 +157,18 @@ class Encoder:
         if self.options.unit == "char":
             size = split_characters(data, self.table, 0, keep_blank, ids, line_ends)
         else:
-            given = (data, self.table, self.vocabulary.table, 0, words.SYMBOLS_BREAK, keep_blank)
-            size, _, _ = words.split_words(
-                *given, ids, line_ends, np.empty(words.SCRATCH, np.int64)
-            )
+            given = (data, self.table, words.SYMBOLS_BREAK, keep_blank)
+            size = self.vocabulary.split(*given, ids, line_ends)
         return Encoded(ids[:size], line_ends)
+
+    def sentences(self, text: str) -> list[list[str]]:
+        """Return the tokens of a short text, by sentence, without loading a kernel."""
+        if not (self._marks or self._has_space_tokens):
+            return sentences_of(text, self.options)
+        character = r"[^\t-\r\x1c- ]" if self._has_space_tokens else r"\S"
+        pattern = "|".join(filter(None, [pattern_of(self._marks), character]))
+        lines = rewrite(text.replace("\n", "\r"), self.options).split("\r")
+        return [re.findall(pattern, line) for line in lines]
+
+    def tokens(self, text: str) -> list[str]:
+        return list(chain.from_iterable(self.sentences(text)))

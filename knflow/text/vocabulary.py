@@ -147,17 +147,23 @@ class Vocabulary:
         """The function from a token to its id, or else to its second argument."""
         if len(self) <= SMALL:
             return self.index.get
-        return partial(_id_of, direct(words.find_word, self.table, b""), self.table)
+        return partial(id_by_kernel, direct(words.find_word, self.table, b""), self.table)
 
     def ids_of(self, tokens: Iterable[str], missing: int = UNK) -> Ids:
         """Return the ids of a few tokens."""
         return np.fromiter(map(self.id_of, tokens, repeat(missing)), np.int32)
 
+    def split(
+        self, data: Bytes, roles: Ids, symbols: int, keep_blank: bool, ids: Ids, line_ends: Integers
+    ) -> int:
+        """Write the id of each word, and return how many there are. See `words.split_words`."""
+        given = (data, roles, self.table, 0, symbols, keep_blank, ids, line_ends)
+        return words.split_words(*given, np.empty(words.SCRATCH, np.int64))[0]
+
     def ids_between(self, text: Bytes, spaces: bytes, missing: int = UNKNOWN) -> Ids:
         """Return the ids of the tokens that these ASCII spaces separate in `text`."""
-        ids, scratch = np.empty(len(text) // 2 + 1, np.int32), np.empty(words.SCRATCH, np.int64)
-        given = (text, words.roles_of(spaces), self.table, 0, words.SYMBOLS_KEPT, False)
-        ids = ids[: words.split_words(*given, ids, _NO_LINES, scratch)[0]]
+        ids, roles = np.empty(len(text) // 2 + 1, np.int32), words.roles_of(spaces)
+        ids = ids[: self.split(text, roles, words.SYMBOLS_KEPT, False, ids, _NO_LINES)]
         return ids if missing == UNKNOWN else np.where(ids == UNKNOWN, np.int32(missing), ids)
 
     def ids_in(self, other: "Vocabulary", missing: int = UNK) -> Ids:
@@ -171,7 +177,7 @@ def _token(data: memoryview, offsets: memoryview, index: int) -> str:
     return str(data[offsets[index] : offsets[index + 1] - 1], "utf-8", "surrogateescape")
 
 
-def _id_of(find: Callable[..., int], table: words.WordTable, token: str, missing: int) -> int:
+def id_by_kernel(find: Callable[..., int], table: Any, token: str, missing: int) -> int:
     try:
         found = find(table, token.encode(errors="surrogateescape"))
     except UnicodeError:

@@ -48,7 +48,7 @@ def bytes_below(word: int, limit: int) -> Int:
 
 
 @inlined
-def _next_break(data: Bytes, at: int, roles: Ids) -> tuple[int, int, int]:
+def next_break(data: Bytes, at: int, roles: Ids) -> tuple[int, int, int]:
     """From `at`: where the word stops, the role of what follows it, and where that ends.
 
     Every space is below 0x21, or starts with the byte C2, E1, E2 or E3. The other bytes are passed
@@ -125,7 +125,7 @@ def _next_batch(
     size, mask = 0, len(slots) - 1
     while size < _BATCH and at < len(data):
         start = at
-        stop, role, at = _next_break(data, at, roles)
+        stop, role, at = next_break(data, at, roles)
         code = hash_of(data, start, stop)
         prefetch(slots.ctypes.data + 4 * (code & mask))
         batch[uint64(_START + size)], batch[uint64(_STOP + size)] = start, stop

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from knflow.estimate.counting import add_counts, count_ngrams
 from knflow.estimate.suffixes import sum_over_oldest
 from knflow.runtime.parallel import Budget
-from knflow.text.corpus import LEAD
+from knflow.text.corpus import lead_for
 from tasks.jobs.base import BlockJob, by_label
 from tasks.store.records import Pair, Record, Role
 
@@ -13,8 +13,8 @@ from tasks.store.records import Pair, Record, Role
 class NgramCountsJob(BlockJob):
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         if record.role == Role.PASSAGE:
-            ids = record.table().ids_in(self.unigrams.vocabulary)
-            for counts in count_ngrams(ids, LEAD, self.n, self.boundaries):
+            ids = record.table().ids_in(self.unigrams.vocabulary, self.n)
+            for counts in count_ngrams(ids, lead_for(self.n), self.n, self.boundaries):
                 yield from self.routed(Role.OPENINGS if counts.n < self.n else Role.COUNTS, counts)
         elif record.role == Role.COUNTS:
             yield from self.routed(Role.COUNTS, sum_over_oldest(record.table()))

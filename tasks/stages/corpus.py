@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.runtime.parallel import ordered_map
-from knflow.text.corpus import Passage, passages
+from knflow.text.corpus import USUAL_ORDER, Passage, lead_for, passages
 from knflow.text.reader import Reader
 from tasks.stage import Stage, Work
-from tasks.stages.build import signatures
+from tasks.stages.build import file_signature, signatures
 from tasks.stages.showing import refuse_context, result_records
 from tasks.store.records import Record, Role
 
@@ -25,15 +25,20 @@ class CorpusStage(Stage):
     counted = "tokens"
 
     def settings(self) -> Any:
-        text = asdict(self.options.only(TextOptions))
+        text = self.options.only(TextOptions).recorded()
         del text["boundaries"]  # Passages mark the end of each sentence either way.
-        return [signatures(self.build.sources), asdict(self.options.only(ReadOptions)), text]
+        if self.options.tokenizer:
+            text["tokenizer"] = file_signature(self.options.tokenizer)
+        if self.options.order > USUAL_ORDER:  # The first release's passages overlap too little.
+            text["order"] = MAX_ORDER
+        return [signatures(self.build.sources), self.options.only(ReadOptions).recorded(), text]
 
     def make(self, work: Work) -> None:
         budget = self.build.budget
         reader = Reader(self.build.sources, self.options.only(ReadOptions))
         total = max(sum(source.size for source in reader.sources), 1)
-        tokens = 2 * budget.rows(MAX_ORDER)  # A later build of any order may reuse these passages.
+        # A later build of another order may reuse these passages.
+        tokens = 2 * budget.rows(lead_for(self.options.order) + 1)
         found = passages(
             reader.chunks(min(_CHUNK_BYTES, 3 * tokens, total // (2 * budget.workers) + 1)),
             self.options.only(TextOptions),

@@ -1,4 +1,4 @@
-"""The stages of orders 4 to 8, such as FourgramCounts. They are generated, three for each order."""
+"""The stages of orders 4 to 20, such as FourgramCounts. Three are generated for each order."""
 
 from knflow.options import MAX_ORDER
 from tasks.jobs.ngram_counts import NgramCountsJob

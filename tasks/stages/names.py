@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tasks.stage import Stage
 
-_ORDERS = ("Uni", "Bi", "Tri", "Four", "Five", "Six", "Seven", "Eight")
+_ORDERS = (
+    *("Uni", "Bi", "Tri", "Four", "Five", "Six", "Seven", "Eight", "Nine", "Ten", "Eleven"),
+    *("Twelve", "Thirteen", "Fourteen", "Fifteen", "Sixteen", "Seventeen", "Eighteen"),
+    *("Nineteen", "Twenty"),
+)
 
 
 def of_order(n: int, suffix: str) -> str:

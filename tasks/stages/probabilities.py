@@ -1,6 +1,5 @@
 """The base of the estimation stages, which go from counts to probabilities."""
 
-from dataclasses import asdict
 from typing import Any
 
 from knflow.estimate.smoothers import Parameters
@@ -17,7 +16,7 @@ from tasks.store.records import Record, Role
 def smoothing_settings(options: Options) -> dict[str, Any]:
     """Return the options that change the probabilities. Files count by their signatures."""
     files = {name: file_signature(getattr(options, name)) for name in ("tune", "prune_vocab")}
-    return asdict(options.only(ModelOptions)) | files | {"prune_entropy": None}
+    return options.only(ModelOptions).recorded() | files | {"prune_entropy": None}
 
 
 def fitted_parameters(stage: Stage) -> list[Parameters]:

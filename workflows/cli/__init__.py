@@ -16,7 +16,10 @@ from workflows.operating.process import tune_process
 COMMANDS = {
     "building": ["build", "status", "show", "rerun", "clean", "dashboard"],
     "querying": ["predict", "score", "perplexity", "info", "convert"],
-    "lmplz": ["lmplz"],
+    "kenlm.lmplz": ["lmplz"],
+    "kenlm.build_binary": ["build_binary"],
+    "kenlm.query": ["query"],
+    "kenlm.filter_arpa": ["filter_arpa"],
     "mixing": ["mix", "compare"],
     "corpora": ["filter", "select"],
     "applications": ["generate", "pinyin", "correct", "rescore", "serve"],

@@ -10,6 +10,7 @@ import knflow
 from knflow.errors import KnflowError, import_extra
 from knflow.options import ReadOptions
 from workflows.cli.flags import (
+    Splitting,
     command,
     files_argument,
     flags_of,
@@ -18,7 +19,7 @@ from workflows.cli.flags import (
     print_json,
     reader_of,
     reading_flags,
-    unit_flag,
+    splitting_flags,
 )
 from workflows.operating.messages import reading_progress, say
 
@@ -44,13 +45,13 @@ n_flag = click.option(
 @click.option(
     "--max-tokens", default=100, show_default=True, type=click.IntRange(1), help="The length limit."
 )
-@unit_flag
+@splitting_flags
 @json_flag
 def generate_command(
-    prompt: str, model_path: str, unit: str | None, as_json: bool, **settings: Any
+    prompt: str, model_path: str, splitting: Splitting, as_json: bool, **settings: Any
 ) -> None:
     """Sample sentences that begin with PROMPT."""
-    sentences = knflow.generate(knflow.Model(model_path, unit=unit), prompt, **settings)
+    sentences = knflow.generate(knflow.Model(model_path, **splitting), prompt, **settings)
     if as_json:
         print_json(sentences)
     else:
@@ -61,14 +62,19 @@ def generate_command(
 @files_argument
 @model_flag
 @n_flag
-@unit_flag
+@splitting_flags
 @reading_flags
 @json_flag
 def pinyin_command(
-    files: tuple[str, ...], model_path: str, n: int, unit: str | None, as_json: bool, **reading: Any
+    files: tuple[str, ...],
+    model_path: str,
+    n: int,
+    splitting: Splitting,
+    as_json: bool,
+    **reading: Any,
 ) -> None:
     """Turn each line of toneless pinyin into a sentence; or into several, with tabs between."""
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     for line in reading_progress((reader := reader_of(files, reading)).lines(), reader):
         sentences = knflow.decode_pinyin(model, line, n=n)
         if as_json:
@@ -85,19 +91,19 @@ def pinyin_command(
     type=float,
     help="The least confidence for a change, up to 1. Raise it for fewer changes.",
 )
-@unit_flag
+@splitting_flags
 @reading_flags
 @json_flag
 def correct_command(
     files: tuple[str, ...],
     model_path: str,
     threshold: float | None,
-    unit: str | None,
+    splitting: Splitting,
     as_json: bool,
     **reading: Any,
 ) -> None:
     """Mend characters typed in place of one with the same or a near sound, line by line."""
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     settings = {} if threshold is None else {"threshold": threshold}
     for line in reading_progress((reader := reader_of(files, reading)).lines(), reader):
         correction = knflow.correct(model, line, **settings)
@@ -115,7 +121,7 @@ def correct_command(
 )
 @click.option("--length-bonus", default=0.0, show_default=True, help="What each token adds.")
 @click.option("-n", type=click.IntRange(1), help="Print only the best so many of each list.")
-@unit_flag
+@splitting_flags
 @flags_of(ReadOptions, only=["encoding", "errors"])
 def rescore_command(
     files: tuple[str, ...],
@@ -123,7 +129,7 @@ def rescore_command(
     weight: float,
     length_bonus: float,
     n: int | None,
-    unit: str | None,
+    splitting: Splitting,
     **reading: Any,
 ) -> None:
     """Re-rank n-best lists: JSON Lines with id, text and score.
@@ -132,7 +138,7 @@ def rescore_command(
     """
     from knflow.apps.rescoring import read_hypotheses
 
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     hypotheses = read_hypotheses(reader_of(files, reading))
     for row in knflow.rescore(model, hypotheses, weight=weight, length_bonus=length_bonus):
         if n is None or row["rank"] <= n:
@@ -152,14 +158,14 @@ def rescore_command(
 @click.option(
     "--allow-host", multiple=True, metavar="NAME", help="Another name by which it may be reached."
 )
-@unit_flag
+@splitting_flags
 def serve_command(
-    model_path: str, host: str, port: int, allow_host: tuple[str, ...], unit: str | None
+    model_path: str, host: str, port: int, allow_host: tuple[str, ...], splitting: Splitting
 ) -> None:
     """Serve a web page and a JSON API. A rebuilt model is picked up by itself."""
     uvicorn = import_extra("uvicorn", "serve", "knflow serve")
     name = f"[{host}]" if ":" in host else host
-    app = knflow.create_app(model_path, unit=unit, allowed_hosts=[name, *allow_host])
+    app = knflow.create_app(model_path, **splitting, allowed_hosts=[name, *allow_host])
     try:
         listener = socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET

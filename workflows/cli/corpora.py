@@ -13,6 +13,7 @@ from knflow.errors import OptionError
 from knflow.options import TextOptions
 from knflow.runtime.files import replacing
 from workflows.cli.flags import (
+    Splitting,
     command,
     files_argument,
     flags_of,
@@ -20,7 +21,7 @@ from workflows.cli.flags import (
     reader_of,
     reading_flags,
     seed_flag,
-    unit_flag,
+    splitting_flags,
 )
 from workflows.operating.messages import reading_progress, say
 
@@ -45,7 +46,7 @@ from workflows.operating.messages import reading_progress, say
     metavar="FILE",
     help="Draw the distribution: .png, .svg or .pdf.",
 )
-@unit_flag
+@splitting_flags
 @reading_flags
 def filter_command(
     files: tuple[str, ...],
@@ -54,7 +55,7 @@ def filter_command(
     percentile: float | None,
     folder: Path | None,
     plot: Path | None,
-    unit: str | None,
+    splitting: Splitting,
     **reading: Any,
 ) -> None:
     """Keep the documents that the model finds most natural, by their perplexity per token.
@@ -68,7 +69,7 @@ def filter_command(
         raise OptionError("--split makes thirds, so it takes no --threshold or --percentile.")
     if plot:
         plots.check_plot_path(plot)
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     reader = reader_of(files, reading)
     seen = filtering.Distribution()
     batches = reading_progress(reader.documents(), reader)

@@ -15,6 +15,7 @@ from knflow.settings import PATH, SWITCH, Group, Kind, flag_of
 if TYPE_CHECKING:
     from knflow.text.reader import Reader
 
+Splitting = dict[str, Any]
 Decorator = Callable[[Any], Any]
 _METAVARS = {"integer range": "N", "float": "X"}
 
@@ -99,11 +100,31 @@ model_flag = click.option(
     metavar="MODEL",
     help="An output folder, or any model file.",
 )
-unit_flag = click.option(
-    "--unit",
-    type=click.Choice(["char", "word"]),
-    help="The unit of an ARPA file from another toolkit. By default its vocabulary tells.",
-)
+
+
+def _note_splitting(ctx: click.Context, parameter: click.Parameter, value: str | None) -> None:
+    ctx.params.setdefault("splitting", {})[parameter.name] = value
+
+
+def splitting_flags(function: Any) -> Any:
+    """Add the flags that say how to split text for another toolkit's model, as `splitting`."""
+    flags = {
+        "--normalize": (
+            click.Choice(["nfkc", "ccnet"]),
+            "Normalise text first, as that model's was.",
+        ),
+        "--tokenizer": (click.Path(), "The SentencePiece model that splits text for it."),
+        "--unit": (
+            click.Choice(["char", "word", "kenlm", "sentencepiece"]),
+            "The unit of a model from another toolkit. By default its vocabulary tells.",
+        ),
+    }
+    for flag, (kind, text) in flags.items():
+        settings: dict[str, Any] = {"callback": _note_splitting, "expose_value": False}
+        function = click.option(flag, type=kind, help=text, **settings)(function)
+    return function
+
+
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 seed_flag = click.option(
     "--seed",

@@ -12,6 +12,7 @@ from knflow.options import MAX_ORDER, SMOOTHERS, ComponentOptions, LayoutOptions
 from knflow.runtime.files import replacing
 from knflow.settings import one_of, several, whole
 from workflows.cli.flags import (
+    Splitting,
     command,
     config_flag,
     corpus_flag,
@@ -24,7 +25,7 @@ from workflows.cli.flags import (
     reading_flags,
     scheduler_flag,
     seed_flag,
-    unit_flag,
+    splitting_flags,
 )
 from workflows.cli.luigi_import import import_luigi
 from workflows.operating.messages import say
@@ -65,7 +66,7 @@ def _cache(description: str) -> "knflow.Cache":
     type=click.Path(),
     help="By default mixture.json, or merged.arpa with --merge.",
 )
-@unit_flag
+@splitting_flags
 @reading_flags
 @json_flag
 def mix_command(
@@ -76,7 +77,7 @@ def mix_command(
     add_cache: tuple[str, ...],
     merge: bool,
     output: str | None,
-    unit: str | None,
+    splitting: Splitting,
     as_json: bool,
     **reading: Any,
 ) -> None:
@@ -97,7 +98,7 @@ def mix_command(
         "--weights", lambda text: list(map(float, text.replace(",", " ").split())), weights
     )
     held_out = reader_of([tune], reading).lines() if tune else None
-    opened = [knflow.Model(path, unit=unit) for path in models]
+    opened = [knflow.Model(path, **splitting) for path in models]
     mixture = knflow.mix(opened, tune=held_out, weights=given or None, cache=caches)
     found = [weight for _, weight in mixture.components]
     (knflow.mix(opened, weights=found, cache=caches, merge=True) if merge else mixture).save(output)

@@ -7,8 +7,9 @@ from typing import Any
 import click
 
 import knflow
-from knflow.options import LayoutOptions, RunOptions
+from knflow.options import ConvertOptions, RunOptions
 from workflows.cli.flags import (
+    Splitting,
     bos_flag,
     command,
     files_argument,
@@ -19,7 +20,7 @@ from workflows.cli.flags import (
     print_table,
     reader_of,
     reading_flags,
-    unit_flag,
+    splitting_flags,
 )
 from workflows.operating.messages import reading_progress, say
 
@@ -42,10 +43,16 @@ def _note_scores(model: "knflow.Model") -> None:
     help="Rank by smoothed probability (the default), or by raw counts.",
 )
 @bos_flag
-@unit_flag
+@splitting_flags
 @json_flag
 def predict_command(
-    text: str | None, model_path: str, k: int, mode: str, bos: bool, unit: str | None, as_json: bool
+    text: str | None,
+    model_path: str,
+    k: int,
+    mode: str,
+    bos: bool,
+    splitting: Splitting,
+    as_json: bool,
 ) -> None:
     """Show the most likely tokens after TEXT.
 
@@ -54,7 +61,7 @@ def predict_command(
     from knflow.formats.kinds import SQLITE_NAME, model_file
 
     # For a few predictions the database's index is quickest: it needs no kernels loaded.
-    model = knflow.Model(model_file(model_path, prefer=SQLITE_NAME), unit=unit)
+    model = knflow.Model(model_file(model_path, prefer=SQLITE_NAME), **splitting)
     _note_scores(model)
     if text is None and sys.stdin.isatty():
         from workflows.cli.prompt import Prompt
@@ -102,7 +109,7 @@ def _print_explanation(tokens: list[Any]) -> None:
 @click.option(
     "--explain", is_flag=True, help="Show each token's counts, discount, back-off and shares."
 )
-@unit_flag
+@splitting_flags
 @reading_flags
 @json_flag
 def score_command(
@@ -111,7 +118,7 @@ def score_command(
     bos: bool,
     eos: bool,
     explain: bool,
-    unit: str | None,
+    splitting: Splitting,
     as_json: bool,
     **reading: Any,
 ) -> None:
@@ -123,7 +130,7 @@ def score_command(
     from knflow.query.model import scorer_of
     from knflow.query.texts import line_scores
 
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     reader = reader_of(files, reading)
     _note_scores(model)
     label = "log10_probability" if model.info.is_normalised else "log10_score"
@@ -148,17 +155,17 @@ def score_command(
 @command("perplexity", "knflow perplexity test.txt --json")
 @files_argument
 @model_flag
-@unit_flag
+@splitting_flags
 @reading_flags
 @json_flag
 def perplexity_command(
-    files: tuple[str, ...], model_path: str, unit: str | None, as_json: bool, **reading: Any
+    files: tuple[str, ...], model_path: str, splitting: Splitting, as_json: bool, **reading: Any
 ) -> None:
     """Print a model's perplexity on FILES, or on standard input."""
     from knflow.query.model import scorer_of
     from knflow.query.texts import evaluate_chunks
 
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     reader = reader_of(files, reading)
     chunks = reading_progress(reader.chunks(_CHUNK_BYTES), reader)
     figures = asdict(evaluate_chunks(scorer_of(model), chunks))
@@ -174,17 +181,18 @@ def perplexity_command(
 @command("info", "knflow info -m model.knm --verify")
 @model_flag
 @click.option("--verify", is_flag=True, help="Read the whole model, and test its checksums.")
-@unit_flag
+@splitting_flags
 @json_flag
-def info_command(model_path: str, verify: bool, unit: str | None, as_json: bool) -> None:
+def info_command(model_path: str, verify: bool, splitting: Splitting, as_json: bool) -> None:
     """Show a model's facts: its n-gram counts, discounts, options and input."""
-    from knflow.query.loading import verify_model
     from knflow.query.model import scorer_of
 
-    model = knflow.Model(model_path, unit=unit)
+    model = knflow.Model(model_path, **splitting)
     if verify:
-        verify_model(scorer_of(model))
+        scorer_of(model).verify()
     facts = {"path": str(model.path), "order": model.order, **model.info.as_json()}
+    if model.info.text.tokenizer:
+        facts["text"]["tokenizer"] = "kept in the model"
     if as_json:
         print_json(facts)
         return
@@ -195,9 +203,13 @@ def info_command(model_path: str, verify: bool, unit: str | None, as_json: bool)
 @command("convert", "knflow convert model.arpa.gz model.knm --quantize 8")
 @click.argument("source", type=click.Path(readable=False))
 @click.argument("target", type=click.Path(readable=False))
-@flags_of(LayoutOptions)
+@flags_of(ConvertOptions)
 @flags_of(RunOptions, only=["memory", "workers"])
-@unit_flag
-def convert_command(source: str, target: str, **settings: Any) -> None:
-    """Convert a model. TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm or .sqlite."""
-    knflow.convert(source, target, **settings)
+@splitting_flags
+def convert_command(source: str, target: str, splitting: Splitting, **settings: Any) -> None:
+    """Convert a model, and perhaps prune it.
+
+    TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm, .sqlite, or for KenLM's binary
+    format .binary, .bin or .klm. An ARPA file may come from a pipe, as /dev/stdin.
+    """
+    knflow.convert(source, target, **splitting, **settings)

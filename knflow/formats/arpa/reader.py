@@ -1,6 +1,7 @@
 """Read an ARPA file, as any toolkit or editor leaves it: in one pass, and on all cores."""
 
 import json
+import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -14,7 +15,8 @@ from knflow.errors import InputError, ModelError
 from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
 from knflow.estimate.tables import Level, rounded
 from knflow.formats.arpa.sections import Run, Sections, split_lines
-from knflow.formats.arpa.writer import COMMENT, IMPOSSIBLE
+from knflow.formats.arpa.writer import COMMENT
+from knflow.formats.backoff_view import IMPOSSIBLE
 from knflow.formats.foreign_words import ForeignWords, infer_unit
 from knflow.formats.info import ModelInfo
 from knflow.formats.parts import ModelParts
@@ -26,9 +28,16 @@ from knflow.text.decoding import undecoded_lines
 from knflow.text.specials import END, FIRST_TOKEN
 
 Result = TypeVar("Result")
-MISSING_UNK = -100.0  # What KenLM assumes.
+log = logging.getLogger("knflow")
 _ROUNDING = 1e-3  # Some toolkits round a probability of one to a little more.
 _COUNT = re.compile(rb"\s*ngram\s+(\d{1,3})\s*=\s*(\d{1,18})\s*", re.IGNORECASE)
+
+
+class Leniency(NamedTuple):
+    """How to mend a file. The defaults are KenLM's."""
+
+    missing_unknown: float = -100.0  # The log10 probability of <unk>, if it is not listed.
+    allows_positive: bool = False  # Whether a log10 probability above 0 is taken as 0.
 
 
 class _Rows(NamedTuple):
@@ -39,8 +48,9 @@ class _Rows(NamedTuple):
 
 
 class _Parser:
-    def __init__(self, path: Path, sections: Sections, workers: int) -> None:
-        self._path, self._sections, self._workers = path, sections, workers
+    def __init__(self, path: Path, workers: int = 1, leniency: Leniency | None = None) -> None:
+        self._path, self._sections, self._workers = path, Sections(_chunks(path)), workers
+        self._leniency, self.is_intermediate = leniency or Leniency(), False
         self.info: ModelInfo | None = None
         self.declared: list[int] = []
 
@@ -70,6 +80,12 @@ class _Parser:
             raise self.fail(self._sections.line, "expected ngram 1=COUNT")
 
     def _read_comment(self, text: bytes) -> None:
+        self.is_intermediate = text.strip() == b"iARPA"  # Its values lack the lower order's share.
+        if text.startswith(b"qARPA"):
+            raise ModelError(
+                f"{self._path} is in IRSTLM's quantised format, qARPA. "
+                "Make ARPA of it with: compile-lm --text=yes"
+            )
         if text.startswith(COMMENT):
             try:
                 self.info = ModelInfo.from_json(json.loads(text[len(COMMENT) :]))
@@ -93,14 +109,19 @@ class _Parser:
             problem = f"expected a number, {n} word(s) and perhaps a back-off weight"
             raise self.fail(run.first_line + bad, problem)
         numbers = numbers[:, :rows]
-        if len(impossible := np.flatnonzero(numbers[0] > _ROUNDING)):
+        if (
+            len(impossible := np.flatnonzero(numbers[0] > _ROUNDING))
+            and not self._leniency.allows_positive
+        ):
             line = run.first_line + int(lines[impossible[0]])
             raise self.fail(line, "the log10 probability is above 0")
         np.minimum(numbers[0], 0, out=numbers[0])
-        if self.info and self.info.smoothing not in ("imported", "merged"):  # knflow meant zero.
-            numbers[numbers <= IMPOSSIBLE] = -np.inf
+        log10s, backoffs = values = rounded(numbers)
+        if self.info and self.info.smoothing not in ("imported", "merged"):
+            values[values <= -99] = -np.inf  # That is how knflow 1.0 wrote zero.
+        values[values == IMPOSSIBLE] = -np.inf
         numbered = lines[:rows].view(np.uint32) + np.uint32(run.first_line % (1 << 32))
-        return _Rows(rounded(numbers[0]), rounded(numbers[1]), numbered, words[:size])
+        return _Rows(log10s, backoffs, numbered, words[:size])
 
     def expect(self, heading: bytes) -> None:
         line = self._sections.line
@@ -131,11 +152,16 @@ class _Parser:
         nothing = _Rows(*(np.empty(0, kind) for kind in ("f4", "f4", "u4", "u1")))
         rows = _Rows(*map(np.concatenate, zip(nothing, *self.section(1, lambda r: r), strict=True)))
         words = ForeignWords(rows.words)
-        if (times := np.bincount(words.ids, minlength=1)).max() > 1:
-            raise self.repeated(*rows.lines[words.ids == np.argmax(times)][:2])
+        ids, firsts = np.unique(words.ids, return_index=True)
+        if len(repeats := np.delete(np.arange(len(words.ids)), firsts)):
+            token = words.vocabulary.token(words.ids[repeats[0]])
+            log.warning(
+                "%s, line %d: %r is listed again; as in KenLM, its first line counts",
+                *(self._path, rows.lines[repeats[0]], token),
+            )
         log10s, backoffs = np.zeros((2, len(words.vocabulary)), np.float32)
-        log10s[:FIRST_TOKEN] = MISSING_UNK, 0, -np.inf
-        log10s[words.ids], backoffs[words.ids] = rows.log10_probabilities, rows.log10_backoffs
+        log10s[:FIRST_TOKEN] = self._leniency.missing_unknown, 0, -np.inf
+        log10s[ids], backoffs[ids] = rows.log10_probabilities[firsts], rows.log10_backoffs[firsts]
         if self.info and self.info.text.boundaries == "none":
             log10s[END] = -np.inf
         return words, log10s, backoffs
@@ -158,14 +184,26 @@ def _chunks(path: Path) -> Iterator[bytes]:
         raise ModelError(str(error)) from None
 
 
+def read_counts(path: Path) -> list[int]:
+    """Return the numbers of n-grams that a file's header promises."""
+    (parser := _Parser(path)).read_header()
+    return parser.declared
+
+
+def read_words(path: Path) -> ForeignWords:
+    """Return a file's words, with the order in which it lists them."""
+    (parser := _Parser(path)).read_header()
+    return parser.unigrams()[0]
+
+
 def read_arpa(
-    path: Path, unit: str | None, budget: Budget, scratch: Path | None = None
+    path: Path, budget: Budget, scratch: Path | None = None, leniency: Leniency | None = None
 ) -> ModelParts:
     """Read a whole model. What does not fit in the budget waits in the folder `scratch`.
 
-    Without `unit`, knflow's comment or the vocabulary tells it.
+    knflow's comment, or else the vocabulary, tells the text options.
     """
-    parser = _Parser(path, Sections(_chunks(path)), budget.workers)
+    parser = _Parser(path, budget.workers, leniency)
     parser.read_header()
     words, log10s, backoffs = parser.unigrams()
     unigrams, budget = Level.of_unigrams(log10s), budget.beside(words.vocabulary.cost)
@@ -178,13 +216,14 @@ def read_arpa(
         parser.section(n, partial(parser.add, assembly, words, n))
     parser.expect(b"end\\")
     try:
-        levels = assembly.finish().changed(lambda level: replace(level, counts=None))
+        levels = assembly.finish(parser.is_intermediate).changed(
+            lambda level: replace(level, counts=None)
+        )
     except RepeatedNgramError as error:
         raise parser.repeated(*error.args) from None
     boundaries = "sentence" if END in words.ids else "none"
     info = parser.info or ModelInfo(
         [], TextOptions(infer_unit(words.vocabulary), boundaries=boundaries)
     )
-    if unit:
-        info = replace(info, text=replace(info.text, unit=unit))
+    info = replace(info, unknown_word=words.unknown_word, encoding=words.encoding or info.encoding)
     return ModelParts.of(info, words.vocabulary, levels)

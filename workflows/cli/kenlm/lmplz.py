@@ -1,7 +1,6 @@
 """`knflow lmplz`: KenLM's command line, in front of knflow's graph."""
 
 import os
-import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -11,37 +10,42 @@ from typing import Any
 import click
 
 from knflow.errors import InputError, OptionError
-from knflow.options import MIN_MEMORY
-from knflow.runtime import machine
 from knflow.runtime.files import replacing
 from workflows.cli.flags import Command
+from workflows.cli.kenlm.arguments import memory_of, temporary_place
 from workflows.cli.luigi_import import import_luigi
 
-UNSUPPORTED = ("--intermediate", "--renumber", "--collapse_values", "--vocab_pad")
+UNSUPPORTED = ("--intermediate", "--renumber", "--collapse_values")
 _OPTIONAL_VALUES = {"--interpolate_unigrams": "1", "--discount_fallback": "0.5 1 1.5"}
 
 
 class _LmplzCommand(Command):
+    """It reads its arguments as loosely as lmplz does."""
+
+    def _in_full(self, argument: str) -> str:
+        """Any start of a long flag will do, if no other flag starts so."""
+        flag, equals, value = argument.partition("=")
+        flags = ["--help", *UNSUPPORTED, *(name for each in self.params for name in each.opts)]
+        found = [name for name in flags if name.startswith(flag)]
+        if not flag.startswith("--") or flag in flags or not found:
+            return argument
+        if len(found) > 1:
+            raise OptionError(f"{flag} could be {' or '.join(found)}. Write more of it.")
+        return found[0] + equals + value
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        kept: list[str] = []
+        for argument in args:  # Scripts leave a stray - or an empty argument.
+            if argument not in ("", "-") or kept[-1:] in (["--text"], ["--arpa"]):
+                kept.append(self._in_full(argument))
         completed = []
-        for argument, following in zip(args, [*args[1:], "-"], strict=False):
+        for argument, following in zip(kept, [*kept[1:], "-"], strict=False):
             if (flag := argument.partition("=")[0]) in UNSUPPORTED:
                 raise OptionError(f"lmplz's {flag} is not supported. Leave it out.")
             completed.append(argument)
             if argument in _OPTIONAL_VALUES and following.startswith("-"):
                 completed.append(_OPTIONAL_VALUES[argument])
         return super().parse_args(ctx, completed)
-
-
-def _memory(size: str | None) -> int | None:
-    """As sort(1) reads a size: kilobytes unless a unit or % follows."""
-    if size is None:
-        return None
-    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?)([%bKMGT]?)", size, re.IGNORECASE)):
-        raise OptionError(f"-S cannot be {size!r}. Give a size such as 2G or 80%.")
-    unit = match[2].upper() or "K"
-    factor = machine.memory() / 100 if unit == "%" else 1024 ** "BKMGT".index(unit)
-    return max(int(float(match[1]) * factor), MIN_MEMORY)
 
 
 def _ignored(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -76,6 +80,9 @@ def _ignored(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]
 @click.option(
     "--verbose_header", is_flag=True, help="Start the file with comments about its input."
 )
+@click.option(
+    "--vocab_pad", metavar="N", help="Take the vocabulary to have at least so many words."
+)
 @_ignored("--vocab_estimate")
 @_ignored("--minimum_block")
 @_ignored("--sort_block")
@@ -98,11 +105,9 @@ def lmplz_command(
     from workflows.operating.running import run_stages
 
     fallback = (flags["discount_fallback"] or "0.5 1 1.5").split()
-    place, prefix = (
-        (temp_prefix, "") if os.path.isdir(temp_prefix or "") else os.path.split(temp_prefix or "")
-    )
+    place, prefix = temporary_place(temp_prefix)
     with (
-        tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place or None) as folder,
+        tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place) as folder,
         snapshot(),
     ):
         compiled = CompileModel(
@@ -112,7 +117,8 @@ def lmplz_command(
             format="raw",
             unit="kenlm",
             order=flags["order"],
-            memory=_memory(flags["memory"]),
+            memory=memory_of(flags["memory"]),
+            vocab_pad=flags["vocab_pad"],
             prune=flags["prune"],
             prune_vocab=flags["limit_vocab_file"],
             discount_fallback=(*fallback, *fallback[-1:] * (3 - len(fallback))),
@@ -134,8 +140,10 @@ def lmplz_command(
         def write(file: Any) -> None:
             file.write(os.fsencode("".join(header * verbose_header)))
             trie = Trie.open(Path(folder, "model.knm"))
-            file.writelines(arpa_text(trie, compiled.build.budget.workers, comment=False))
+            file.writelines(arpa_text(trie, compiled.build.budget.workers, like_lmplz=True))
 
+        if arpa in (None, "-"):
+            arpa = None
         if arpa is None or (os.path.exists(arpa) and not os.path.isfile(arpa)):
             with open(arpa or sys.stdout.fileno(), "wb", closefd=bool(arpa)) as file:
                 write(file)

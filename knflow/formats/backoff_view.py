@@ -1,0 +1,114 @@
+"""A model as other toolkits take it: n-grams with finite values, and sentence boundaries."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from knflow.errors import ModelError
+from knflow.estimate.assembly import Assembly, Listing
+from knflow.estimate.tables import Level, stored_log10
+from knflow.formats.info import ModelInfo
+from knflow.formats.knm import Column
+from knflow.formats.parts import ModelParts
+from knflow.formats.trie import Trie
+from knflow.runtime.arrays import Ids, Log10s, Mask
+from knflow.runtime.parallel import Budget, ordered_map
+from knflow.text.specials import BEGIN, END, UNK
+
+Result = TypeVar("Result")
+# ARPA's custom for a probability of zero is -99. This is the next float32, so that knflow can tell
+# a zero of its own from another toolkit's -99, which stays a number.
+IMPOSSIBLE = np.float32(-99.0000076)
+_PIECE = 1 << 15
+
+
+class Entries(NamedTuple):
+    """Some n-grams of one order. At the top order, the last two columns are zero."""
+
+    ngrams: Ids
+    log10_probabilities: Log10s
+    log10_backoffs: Log10s
+    is_context: Mask  # Whether some n-gram extends it.
+
+    @property
+    def signed_backoffs(self) -> Log10s:
+        """The weights as KenLM stores them: -0 says that the n-gram never matters as a context."""
+        zeros = np.where(self.is_context, np.float32(0), np.float32(-0.0))
+        return np.where(self.log10_backoffs == 0, zeros, self.log10_backoffs)
+
+
+def check_expressible(info: ModelInfo) -> None:
+    """Raise ModelError for a model that is not a back-off model."""
+    if not info.is_normalised:
+        reason = "its scores are not probabilities, and contexts never seen carry a weight"
+    elif info.log10_uniform is not None and info.order > 1:
+        reason = "it never backs off to a shorter context"
+    else:
+        return
+    raise ModelError(
+        f"ARPA cannot express this {info.smoothing} model, nor can KenLM: {reason}. "
+        "Use .knm or .sqlite."
+    )
+
+
+def _finite(log10s: Log10s) -> Log10s:
+    return np.where(log10s == -np.inf, IMPOSSIBLE, log10s)
+
+
+class BackoffView:
+    """`counts` has the n-grams per order. KenLM loads nothing below order 2, so that is padded."""
+
+    def __init__(self, trie: Trie, padded: bool = True) -> None:
+        check_expressible(trie.info)
+        self.trie, self.info, self.vocabulary = trie, trie.info, trie.vocabulary
+        self.counts = list(trie.info.ngrams)
+        if padded or len(self._first_tokens.ngrams):
+            self.counts[1:2] = [sum(self.counts[1:2]) + len(self._first_tokens.ngrams)]
+
+    @cached_property
+    def _first_tokens(self) -> Entries:
+        """Without boundaries, a first token has its relative frequency. That is said after <s>."""
+        counts = np.zeros(1, np.int64)
+        if self.info.text.boundaries == "none" and self.trie.has(1, Column.COUNTS):
+            counts = self.trie.integers(1, Column.COUNTS)
+        seen = np.flatnonzero(counts).astype(np.int32)
+        log10s = stored_log10(counts[seen] / counts.sum())
+        ngrams = np.stack([np.full_like(seen, BEGIN), seen], 1)
+        return Entries(ngrams, log10s, np.zeros_like(log10s), np.zeros(len(seen), np.bool_))
+
+    def _entries(self, n: int, start: int, stop: int) -> Entries:
+        trie, log10s = self.trie, _finite(self.trie.floats(n, Column.LOG10S, start, stop))
+        backoffs, is_context = np.zeros_like(log10s), np.zeros(len(log10s), np.bool_)
+        if n < self.info.order:
+            backoffs = _finite(trie.floats(n, Column.BACKOFFS, start, stop))
+            is_context = np.diff(trie.children(n)[start : stop + 1]) > 0
+        if (n, start) == (1, 0) and self.info.text.boundaries == "none":
+            # Ending costs nothing; but to KenLM, another toolkit's missing </s> is an unknown word.
+            log10s[BEGIN], log10s[END] = 0, log10s[UNK] if self.info.smoothing == "imported" else 0
+            is_context[BEGIN] |= len(self._first_tokens.ngrams) > 0
+        return Entries(trie.ngrams(n, start, stop), log10s, backoffs, is_context)
+
+    def each(self, n: int, use: Callable[[Entries], Result], workers: int) -> Iterator[Result]:
+        """Hand the n-grams of one order to `use`, in pieces and on threads. Yields its results."""
+        pieces = self.trie.pieces(_PIECE, [n]) if n <= self.info.order else []
+        added = [use(self._first_tokens)] if n == 2 and len(self._first_tokens.ngrams) else []
+        return chain(added, ordered_map(lambda at: use(self._entries(*at)), pieces, workers, 2))
+
+    @cached_property
+    def unigrams(self) -> Entries:
+        return self._entries(1, 0, self.counts[0])
+
+    def as_parts(self, budget: Budget) -> ModelParts:
+        """Return the model that an export of this one would be to another toolkit."""
+        assembly = Assembly(
+            Level.of_unigrams(self.unigrams.log10_probabilities), self.counts, budget
+        )
+        for n in range(1, len(self.counts) + 1):
+            list(self.each(n, lambda each: assembly.add(Listing(*each[:3])), budget.workers))
+        text = replace(self.info.text, boundaries="sentence")
+        info = ModelInfo([], text, encoding=self.info.encoding)
+        return ModelParts.of(info, self.vocabulary, assembly.finish())

@@ -1,0 +1,198 @@
+"""Open a KenLM binary file in place, check it, and list the n-grams of a trie."""
+
+import mmap
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from knflow.errors import ModelError
+from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
+from knflow.estimate.tables import Level, rounded
+from knflow.formats.foreign_words import ForeignWords, encoding_of, infer_unit
+from knflow.formats.info import ModelInfo, damaged
+from knflow.formats.kenlm import records
+from knflow.formats.kenlm.layout import UNIGRAM_RECORD, WORD_SLOT, read_layout
+from knflow.formats.kenlm.vocabulary import HashedVocabulary
+from knflow.formats.parts import ModelParts
+from knflow.formats.trie import CHECKED_ON_OPENING
+from knflow.options import TextOptions
+from knflow.runtime.arrays import Array, Floats, Ids, Integers, as_bytes
+from knflow.runtime.parallel import Budget, ordered_map
+from knflow.text.detection import SAMPLE_BYTES
+from knflow.text.specials import END, FIRST_TOKEN, SPECIALS
+from knflow.text.vocabulary import Vocabulary
+
+_PIECE = 1 << 17
+_MOST_CHARACTERS = 1 << 16  # A larger vocabulary is taken to be of words, without being read.
+_CHECKED_BYTES = 1 << 20  # A file of up to this size is verified as it is opened.
+
+
+class KenlmFile:
+    """A mapped file. Opening a large one reads only its header and the ends of its parts."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("rb") as file:
+            self._mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self.layout = layout = read_layout(path, memoryview(self._mapped))
+        self._bytes = np.frombuffer(self._mapped, np.uint8)
+        self.words = self._bytes[layout.words_offset :] if layout.has_words else None
+        if self.words is not None and (self.words[:6].tobytes() != b"<unk>\0" or self.words[-1]):
+            raise damaged(path, "its list of words is cut off, or is not where its header says")
+        start, count = len(layout.header), layout.counts[0]
+        [stated] = self._column(start, 1, 8, "<u8").tolist()
+        ids = stated + 1 if layout.is_trie else stated >> 32
+        if not 0 < ids <= count + (not layout.is_trie):
+            raise damaged(path, "its vocabulary has the wrong size")
+        entries = stated if layout.is_trie else layout.slots(1)
+        lexicon = (self._bytes.ctypes.data + start + 8, entries, layout.is_trie, ids, 0, 0)
+        self.hashed = HashedVocabulary(path, lexicon, self.words)
+        if len(self._bytes) <= _CHECKED_BYTES:
+            self.verify()
+
+    def _column(self, offset: int, count: int, stride: int, dtype: str) -> Array:
+        return np.ndarray(count, dtype, self._bytes, offset, (stride,))
+
+    @cached_property
+    def orders(self) -> Integers:
+        """For kernels: see `records`."""
+        layout, address = self.layout, self._bytes.ctypes.data
+        rows = np.zeros((layout.order, records.COLUMNS), np.int64)
+        if not layout.is_trie:
+            rows[:, : records.WORD_BITS] = layout.tables
+            rows[:, records.ADDRESS] += address
+            return rows
+        rows[0, : records.WORD_BITS] = (
+            address + layout.unigrams_offset,
+            layout.counts[0],
+            UNIGRAM_RECORD,
+        )
+        for n, block in layout.blocks.items():
+            rows[n - 1] = (
+                *(address + block.offset, layout.counts[n - 1], block.record_bits),
+                *(block.word_bits, block.value_bits, block.next_bits),
+                *(address + block.array_offset, block.array_size),
+                *(block.bins_offset and address + block.bins_offset, layout.probability_bits),
+            )
+        return rows
+
+    @cached_property
+    def encoding(self) -> str | None:
+        """That of the words, if they are plainly in one other than UTF-8."""
+        if self.words is None:
+            return None
+        sample = self.words[-SAMPLE_BYTES:].tobytes().replace(b"\0", b"\n")
+        return encoding_of(sample[sample.index(b"\n") :])
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        """The words as UTF-8, by knflow's ids."""
+        if self.encoding is None:
+            return self.hashed
+        return Vocabulary(
+            self.hashed.data.decode(self.encoding, "surrogateescape").encode(
+                errors="surrogateescape"
+            )
+        )
+
+    @cached_property
+    def info(self) -> ModelInfo:
+        unit = "kenlm"
+        if len(self.hashed) <= _MOST_CHARACTERS and self.words is not None:
+            unit = "char" if infer_unit(self.vocabulary) == "char" else unit
+        elif len(self.hashed) <= _MOST_CHARACTERS:
+            known = np.count_nonzero(self.character_ids >= FIRST_TOKEN)
+            unit = "char" if known >= 0.9 * (len(self.hashed) - FIRST_TOKEN) else unit
+        text = TextOptions(unit, boundaries="sentence" if self.hashed.lexicon[-1] else "none")
+        counts = [len(self.hashed), *self.layout.counts[1:]]
+        bits = self.layout.probability_bits or None
+        return ModelInfo(counts, text, quantized=bits, encoding=self.encoding)
+
+    @cached_property
+    def character_ids(self) -> Ids:
+        """The id of each code point of Unicode's first three planes, as a word by itself."""
+        points = np.maximum(np.arange(0x30000, dtype="<u4"), ord(" "))
+        lines = np.stack([points, np.full_like(points, 10)], axis=1).tobytes()
+        text = lines.decode("utf-32-le", "surrogatepass").encode(errors="surrogatepass")
+        return self.hashed.ids_between(as_bytes(text), b"\n")
+
+    def release(self) -> None:
+        """Hand the file's pages back, so that one pass over it does not fill the memory."""
+        if len(self._bytes) > CHECKED_ON_OPENING and hasattr(mmap, "MADV_DONTNEED"):
+            self._mapped.madvise(mmap.MADV_DONTNEED)
+
+    def _pieces(self, sizes: dict[int, int]) -> Iterator[tuple[int, int, int]]:
+        for n, size in sizes.items():
+            for start in range(0, size, _PIECE):
+                yield n, start, min(start + _PIECE, size)
+                self.release()
+
+    def _records(self, n: int, start: int, stop: int) -> tuple[Ids, Floats]:
+        ngrams, values = np.empty((stop - start, n), np.int32), np.empty((2, stop - start))
+        path = np.empty(n, np.int64)
+        if records.list_records(self.orders, start, ngrams, values, path) < len(ngrams):
+            raise damaged(self.path, f"its n-grams of order {n} do not fit together")
+        self._check_values(n, values)
+        return ngrams, values
+
+    def _check_values(self, n: int, values: Array) -> None:
+        if np.isnan(values).any():
+            raise damaged(self.path, f"a value of order {n} is not a number")
+
+    def verify(self) -> None:
+        """Read the whole file. It has no checksums, so only damage to its structure is found."""
+        if self.words is not None:
+            found = self.hashed.ids_between(self.hashed.array, b"\n")[FIRST_TOKEN:]
+            missing = self.hashed.take(np.flatnonzero(found < FIRST_TOKEN)[:9] + FIRST_TOKEN)
+            if not set(missing.tokens) <= {*SPECIALS, "<UNK>"}:  # Those may be listed twice.
+                raise damaged(self.path, "its words do not match their hashes")
+        if self.layout.is_trie:
+            for piece in self._pieces(dict(enumerate(self.layout.counts, 1))):
+                self._records(*piece)
+            return
+        tables, used = self.layout.tables, [0] * self.layout.order
+        for n, start, stop in self._pieces({n: each.slots for n, each in enumerate(tables, 1)}):
+            offset, _, size = tables[n - 1]
+            place = (offset + start * size, stop - start, size)
+            used[n - 1] += np.count_nonzero(self._column(*place, "<u8"))
+            self._check_values(n, self._column(place[0] + 8 * (n > 1), *place[1:], "<f4"))
+        words = self._column(len(self.layout.header) + 8, self.layout.slots(1), WORD_SLOT, "<u8")
+        if words.all() or not all(
+            0 < count <= found < table.slots or count == found == 0
+            for count, found, table in zip(
+                self.layout.counts[1:], used[1:], tables[1:], strict=True
+            )
+        ):
+            raise damaged(self.path, "its hash tables do not hold what its header says")
+
+    def parts(self, budget: Budget, scratch: Path | None = None) -> ModelParts:
+        """Read a trie whole. What does not fit in the budget waits in the folder `scratch`."""
+        if not self.layout.is_trie:
+            raise ModelError(
+                f"{self.path} is a probing file, which stores only the hashes of its n-grams, so "
+                "they cannot be listed or converted. Use the ARPA file that it was made from."
+            )
+        words, counts = ForeignWords(self.hashed.array), self.layout.counts
+        new_ids = np.zeros(counts[0], np.int32)
+        new_ids[self.hashed.file_ids(np.arange(len(self.hashed), dtype=np.int32))] = words.ids
+        new_ids[0] = 0
+
+        def listing(piece: tuple[int, int, int]) -> Listing:
+            ngrams, values = self._records(*piece)
+            return Listing(new_ids.take(ngrams), *rounded(values + 0))
+
+        first = listing((1, 0, self.hashed.lexicon[3]))
+        log10s = np.zeros(len(words.vocabulary), np.float32)
+        log10s[END], log10s[first.ngrams[:, 0]] = -np.inf, first.log10_probabilities
+        budget = budget.beside(words.vocabulary.cost)
+        assembly = Assembly(Level.of_unigrams(log10s), list(counts), budget, scratch)
+        assembly.add(first)
+        pieces = self._pieces(dict(enumerate(counts[1:], 2)))
+        for _ in ordered_map(lambda piece: assembly.add(listing(piece)), pieces, budget.workers):
+            pass
+        try:
+            return ModelParts.of(self.info, words.vocabulary, assembly.finish())
+        except RepeatedNgramError:
+            raise damaged(self.path, "it has an n-gram twice") from None

@@ -1,0 +1,157 @@
+"""Write KenLM's reversed trie, one partition at a time.
+
+Its records are sorted from the newest word to the oldest, which is the order of knflow's contexts.
+So each n-gram goes through a shuffle as a context, with its two values. The orders are taken from
+the top down, and each tells the one below how many children its records have, in rows that have a
+successor and so sort just after the record's own.
+"""
+
+from functools import partial
+from typing import IO
+
+import numpy as np
+
+from knflow.estimate.partitioned import token_weights
+from knflow.estimate.plan import Plan
+from knflow.estimate.shuffle import CONTEXT, Shuffle, rows_of
+from knflow.estimate.tables import Level
+from knflow.formats.backoff_view import IMPOSSIBLE, BackoffView, Entries
+from knflow.formats.kenlm.layout import Layout
+from knflow.formats.knm import Column
+from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
+from knflow.runtime.arrays import Array, Bytes, Ids, Integers, Log10s, offsets_of
+from knflow.runtime.intrinsics import load, store
+from knflow.runtime.kernels import kernel
+from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.spool import Spool
+
+_UNIGRAM = np.dtype([("log10", "<f4"), ("backoff", "<f4"), ("next", "<u8")])
+
+
+@kernel
+def pack_records(fields: Integers, widths: Integers, at: int, out: Bytes) -> None:
+    """From the bit `at` of zeroed bytes, write each column of `fields` as a record."""
+    for record in range(fields.shape[1]):
+        for field in range(len(fields)):
+            address, value = out.ctypes.data + (at >> 3), fields[field, record]
+            store(address, load(address) | (value & (1 << widths[field]) - 1) << (at & 7))
+            at += widths[field]
+
+
+class _BlockWriter:
+    """Writes one order above the unigrams, as its records arrive in order."""
+
+    def __init__(self, file: IO[bytes], layout: Layout, n: int, sample: list[Log10s]) -> None:
+        """`sample` has some of the order's probabilities, and some of its back-off weights."""
+        self._file, self._layout, self._block = file, layout, layout.blocks[n]
+        self._is_top, self._records, self._children, self._last_byte = n == layout.order, 0, 0, 0
+        self._array = np.zeros(self._block.array_size, "<u8")
+        if self._block.array_size:
+            file.seek(self._block.offset - 8 * self._block.array_size - 15)
+            file.write(bytes([0, layout.array_bits]))
+        if layout.is_quantized:
+            exact = [float(IMPOSSIBLE)] * (min(layout.probability_bits, layout.backoff_bits) > 2)
+            self._bins = choose_bins(sample[0], 1 << layout.probability_bits, exact)
+            weights = sample[1][sample[1] != 0]
+            self._weights = choose_bins(weights, (1 << layout.backoff_bits) - 2, exact)
+            file.seek(self._block.bins_offset)
+            file.write(self._bins.data)
+            file.write(b"" if self._is_top else np.float32([-0.0, 0, *self._weights]).tobytes())
+
+    def _values(self, log10s: Log10s, backoffs: Log10s) -> list[tuple[Array, int]]:
+        """The fields between a record's word and its pointer, with their widths."""
+        if not self._layout.is_quantized:
+            return [(log10s.view(np.int32), 31), (backoffs.view(np.int32), 32)][: 2 - self._is_top]
+        codes = np.where(
+            backoffs == 0, ~np.signbit(backoffs), nearest_bins(self._weights, backoffs) + 2
+        )
+        probabilities = (nearest_bins(self._bins, log10s), self._layout.probability_bits)
+        return [(codes, self._layout.backoff_bits), probabilities][self._is_top :]
+
+    def add(self, words: Ids, log10s: Log10s, backoffs: Log10s, children: Integers) -> None:
+        block, pointers = self._block, self._children + offsets_of(children)
+        columns = [(words, block.word_bits), *self._values(log10s, backoffs)]
+        fields, widths = zip(*columns, (pointers[:-1], block.next_bits), strict=True)
+        start, skipped = divmod(self._records * block.record_bits, 8)
+        whole = (skipped + len(words) * block.record_bits) // 8
+        out = np.zeros(whole + 9, np.uint8)
+        out[0] = self._last_byte
+        pack_records(np.array(fields, np.int64), np.array(widths), skipped, out)
+        self._file.seek(block.offset + start)
+        self._file.write(out[: whole + 1].data)
+        tops = pointers[:-1] >> block.next_bits  # Entry j counts the records with a top below j.
+        self._array += np.searchsorted(tops, np.arange(len(self._array))).astype("<u8")
+        self._records += len(words)
+        self._children, self._last_byte = int(pointers[-1]), int(out[whole])
+
+    def finish(self) -> None:
+        """Add the record that only ends the last one's children."""
+        if not self._is_top:
+            nothing = np.zeros(1, np.float32)
+            self.add(np.zeros(1, np.int32), nothing, nothing, np.zeros(1, np.int64))
+            self._file.seek(self._block.array_offset)
+            self._file.write(self._array.data)
+
+
+def _plan(view: BackoffView, word_of: Integers, budget: Budget) -> Plan:
+    trie = view.trie
+    counts = trie.integers(1, Column.COUNTS) if trie.has(1, Column.COUNTS) else None
+    weights = token_weights(Level.of_unigrams(view.unigrams.log10_probabilities, counts))
+    return Plan.balanced(weights[word_of], budget.pieces(2 * max(view.counts), len(view.counts)))
+
+
+def write_trie(
+    view: BackoffView,
+    hashes: Integers,
+    layout: Layout,
+    file: IO[bytes],
+    budget: Budget,
+    spool: Spool,
+) -> Integers:
+    """Write the vocabulary and the n-grams. Returns the word of each of the file's ids."""
+    word_of = np.append(0, np.argsort(hashes[1:].view(np.uint64)) + 1)
+    id_of = np.empty(len(hashes), np.int32)
+    id_of[word_of] = np.arange(len(hashes))
+    file.seek(len(layout.header))
+    file.write(np.append(len(hashes) - 1, hashes[word_of[1:]]).data)
+    if layout.is_quantized:
+        file.write(bytes([2, layout.probability_bits, layout.backoff_bits]))
+    plan = _plan(view, word_of, budget)
+    shuffle, bigrams_of = Shuffle(plan, len(hashes), spool), np.zeros(len(hashes), np.int64)
+
+    def distribute(n: int, entries: Entries) -> Log10s:
+        values = np.array([entries.log10_probabilities, entries.signed_backoffs])
+        shuffle.send(n + 1, rows_of(id_of.take(entries.ngrams), True, *values))
+        return values[:, :: view.counts[n - 1] // SAMPLE + 1].copy()
+
+    def records(n: int, partition: int) -> tuple[Ids, Integers]:
+        """A partition's own rows, in order, and how many children each has."""
+        rows = shuffle.receive_sorted(partition, n + 1, n + 3)
+        is_own = rows[:, n] == CONTEXT
+        owner = np.cumsum(is_own)[~is_own] - 1
+        children = np.bincount(owner, rows[~is_own, n + 1], np.count_nonzero(is_own))
+        rows = rows.compress(is_own, axis=0)
+        if n > 2 and len(rows):
+            starts = np.flatnonzero(np.append(True, (rows[1:, 1:n] != rows[:-1, 1:n]).any(axis=1)))
+            parents, sizes = rows[starts, 1 : n + 1], np.diff(starts, append=len(rows)).astype("i4")
+            shuffle.send(n, rows_of(parents, False, sizes, sizes))
+        return rows, children.astype(np.int64)
+
+    for n in range(layout.order, 1, -1):
+        samples = [
+            np.empty((2, 0), np.float32),
+            *view.each(n, partial(distribute, n), budget.workers),
+        ]
+        writer = _BlockWriter(file, layout, n, list(np.concatenate(samples, axis=1)))
+        for rows, children in ordered_map(partial(records, n), range(len(plan)), budget.workers):
+            writer.add(rows[:, 0], *rows[:, n + 1 :].T.copy().view(np.float32), children)
+            if n == 2:
+                np.add.at(bigrams_of, rows[:, 1], 1)
+        writer.finish()
+    unigrams = np.zeros(len(hashes) + 1, _UNIGRAM)
+    unigrams["log10"][id_of] = view.unigrams.log10_probabilities
+    unigrams["backoff"][id_of] = view.unigrams.signed_backoffs
+    unigrams["next"] = offsets_of(bigrams_of)
+    file.seek(layout.unigrams_offset)
+    file.write(unigrams.tobytes())
+    return word_of

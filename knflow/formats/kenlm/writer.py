@@ -1,0 +1,73 @@
+"""Write a KenLM binary file, inside a budget."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from knflow.errors import ModelError
+from knflow.formats.backoff_view import BackoffView
+from knflow.formats.kenlm.hashing import hash_lines
+from knflow.formats.kenlm.layout import PROBING, STOCK_ORDER, Layout
+from knflow.formats.kenlm.probing_writer import write_probing
+from knflow.formats.kenlm.trie_writer import write_trie
+from knflow.formats.trie import Trie
+from knflow.options import TextOptions
+from knflow.runtime.parallel import Budget
+from knflow.runtime.spool import Spool
+from knflow.text.vocabulary import Vocabulary
+
+log = logging.getLogger("knflow")
+
+
+@dataclass(frozen=True)
+class BinaryOptions:
+    """The choices of KenLM's build_binary."""
+
+    structure: str = "probing"  # Or "trie".
+    probability_bits: int = 0  # -q and -b: the quantisation of a trie, or 0 for none.
+    backoff_bits: int = 0
+    array_bits: int | None = None  # -a: compress a trie's pointers, by up to so many bits.
+    multiplier: float = 1.5  # -p: the slots per n-gram of a probing file.
+    has_words: bool = True  # Not with -v.
+
+    def layout(self, counts: list[int]) -> Layout:
+        if self.structure == "probing":
+            return Layout(tuple(counts), PROBING, self.multiplier, self.has_words)
+        bits = self.probability_bits, self.backoff_bits
+        return Layout.of_trie(tuple(counts), self.has_words, bits, self.array_bits)
+
+
+def _as_imported(trie: Trie) -> Vocabulary:
+    """The words in the encoding that they came in, since KenLM's users query with those bytes."""
+    if not trie.vocabulary.array.all():
+        raise ModelError("a word has a NUL byte, which KenLM's files cannot hold. Use .knm.")
+    if trie.info.encoding is None:
+        return trie.vocabulary
+    return Vocabulary(trie.vocabulary.data.decode().encode(trie.info.encoding))
+
+
+def write_binary(
+    trie: Trie, file: IO[bytes], options: BinaryOptions, budget: Budget, scratch: Path | None
+) -> None:
+    """`file` is empty, and open to read too. What does not fit in the budget waits in `scratch`."""
+    view, words = BackoffView(trie), _as_imported(trie)
+    layout, budget = options.layout(view.counts), budget.beside(words.cost)
+    if layout.order > STOCK_ORDER:
+        log.warning(
+            "the order is %d, and a stock KenLM loads only up to %d. Compile it with "
+            "KENLM_MAX_ORDER=%d, or pass --order %d.",
+            *(layout.order, STOCK_ORDER, layout.order, STOCK_ORDER),
+        )
+    if trie.info.text not in map(TextOptions, ("char", "word", "kenlm")):
+        log.warning("KenLM's files do not keep text options; apply them to the text that you score")
+    hash_lines(words.array, words.offsets, hashes := np.empty(len(words), np.int64))
+    file.write(layout.header)
+    file.truncate(layout.words_offset)
+    with Spool(budget.spare, scratch) as spool:
+        write = write_trie if layout.is_trie else write_probing
+        words = words.take(write(view, hashes, layout, file, budget, spool))
+    file.seek(layout.words_offset)
+    file.write(words.data.replace(b"\n", b"\0") if layout.has_words else b"")

@@ -1,0 +1,30 @@
+"""Replace log10 probabilities and back-off weights by a few representative values."""
+
+import numpy as np
+
+from knflow.estimate.tables import rounded
+from knflow.runtime.arrays import Integers, Log10s
+
+SAMPLE = 1 << 18  # About so many values of an order are enough to choose its bins from.
+
+
+def choose_bins(sample: Log10s, size: int, exact: list[float]) -> Log10s:
+    """So many values, in order, to stand in for `sample`: those in `exact`, and means by Lloyd's method."""
+    values = np.sort(sample[np.isfinite(sample) & ~np.isin(sample, exact)]).astype(np.float64)
+    free, bins = size - len(exact), np.unique(values)
+    if len(bins) > free:
+        sums = np.append(0, np.cumsum(values))
+        bins = bins[np.linspace(0, len(bins) - 1, 2 * free + 1).astype(np.int64)[1::2]]
+        for _ in range(30):
+            cuts = np.searchsorted(values, [-np.inf, *(bins[1:] + bins[:-1]) / 2, np.inf])
+            sizes = np.diff(cuts)
+            bins = np.where(sizes, np.diff(sums[cuts]) / np.maximum(sizes, 1), bins)
+    chosen = np.sort(rounded(np.append(bins, exact or [0.0] * (not len(bins)))))
+    return np.pad(chosen, (0, size - len(chosen)), "edge")
+
+
+def nearest_bins(bins: Log10s, values: Log10s) -> Integers:
+    """Return the index of the bin that stands in for each value."""
+    # Only the impossible may become impossible: the first border lies just above minus infinity.
+    borders = np.maximum((bins[1:] + bins[:-1]) / 2, np.finfo(np.float32).min)
+    return np.searchsorted(borders, values)

@@ -1,0 +1,116 @@
+"""An n-gram model in one of KenLM's binary files, queried where it lies."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from knflow.errors import ModelError
+from knflow.formats.info import damaged
+from knflow.formats.kenlm.reader import KenlmFile
+from knflow.formats.trie import Trie
+from knflow.options import MAX_ORDER
+from knflow.query import kenlm_kernels as kernels
+from knflow.query.line_scoring import LineScorer
+from knflow.query.native_scorer import NativeScorer
+from knflow.query.scorer import Best, best_of, no_counts, recent
+from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.runtime.parallel import Budget
+from knflow.text.specials import BEGIN, END
+from knflow.text.tokenizer import Encoder
+from knflow.text.vocabulary import Vocabulary
+
+_SPAN = 1 << 12  # The tokens that are scored together, so that their cells stay in the cache.
+
+
+class KenlmScorer(NativeScorer):
+    """A file's n-grams are found from their newest word, so predicting scores the vocabulary."""
+
+    def __init__(self, file: KenlmFile) -> None:
+        super().__init__(info := file.info)
+        self.file, self.tables = file, (file.orders, file.hashed.lexicon)
+        self._splits_natively = file.encoding is None or info.text.unit == "char"
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return self.file.vocabulary
+
+    @property
+    def stored_words(self) -> Vocabulary:
+        return self.file.hashed
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        if self.file.words is None and self.info.text.unit == "char":
+            return Encoder(self.vocabulary, self.info.text, self.file.character_ids)
+        return Encoder(self.vocabulary, self.info.text)
+
+    @cached_property
+    def _trie(self) -> Trie:
+        from knflow.formats.knm_fast import trie_of
+
+        return trie_of(self.file.parts(Budget.of()))
+
+    def as_trie(self) -> Trie:
+        """Raises ModelError for a probing file, whose n-grams cannot be listed."""
+        return self._trie
+
+    def verify(self) -> None:
+        self.file.verify()
+
+    def stepping(self) -> tuple[Callable[..., float], Any, Any]:
+        return kernels.advance, *self.tables
+
+    def damage(self) -> ModelError:
+        return damaged(self.file.path, "a table has no empty slot, or a value is not a number")
+
+    def line_scorer(self, splitting: int, roles: Ids) -> LineScorer:
+        return LineScorer(
+            kernels.score_kenlm_line,
+            self.tables,
+            kernels.line_scratch,
+            splitting,
+            roles,
+            self.damage,
+        )
+
+    def matches(self, ids: Ids, bos: bool, separator: int = END) -> tuple[Floats, Ids]:
+        log10s, lengths = np.empty(len(ids)), np.empty(len(ids), np.int32)
+        cells, found = kernels.cells_for(_SPAN + MAX_ORDER), np.empty(_SPAN + MAX_ORDER)
+        for start in range(0, len(ids), _SPAN):
+            lead = min(start, self.info.order)  # These are scored again, only to be the history.
+            piece = ids[start - lead : start + _SPAN]
+            if np.isnan(kernels.score_stream(*self.tables, piece, bos, separator, cells, found)):
+                raise self.damage()
+            log10s[start : start + _SPAN] = found[lead : len(piece)]
+            lengths[start : start + _SPAN] = cells[lead : len(piece), kernels.MATCHED]
+        return log10s, lengths
+
+    def score(self, ids: Ids, bos: bool) -> Floats:
+        return self.matches(ids, bos)[0]
+
+    def distribution(self, history: Sequence[int]) -> Floats:
+        context = np.array(recent(history, self.info.order), np.int32)
+        tokens, log10s = (
+            np.arange(self.info.ngrams[0], dtype=np.int32),
+            np.zeros(self.info.ngrams[0]),
+        )
+        kernels.score_each(
+            *self.tables, context, tokens, np.zeros((2, MAX_ORDER), np.int64), log10s
+        )
+        if np.isnan(log10s).any():
+            raise self.damage()
+        log10s[[BEGIN] if self.has_boundaries else [BEGIN, END]] = -np.inf
+        return log10s
+
+    @cached_property
+    def _in_code_point_order(self) -> Integers:
+        """An id for each distinct token. Ties are broken in this order, as in any other model."""
+        return np.unique(Vocabulary.of_lines(self.vocabulary.array)[1], return_index=True)[1]
+
+    def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
+        if by_count:
+            raise no_counts()
+        order = self._in_code_point_order
+        return [(int(order[at]), p) for at, p in best_of(self.distribution(history)[order], k)]

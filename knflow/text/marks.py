@@ -1,0 +1,38 @@
+"""Marks: the few longer tokens, such as <space> or SIL, in another toolkit's character model."""
+
+import re
+
+import numpy as np
+
+from knflow.runtime.arrays import group_sums
+from knflow.text.specials import FIRST_TOKEN
+from knflow.text.vocabulary import Vocabulary
+
+_BRACKETED = re.compile(r"<.+>|\[.+\]|\{.+\}")
+_MOST_MARKS = 2000
+_CHARACTERS_PER_BARE_MARK = 4
+
+
+def marks_of(vocabulary: Vocabulary) -> list[str] | None:
+    """Return the marks of a character model's vocabulary, or None if it is one of words.
+
+    Marks in brackets may be many. Bare ones must be ASCII, and few beside the characters.
+    """
+    characters = group_sums(vocabulary.array & 0xC0 != 0x80, vocabulary.offsets) - 1
+    longer = np.flatnonzero(characters > 1)[FIRST_TOKEN:]
+    if len(longer) > _MOST_MARKS:
+        return None
+    marks = list(map(vocabulary.token, longer.tolist()))
+    bare = [mark for mark in marks if not _BRACKETED.fullmatch(mark)]
+    is_few = len(bare) * _CHARACTERS_PER_BARE_MARK <= len(vocabulary) - FIRST_TOKEN - len(marks)
+    return marks if is_few and all(map(str.isascii, bare)) else None
+
+
+def pattern_of(marks: list[str]) -> str:
+    """Return a pattern for marks: in brackets they count anywhere, and bare only between spaces."""
+    return "|".join(
+        re.escape(mark)
+        if _BRACKETED.fullmatch(mark)
+        else rf"(?<![^ \t\r\n]){re.escape(mark)}(?![^ \t\r\n])"
+        for mark in sorted(marks, key=len, reverse=True)
+    )

@@ -1,0 +1,1 @@
+"""Commands that take the arguments of KenLM's programs, and print what they print."""

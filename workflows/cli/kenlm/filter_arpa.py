@@ -1,0 +1,48 @@
+"""`knflow filter_arpa`: the mode of KenLM's `filter` that speech recipes use."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from knflow.errors import OptionError
+from workflows.cli.flags import command
+
+_ACCEPTED = ("single", "arpa", "threads:", "batch_size:")
+
+
+@command("filter_arpa", "knflow filter_arpa single model:lm.arpa filtered.arpa < words.txt")
+@click.argument("words", nargs=-1, required=True, metavar="single model:FILE|vocab:FILE OUTPUT")
+def filter_arpa_command(words: tuple[str, ...]) -> None:
+    """Keep the n-grams whose words are all in a list, as KenLM's `filter single` does.
+
+    One of the model and the list is named, and the other comes from standard input. No value
+    changes, so the result does not sum to one; that of `convert --prune-vocab` does.
+    """
+    from knflow.estimate.editing import with_only
+    from knflow.formats.arpa.writer import arpa_text
+    from knflow.formats.conversion import as_parts, as_trie, read_ngram_model
+    from knflow.formats.parts import ModelParts
+    from knflow.runtime.arrays import as_bytes
+    from knflow.runtime.files import replacing
+    from knflow.runtime.parallel import Budget
+
+    *modes, named, output = ("", "", *words)
+    kind, _, name = named.partition(":")
+    if "single" not in modes or not all(m.startswith(_ACCEPTED) for m in filter(None, modes)):
+        raise OptionError("of KenLM's filter, only the mode single for ARPA files is supported.")
+    if kind not in ("model", "vocab"):
+        raise OptionError("name model:FILE or vocab:FILE, and then the file to write.")
+    listed = sys.stdin.buffer.read() if kind == "model" else Path(name).read_bytes()
+    room = (Budget.of(), Path(output).parent)
+    source = Path(name if kind == "model" else "/dev/stdin")
+    parts = as_parts(read_ngram_model(source, {}, *room), *room)
+    vocabulary = parts.vocabulary
+    # As in KenLM, tags such as <unk> always stay.
+    kept = vocabulary.array[vocabulary.offsets[:-1]] == ord("<")
+    kept &= vocabulary.array[vocabulary.offsets[1:] - 2] == ord(">")
+    kept[vocabulary.ids_between(as_bytes(listed), b" \t\r\n", missing=0)] = True
+    levels = with_only(parts.levels, kept, *room, renormalise=False)
+    trie = as_trie(ModelParts.of(parts.info, vocabulary, levels), *room)
+    with replacing(Path(output)) as path, path.open("wb") as file:
+        file.writelines(arpa_text(trie, room[0].workers, like_lmplz=True))

@@ -1,0 +1,88 @@
+"""`knflow query`: KenLM's program that scores standard input."""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from workflows.cli.flags import command
+
+_LEVELS = ("summary", "sentence", "word")
+_CHUNK_BYTES = 1 << 18
+
+
+def _chunks() -> Iterator[bytes]:
+    """Whole lines, as soon as they arrive: a program may wait for each line's answer."""
+    rest = b""
+    for piece in iter(partial(sys.stdin.buffer.read1, _CHUNK_BYTES), b""):  # type: ignore[union-attr]
+        lines, feed, rest = (rest + piece).rpartition(b"\n")
+        yield from [lines + feed] * len(feed)
+    yield from [rest + b"\n"] * bool(rest)
+
+
+def _kenlms_ids(path: Path, scorer: Any) -> Callable[[Any], Any]:
+    """Return the function from knflow's ids to those that KenLM gives the words of this file."""
+    import numpy as np
+
+    from knflow.formats.arpa.reader import read_words
+    from knflow.formats.kinds import kind_of
+
+    if (kind := kind_of(path)) == "kenlm":
+        return scorer.stored_words.file_ids
+    ids = np.arange(len(scorer.vocabulary))
+    if kind == "arpa" and path.is_file():
+        listed = np.append(0, (listed := read_words(path).ids)[listed > 0])
+        ids[:] = 0
+        ids[listed[::-1]] = np.arange(len(listed))[::-1]
+    return ids.take
+
+
+@command("query", "knflow query -v summary model.binary < test.txt")
+@click.argument("model", type=click.Path(readable=False))
+@click.option("-n", "bare", is_flag=True, help="Do not put <s> and </s> around each line.")
+@click.option(
+    "-v",
+    "levels",
+    multiple=True,
+    type=click.Choice([*_LEVELS, "0", "1", "2"]),
+    help="What to print. Repeat it for several; by default, all three.",
+)
+@click.option("-b", is_flag=True, expose_value=False, help="Accepted: output is never held back.")
+@click.option(
+    "-l",
+    type=click.Choice(["lazy", "populate", "read", "parallel"]),
+    expose_value=False,
+    help="Accepted: a file is always mapped.",
+)
+def query_command(model: str, bare: bool, levels: tuple[str, ...]) -> None:
+    """Score the words of standard input, as KenLM's query does."""
+    from knflow.formats.kinds import model_file
+    from knflow.query.evaluation import perplexity_of
+    from knflow.query.loading import as_kenlm_sees, open_scorer
+    from knflow.query.word_report import WordReport
+
+    by_number = {"0": ["summary"], "1": ["summary", "sentence", "word"], "2": _LEVELS}
+    shown = {name for level in levels or _LEVELS for name in by_number.get(level, [level])}
+    scorer = as_kenlm_sees(open_scorer(path := model_file(model)), "query")
+    kenlms_ids = _kenlms_ids(path, scorer) if "word" in shown else lambda ids: ids
+    total = unknown_total = 0.0
+    tokens = unknown = 0
+    for chunk in _chunks():
+        report = WordReport.of(scorer, chunk, not bare)
+        sys.stdout.buffer.write(
+            report.text(kenlms_ids(report.ids), "word" in shown, "sentence" in shown)
+        )
+        sys.stdout.buffer.flush()
+        of_unknown = report.log10s[report.ids == 0]
+        total += float(report.totals.sum(dtype=float))
+        unknown_total += float(of_unknown.sum(dtype=float))
+        tokens, unknown = tokens + len(report.ids), unknown + len(of_unknown)
+    if "summary" in shown:
+        including = perplexity_of(total, tokens)
+        excluding = perplexity_of(total - unknown_total, tokens - unknown)
+        print(f"Perplexity including OOVs:\t{including!r}".replace("nan", "NaN"))
+        print(f"Perplexity excluding OOVs:\t{excluding!r}".replace("nan", "NaN"))
+        print(f"OOVs:\t{unknown}\nTokens:\t{tokens}")
