@@ -233,7 +233,7 @@ def test_what_arpa_cannot_express_says_so(smoothing):
             ),
             "Upgrade knflow",
         ),
-        (lambda data: b"mmap lm http://kheafield.com/code format version 5\n\0", "ARPA file"),
+        (lambda data: b"mmap lm http://kheafield.com/code format version 4\n\0", "ARPA file"),
     ],
 )
 @pytest.mark.cross_section

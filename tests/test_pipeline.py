@@ -272,7 +272,7 @@ def test_flags_beat_the_toml_file_which_beats_luigi_cfg():
     [
         ("ordr = 3", "no option 'ordr'. Did you mean order?"),
         ('unit = "chars"', "did you mean char?"),
-        ("order = 9", "from 1 to 8"),
+        ("order = 21", "from 1 to 20"),
         ("order = ", "not valid TOML"),
         ('memory = "lots"', "such as 2G"),
         ("memory = 2", "too small"),

@@ -86,7 +86,7 @@ def test_the_views_are_exact_where_a_context_spans_partitions(options):
 def test_an_imported_model_may_demote_any_token(seed):
     chance = random.Random(seed)
     knflow.train(random_lines(seed, 300, LETTERS[:40])).save("model.arpa")
-    lines = [line.split("\t") for line in Path("model.arpa").read_text().splitlines()[1:]]
+    lines = [line.split("\t") for line in Path("model.arpa").read_text().splitlines()]
     for fields in lines:
         for place in range(0, len(fields) if len(fields) > 1 else 0, 2):
             fields[place] = str(-chance.randint(1, 12) / 4)  # With many ties.

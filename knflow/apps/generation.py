@@ -6,6 +6,7 @@ from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
 from knflow.query.texts import history_of
 from knflow.runtime.arrays import Floats
+from knflow.text.cleaning import continued
 from knflow.text.specials import END
 
 
@@ -41,11 +42,10 @@ def generate(
     if min(n, max_tokens, 1 if top_k is None else top_k) < 1:
         raise OptionError("-n, --top-k and --max-tokens must be 1 or more.")
     random, token_of = np.random.default_rng(seed), scorer.vocabulary.token
-    joint = " " if model.info.text.unit in ("word", "kenlm") else ""
     sentences = []
     for _ in range(n):
         history = history_of(scorer, prompt, bos=True)
-        pieces = [prompt.rstrip()] * bool(prompt.strip())
+        pieces: list[str] = []
         for _ in range(max_tokens):
             totals = np.cumsum(_shaped(scorer.distribution(history), temperature, top_k, top_p))
             token = int(np.searchsorted(totals, random.random() * totals[-1], "right"))
@@ -53,5 +53,5 @@ def generate(
                 break
             history.append(token)
             pieces.append(token_of(token))
-        sentences.append(joint.join(pieces))
+        sentences.append(continued(prompt.rstrip(), pieces, model.info.text))
     return sentences

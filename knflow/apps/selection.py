@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 
 import numpy as np
-import xxhash
 
 from knflow.apps.documents import (
     Batch,
@@ -22,6 +21,7 @@ from knflow.query.model import Model, scorer_of
 from knflow.runtime import machine
 from knflow.runtime.arrays import Floats, Integers, group_sums
 from knflow.runtime.parallel import ordered_map
+from knflow.text.byte_strings import hashes_of
 from knflow.text.cleaning import rewrite_chunk
 from knflow.text.decoding import count_lines
 from knflow.text.specials import END
@@ -43,7 +43,7 @@ class _Features:
     @classmethod
     def of(cls, chunk: bytes, text: TextOptions) -> "_Features":
         vocabulary, encoded = learn(rewrite_chunk(chunk, text), text)
-        codes = np.fromiter(map(xxhash.xxh32_intdigest, vocabulary.words), np.int64)
+        codes = hashes_of(vocabulary.array, vocabulary.offsets) & (1 << 32) - 1
         unigrams = codes[encoded.ids]
         bigrams = (np.append(codes[END], unigrams[:-1]) * 1_000_003 >> 8) ^ unigrams
         return cls(

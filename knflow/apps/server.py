@@ -119,9 +119,9 @@ async def _fields(request: Request, allowed: Sequence[str]) -> dict[str, Any]:
 class _Current:
     """The model at a location, opened again whenever its files change."""
 
-    def __init__(self, location: Path, unit: str | None) -> None:
+    def __init__(self, location: Path, splitting: dict[str, Any]) -> None:
         self._location = location
-        self._unit = unit
+        self._splitting = splitting
         self._lock = threading.Lock()
         self._parts: list[str] = []
         self._seen = self._stamps()
@@ -137,7 +137,7 @@ class _Current:
         return [status and (status.st_ino, status.st_mtime_ns) for status in found]
 
     def _open(self) -> Model:
-        model = Model(self._location, unit=self._unit)
+        model = Model(self._location, **self._splitting)
         model.predict()  # So that no request waits for the kernels.
         if (parts := [name for name, _ in model.components]) != self._parts:
             self._parts = parts
@@ -173,8 +173,8 @@ def _known_hosts_only(app: ASGIApp, hosts: set[str]) -> ASGIApp:
     return guarded
 
 
-def application(location: Path, unit: str | None, allowed_hosts: Sequence[str]) -> ASGIApp:
-    current = _Current(location, unit)
+def application(location: Path, splitting: dict[str, Any], allowed_hosts: Sequence[str]) -> ASGIApp:
+    current = _Current(location, splitting)
 
     def endpoint(name: str) -> Callable[[Request], Awaitable[Response]]:
         function, settings = ENDPOINTS[name]
@@ -199,7 +199,7 @@ def application(location: Path, unit: str | None, allowed_hosts: Sequence[str]) 
                 "file": name,
                 "order": model.order,
                 "components": model.components,
-                **model.info.as_json(),
+                **model.info.shown(),
             }
         )
 

@@ -13,9 +13,12 @@ def create_app(
     *,
     unit: str | None = None,
     allowed_hosts: Sequence[str] = (),
+    tokenizer: str | os.PathLike[str] | None = None,
+    normalize: str | None = None,
 ) -> Any:
     """An ASGI application for the model at `path`. Loopback names are always allowed as Host."""
     import_extra("starlette", "serve", "The web page")
     from knflow.apps.server import application
 
-    return application(Path(path), unit, allowed_hosts)
+    splitting = {"unit": unit, "tokenizer": tokenizer, "normalize": normalize}
+    return application(Path(path), splitting, allowed_hosts)

@@ -156,12 +156,12 @@ def convert(
     files beside the target.
     """
     options = ConvertOptions(
-        layout, quantize, order, prune_vocab and str(prune_vocab), prune_entropy
+        layout, quantize, order, str(prune_vocab) if prune_vocab else None, prune_entropy
     )
     limits, path = RunOptions.of({"memory": memory, "workers": workers}), Path(target)
     budget = Budget.of(limits.memory, limits.workers)
     _layout_for(path, options)
     find_sources(filter(None, [options.prune_vocab]))
-    given = {"unit": unit, "tokenizer": tokenizer and str(tokenizer), "normalize": normalize}
+    given = {"unit": unit, "tokenizer": tokenizer, "normalize": normalize}
     model = read_ngram_model(model_file(source), given, budget, path.parent)
     write_ngram_model(model, path, options, budget)

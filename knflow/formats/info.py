@@ -44,6 +44,12 @@ class ModelInfo:
     def as_json(self) -> dict[str, Any]:
         return asdict(self) | {"text": self.text.recorded()}
 
+    def shown(self) -> dict[str, Any]:
+        """Return the facts for people to read, which is without the bytes of a tokenizer."""
+        facts = self.as_json()
+        facts["text"] |= {"tokenizer": "kept in the model"} if self.text.tokenizer else {}
+        return facts
+
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> Self:
         """Raises ValueError, TypeError or KeyError if the values are not a model's."""

@@ -1,8 +1,9 @@
 """Open an n-gram model in any format, with the text options that its user adds."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from knflow.errors import OptionError
 from knflow.formats.kinds import kind_of
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from knflow.formats.kenlm.reader import KenlmFile
     from knflow.formats.parts import ModelParts
 
-Splitting = dict[str, str | None]  # The text options unit, tokenizer and normalize, where given.
+Splitting = Mapping[str, object]  # The text options unit, tokenizer and normalize, where given.
 
 
 def chosen_text(path: Path, stored: TextOptions, given: Splitting, is_foreign: bool) -> TextOptions:
@@ -47,7 +48,7 @@ def open_ngram_file(
     path: Path, given: Splitting, budget: Budget | None = None, scratch: Path | None = None
 ) -> "Trie | Database | KenlmFile | ModelParts":
     """An ARPA file is read whole, inside the budget. The others are only opened."""
-    model: Trie | Database | KenlmFile
+    model: Any
     if (kind := kind_of(path)) == "arpa":
         from knflow.formats.arpa.reader import read_arpa
 
@@ -55,9 +56,9 @@ def open_ngram_file(
         text = chosen_text(path, parts.info.text, given, is_foreign=True)
         return replace(parts, info=replace(parts.info, text=text))
     if kind == "kenlm":
-        from knflow.formats.kenlm.reader import KenlmFile
+        from knflow.formats.kenlm import reader
 
-        model = KenlmFile(path)
+        model = reader.KenlmFile(path)
     else:
         model = Trie.open(path) if kind == "knm" else Database(path)
     if any(given.values()):

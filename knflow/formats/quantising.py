@@ -9,7 +9,7 @@ SAMPLE = 1 << 18  # About so many values of an order are enough to choose its bi
 
 
 def choose_bins(sample: Log10s, size: int, exact: list[float]) -> Log10s:
-    """So many values, in order, to stand in for `sample`: those in `exact`, and means by Lloyd's method."""
+    """Return `size` sorted values to stand in for `sample`: `exact`, and means (Lloyd, 1982)."""
     values = np.sort(sample[np.isfinite(sample) & ~np.isin(sample, exact)]).astype(np.float64)
     free, bins = size - len(exact), np.unique(values)
     if len(bins) > free:

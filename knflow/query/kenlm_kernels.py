@@ -43,8 +43,8 @@ from knflow.runtime.kernels import inlined, kernel
 from knflow.text.characters import split_characters
 from knflow.text.words import SCRATCH, SYMBOLS_BREAK, SYMBOLS_KEPT
 
-# The columns of `cells`, which has a row per token. _NODE is a key or a record, and _WEIGHT the bits
-# of its back-off weight. _LISTED and _PENDING are lists of tokens, and not about their own row.
+# The columns of `cells`, which has a row per token. _NODE is a key or a record, and _WEIGHT the
+# bits of its back-off weight. _LISTED and _PENDING are lists of tokens, not about their own row.
 MATCHED, _WORD, _NODE, _WEIGHT, _OWED, _LISTED, _PENDING, _PLACE = range(8)
 _OLDER, _START, _STOP, _LOWEST, _HIGHEST, _COLUMNS = range(8, 14)
 _BATCH = 64
@@ -147,7 +147,7 @@ def score_stream(
         cells[uint64(size), _LISTED] = at
         size += bos | (not is_first)
     for level in range(1, len(orders)):
-        # Each listed token has a context of `level` words. Only one that has matched so far goes on.
+        # Each listed token has a context of `level` words. It goes on if it has matched so far.
         going = 0
         for k in range(size):
             at = cells[k, _LISTED]
@@ -223,7 +223,7 @@ def _after_state(orders: Integers, is_trie: bool, state: Any, word: Int, out: An
         )
     bits, weight = unigram_values(orders, word)
     value, matched, node, newest = as_float(bits), 1, word, word
-    kept = np.int64(weight != SIGN)
+    kept: Int = np.int64(weight != SIGN)
     for level in range(1, top + 1):
         cell = state[level - 1]
         out[level - 1] = newest + 1 << 32 | weight

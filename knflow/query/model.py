@@ -52,7 +52,7 @@ class Model:
     ) -> None:
         """The three options say how to split text for a model from another toolkit."""
         self.path: Path | None = model_file(path)
-        given = {"unit": unit, "tokenizer": tokenizer and str(tokenizer), "normalize": normalize}
+        given = {"unit": unit, "tokenizer": tokenizer, "normalize": normalize}
         self._scorer = open_scorer(self.path, given)
 
     def __repr__(self) -> str:

@@ -39,12 +39,20 @@ def hash_of(data: Bytes, start: int, stop: int) -> Int:
 
 
 @kernel
+def _hash_each(data: Bytes, offsets: Integers, hashes: Integers) -> None:
+    for index in range(len(hashes)):
+        hashes[index] = hash_of(data, offsets[index], offsets[index + 1])
+
+
+def hashes_of(data: Bytes, offsets: Integers) -> Integers:
+    """Return the hash of each string between consecutive offsets."""
+    _hash_each(data, offsets, hashes := np.empty(len(offsets) - 1, np.int64))
+    return hashes
+
+
 def sum_of_hashes(data: Bytes, offsets: Integers) -> int:
-    """The sum, modulo 2^64, of the hashes of the strings between consecutive offsets."""
-    total = 0
-    for index in range(len(offsets) - 1):
-        total += hash_of(data, offsets[index], offsets[index + 1])
-    return total
+    """Return the sum of `hashes_of`, modulo 2^64, as a signed number."""
+    return int(hashes_of(data, offsets).sum())
 
 
 @inlined

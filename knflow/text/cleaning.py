@@ -97,10 +97,11 @@ def continued(text: str, tokens: Sequence[str], options: TextOptions) -> str:
     """Return a text with these tokens after it, spaced as people would write them."""
     if options.unit == "sentencepiece":
         added = "".join(tokens).replace(WORD_START, " ")
-        return text + (added if text.strip() else added.lstrip())
-    if options.unit in ("word", "kenlm"):
-        return " ".join([*filter(None, [text.rstrip(" ")]), *tokens])
-    return text + "".join(tokens)
+    elif options.unit in ("word", "kenlm"):
+        added = " ".join(["", *tokens])
+    else:
+        return text + "".join(tokens)
+    return text + (added if text[-1:].strip() else added.removeprefix(" "))
 
 
 def unit_warning(sample: bytes, options: TextOptions) -> str | None:

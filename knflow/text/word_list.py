@@ -1,6 +1,7 @@
 """Read a file that lists a vocabulary."""
 
 import re
+from dataclasses import replace
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions, TextOptions
@@ -20,9 +21,9 @@ def read_word_list(path: str, options: TextOptions) -> Vocabulary:
     if options.unit == "char":
         text = re.sub("|".join(SPECIALS), " ", text)
     if options.unit == "jieba":  # The list's words are whole already.
-        options = TextOptions(
-            "word", options.clean, normalize=options.normalize, lowercase=options.lowercase
-        )
+        options = replace(options, unit="word", split_sentences=False)
+    if options.unit == "sentencepiece":  # So are its pieces, which are as the tokenizer left them.
+        text, options = re.sub(r"(?m)\t[-+.e\d]+$", "", text), TextOptions("kenlm")
     tokens = split_tokens(text, options)
     if not tokens:
         raise InputError(f"{path} lists no tokens. Put one token on each line.")

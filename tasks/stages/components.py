@@ -11,6 +11,7 @@ from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Ids
 from knflow.text.corpus import LEAD
+from knflow.text.subwords import with_embedded_tokenizer
 from tasks.stage import Stage, Work
 from tasks.stages.counted import Counted, all_bigrams
 from tasks.stages.showing import refuse_context
@@ -22,10 +23,10 @@ log = logging.getLogger("knflow")
 _CLASSES = "classes.txt"
 
 
-def _streams(stage: Stage, work: Work) -> Iterator[Ids]:
+def _streams(stage: Stage, work: Work, order: int = 1) -> Iterator[Ids]:
     vocabulary = Counted(stage).unigrams.vocabulary
     for _, record in stage.stage("PrepareCorpus").target.records(work.scratch):
-        yield record.table().ids_in(vocabulary)
+        yield record.table().ids_in(vocabulary, order)
 
 
 class InduceClasses(Stage):
@@ -86,7 +87,13 @@ class ClassModel(Stage):
         with path.open("wb") as file:
             text = options.only(TextOptions)
             write_class_model(
-                file, _streams(self, work), unigrams, class_of, options.order, text, self.identity
+                file,
+                _streams(self, work, options.order),
+                unigrams,
+                class_of,
+                options.order,
+                text,
+                self.identity,
             )
         work.manifest.records = len(class_of)
         self.publish(work, path)
@@ -117,9 +124,8 @@ class RecurrentModel(Stage):
         if resumed := training.resume(checkpoint):
             log.info("%s goes on from step %d of %d", self.name, resumed, training.steps)
         training.run(checkpoint, work.scratch, self.build.budget.workers, work.progress)
-        info = ModelInfo(
-            [len(unigrams)], self.options.only(TextOptions), "recurrent", identity=self.identity
-        )
+        text = with_embedded_tokenizer(self.options.only(TextOptions))
+        info = ModelInfo([len(unigrams)], text, "recurrent", identity=self.identity)
         RecurrentScorer(training.network, unigrams.vocabulary, info).save(
             path := work.scratch / self.file_name
         )

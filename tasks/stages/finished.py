@@ -1,6 +1,6 @@
 """The finished model of a build, as it is read from its stages."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,7 @@ def finished_model(stage: Stage, scratch: Path, with_sums: bool = False) -> Mode
     info = replace(
         describe(counted.estimator, options.only(TextOptions), parameters),
         identity=final.identity,
-        options=asdict(options.only(VocabularyOptions)) | asdict(options.only(ModelOptions)),
+        options=options.only(VocabularyOptions).recorded() | options.only(ModelOptions).recorded(),
         input=input_account(stage),
         stage_seconds={each.name: each.target.manifest.seconds for each in graph_of([final])},
     )

@@ -9,7 +9,8 @@ from tasks.store.hdfs import is_hdfs
 _PACKAGE = Path(__file__).parents[1]
 SAMPLE = _PACKAGE / "sample.txt"
 CONFIG = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parent / "config"
-FILE_OPTIONS = ("vocab", "tune", "prune_vocab")  # The options, besides the corpus, that are read.
+# The options, besides the corpus, that name a file to read.
+FILE_OPTIONS = ("vocab", "tune", "prune_vocab", "tokenizer")
 
 
 def absolute(name: str) -> str:

@@ -112,7 +112,7 @@ def filter_command(
     help="By default dsir, or moore-lewis with -m.",
 )
 @seed_flag
-@flags_of(TextOptions, only=["unit", "clean", "normalize", "lowercase"])
+@flags_of(TextOptions, only=["unit", "clean", "normalize", "lowercase", "tokenizer"])
 @reading_flags
 def select_command(
     files: tuple[str, ...],

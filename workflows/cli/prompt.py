@@ -9,6 +9,7 @@ from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
 from knflow import Model, Prediction
 from knflow.query.model import scorer_of
+from knflow.text.cleaning import continued
 
 HELP = "A number takes a candidate. Alt+number types the digit. Tab switches mode. Ctrl-D ends."
 
@@ -47,10 +48,9 @@ class Prompt:
         def take(event: KeyPressEvent) -> None:
             buffer = event.current_buffer
             for token, _ in self._candidates()[int(event.data) - 1 : int(event.data)]:
-                gap = " " * bool(
-                    buffer.document.char_before_cursor.strip() and buffer.cursor_position
-                )
-                buffer.insert_text(f"{gap}{token} " if self._by_words else token)
+                before = buffer.document.text_before_cursor
+                added = continued(before, [token], self._model.info.text)[len(before) :]
+                buffer.insert_text(added + " " * self._by_words)
 
         def switch(event: Any) -> None:
             if self._model.info.counted:

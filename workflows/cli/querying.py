@@ -190,9 +190,7 @@ def info_command(model_path: str, verify: bool, splitting: Splitting, as_json: b
     model = knflow.Model(model_path, **splitting)
     if verify:
         scorer_of(model).verify()
-    facts = {"path": str(model.path), "order": model.order, **model.info.as_json()}
-    if model.info.text.tokenizer:
-        facts["text"]["tokenizer"] = "kept in the model"
+    facts = {"path": str(model.path), "order": model.order, **model.info.shown()}
     if as_json:
         print_json(facts)
         return

@@ -46,7 +46,7 @@ function take(token) {
   const box = $("predict-text");
   const before = box.value.slice(0, box.selectionStart);
   const spaced = ["word", "kenlm"].includes(facts?.text.unit);
-  const text = spaced ? `${/\S$/.test(before) ? " " : ""}${token} ` : token;
+  const text = spaced ? `${/\S$/.test(before) ? " " : ""}${token} ` : token.replaceAll("▁", " ");
   box.setRangeText(text, box.selectionStart, box.selectionEnd, "end");
   box.focus();
   predict();

@@ -126,7 +126,7 @@ class _Parser:
     def expect(self, heading: bytes) -> None:
         line = self._sections.line
         if self._sections.heading is None:
-            raise self.fail(line + 1, "the file ends before \\end\\, so it is cut off")
+            raise self.fail(line, "the file ends before \\end\\, so it is cut off")
         if self._sections.heading != heading:
             raise self.fail(line, f"expected \\{heading.decode()}")
 

@@ -156,7 +156,7 @@ class KenlmFile:
         for n, start, stop in self._pieces({n: each.slots for n, each in enumerate(tables, 1)}):
             offset, _, size = tables[n - 1]
             place = (offset + start * size, stop - start, size)
-            used[n - 1] += np.count_nonzero(self._column(*place, "<u8"))
+            used[n - 1] += int(np.count_nonzero(self._column(*place, "<u8")))
             self._check_values(n, self._column(place[0] + 8 * (n > 1), *place[1:], "<f4"))
         words = self._column(len(self.layout.header) + 8, self.layout.slots(1), WORD_SLOT, "<u8")
         if words.all() or not all(

@@ -56,7 +56,7 @@ class _BlockWriter:
             self._weights = choose_bins(weights, (1 << layout.backoff_bits) - 2, exact)
             file.seek(self._block.bins_offset)
             file.write(self._bins.data)
-            file.write(b"" if self._is_top else np.float32([-0.0, 0, *self._weights]).tobytes())
+            file.write(b"" if self._is_top else np.r_[-0.0, 0, self._weights].astype("<f4").data)
 
     def _values(self, log10s: Log10s, backoffs: Log10s) -> list[tuple[Array, int]]:
         """The fields between a record's word and its pointer, with their widths."""
@@ -144,7 +144,8 @@ def write_trie(
         ]
         writer = _BlockWriter(file, layout, n, list(np.concatenate(samples, axis=1)))
         for rows, children in ordered_map(partial(records, n), range(len(plan)), budget.workers):
-            writer.add(rows[:, 0], *rows[:, n + 1 :].T.copy().view(np.float32), children)
+            log10s, backoffs = rows[:, n + 1 :].T.copy().view(np.float32)
+            writer.add(rows[:, 0], log10s, backoffs, children)
             if n == 2:
                 np.add.at(bigrams_of, rows[:, 1], 1)
         writer.finish()

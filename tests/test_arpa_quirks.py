@@ -1,0 +1,159 @@
+"""Models and command lines from public bug reports, each with its right value."""
+
+import gzip
+from pathlib import Path
+
+import pytest
+from pytest import approx
+from support import KNFLOW, knflow_command, process, required, write
+from test_reference import arpa_entries
+
+import knflow
+import knflow.kenlm as kenlm
+
+
+@pytest.fixture
+def quirks(data):
+    return data / "arpa-quirks"
+
+
+def score(model, line, *flags):
+    return approx(float(knflow_command("score", "-m", model, *flags, input=line).stdout), abs=2e-6)
+
+
+SCORES = [
+    ("char-bare-marks.arpa", "今天天气很好", -2.473661),
+    ("char-space-mark.arpa", "a <space> c a t", -2.568636),
+    ("unicode-spaces.arpa", "天 气 \u3000 很 \u00a0 好", -3.481486),
+    ("irstlm-intermediate.lm", "good day sir", -1.893914),
+    ("irstlm-compiled.arpa", "good day sir", -1.893914),
+    ("upper-unk-only.arpa", "good zzz day", -2.786120),
+    ("upper-unk-beside-unk.arpa", "good <UNK> day", -1.841637),
+    ("upper-unk-beside-unk.arpa", "good zzz day", -2.786120),
+    ("gbk.arpa", "天气 很好", -0.920819),
+    ("end-twice.arpa", "good day sir", -1.221849),
+    ("end-twice.arpa", "good day", -0.920819),
+    ("plain.arpa", "good day sir", -1.920819),
+]
+
+
+@pytest.mark.parametrize(("name", "line", "expected"), SCORES)
+def test_the_score_is_right_in_every_form(quirks, name, line, expected):
+    assert score(quirks / name, line) == expected
+    assert score(write("packed.gz", gzip.compress((quirks / name).read_bytes())), line) == expected
+    for target in ("a.knm", "a.sqlite", "a.arpa", "a.binary"):
+        knflow.convert(quirks / name, target)
+        assert score(target, line) == expected, target
+        assert knflow.Model(target).score(line) == approx(expected, abs=2e-6)
+        explained = knflow.Model(target).explain(line)
+        assert sum(each.log10_probability for each in explained) == approx(expected, abs=2e-6)
+
+
+def test_unicode_spaces_are_words_to_kenlm(quirks):
+    line = "天 气 \u3000 很 \u00a0 好"
+    assert score(quirks / "unicode-spaces.arpa", line, "--unit", "kenlm") == -3.481486
+    assert kenlm.Model(quirks / "unicode-spaces.arpa").score(line) == approx(-3.481486, abs=2e-6)
+    words = (quirks / "plain.arpa").read_text().replace("sir", "dear\u2009sir")
+    assert score(write("words.arpa", words), "good day dear\u2009sir") == -1.920819
+
+
+def test_a_space_in_raw_text_is_the_models_own_mark(quirks):
+    assert score(quirks / "char-space-mark.arpa", "a<space>cat") == -2.568636
+
+
+@pytest.mark.parametrize("way", [[], ["a.knm"], ["a.sqlite"]])
+def test_the_unknown_word_keeps_its_spelling(quirks, way):
+    for name, expected in (("only", {"<UNK>"}), ("beside-unk", {"<UNK>", "<unk>"})):
+        names = [quirks / f"upper-unk-{name}.arpa", *way, "again.arpa"]
+        for source, target in zip(names, names[1:], strict=False):
+            knflow.convert(source, target)
+        assert set(arpa_entries(Path("again.arpa").read_text())) & {"<UNK>", "<unk>"} == expected
+
+
+@pytest.mark.parametrize("target", [None, "a.knm", "a.binary", "a.arpa"])
+def test_a_model_in_gbk_takes_bytes_in_gbk(quirks, target):
+    if target:
+        knflow.convert(quirks / "gbk.arpa", target)
+    model, line = kenlm.Model(target or quirks / "gbk.arpa"), "天气 很好".encode("gbk")
+    assert model.score(line) == approx(-0.920819, abs=2e-6)
+    assert sum(p for p, _, _ in model.full_scores(line)) == approx(-0.920819, abs=2e-6)
+    assert line.split()[0] in model
+    assert "下雨".encode("gbk") not in model
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "euc-kr", "big5", "koi8-r"])
+def test_bytes_in_any_other_encoding_are_words_too(quirks, encoding):
+    word = {"latin-1": "señor", "euc-kr": "선생", "big5": "先生", "koi8-r": "сэр"}[encoding]
+    text = (quirks / "plain.arpa").read_text().replace("sir", word)
+    model = kenlm.Model(write("other.arpa", text.encode(encoding)))
+    assert model.score(f"good day {word}".encode(encoding)) == approx(-1.920819, abs=2e-6)
+
+
+def test_a_missing_end_is_an_unknown_word(quirks):
+    model = kenlm.Model(quirks / "no-end.arpa")
+    assert model.score("good day") == approx(-1.823909, abs=2e-6)
+    assert model.score("good day", eos=False) == approx(-0.522879, abs=2e-6)
+    assert (
+        "</s>" in knflow_command("build_binary", quirks / "no-end.arpa", "a.bin", status=1).stderr
+    )
+    knflow_command("build_binary", "-s", quirks / "no-end.arpa", "a.bin")
+    assert required("kenlm").Model("a.bin").score("good day") == approx(-1.823909, abs=2e-6)
+
+
+def test_a_merge_of_contexts_that_leave_nothing_sums_to_one(quirks):
+    models = [quirks / f"no-leftover-{number}.arpa" for number in (1, 2)]
+    knflow_command("mix", *models, "--merge", "--weights", 0.5, 0.5)
+    merged = knflow.Model("merged.arpa")
+    assert merged.distribution("good").sum() == approx(1, abs=1e-5)
+    assert merged.predict("good", 2) == [("day", approx(0.875)), ("sir", approx(0.125))]
+
+
+def lmplz(quirks, *flags):
+    knflow_command("lmplz", "--text", quirks / "lmplz-input.txt", "--arpa", "out.arpa", *flags)
+    return Path("out.arpa").read_text()
+
+
+def test_lmplz_reads_its_arguments_loosely(quirks):
+    expected = lmplz(quirks, "-o", 2, "--discount_fallback")
+    for flags in (["-o", 2, "-"], ["-o", 2, ""], ["--o", 2], ["--ord", 2, "--disc"], ["--or=2"]):
+        assert lmplz(quirks, *flags) == expected
+    assert "could be" in knflow_command("lmplz", "-o", 2, "--v", 1, status=2).stderr
+
+
+def test_vocab_pad(quirks):
+    for pad, expected in ((1000, -3.1408155), (2, -1.0950581), (0, -1.0950581)):
+        arpa = lmplz(quirks, "-o", 2, "--discount_fallback", "--vocab_pad", pad)
+        assert arpa_entries(arpa)["<unk>"][0] == approx(expected, abs=3e-7)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "cat {arpa} | {knflow} convert /dev/stdin model.knm",
+        "gzip < {arpa} | {knflow} convert - model.knm",
+        "{knflow} convert /dev/stdin model.knm < {arpa}",
+        "{knflow} build_binary <(cat {arpa}) model.bin",
+    ],
+)
+def test_a_model_may_come_from_a_pipe(quirks, command):
+    process("bash", "-c", command.format(arpa=quirks / "plain.arpa", knflow=KNFLOW))
+    assert score(*Path().iterdir(), "good day sir") == -1.920819
+
+
+@pytest.mark.parametrize("name", ["model.binary", "model.bin", "model.klm"])
+@pytest.mark.parametrize("flags", [[], ["--layout", "trie"]])
+def test_the_suffix_chooses_kenlms_format(quirks, name, flags):
+    knflow_command("convert", quirks / "plain.arpa", name, *flags)
+    assert Path(name).read_bytes()[96] == 2 * bool(flags)
+    assert required("kenlm").Model(name).score("good day sir") == approx(-1.920819, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "has_comment"),
+    [({}, False), ({"unit": "word"}, False), ({"lowercase": True}, True)],
+)
+def test_a_comment_comes_first_only_if_it_is_needed(options, has_comment):
+    knflow.train(["Good day", "Good night"], **options).save("model.arpa")
+    assert Path("model.arpa").read_text().startswith("# knflow" if has_comment else "\\data\\\n")
+    assert knflow.Model("model.arpa").info.text == knflow.train(["a"], **options).info.text
+    assert required("kenlm").Model("model.arpa").order == 3
