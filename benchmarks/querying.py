@@ -5,6 +5,7 @@ import statistics
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,7 @@ def scan(module: Any, model: Any, vocabulary: list[str], text: str) -> list[str]
 
 
 def beside_kenlm(data: Path, lines: list[str], prompts: list[str], runs: int) -> None:
-    import kenlm
+    kenlm = import_module("kenlm")
 
     program = kenlm_program("build_binary")
     measure(f"{KNFLOW} convert output model.arpa && {KNFLOW} convert output 8-bit.knm --quantize 8")

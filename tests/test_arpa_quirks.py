@@ -1,6 +1,7 @@
 """Models and command lines from public bug reports, each with its right value."""
 
 import gzip
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -65,7 +66,7 @@ def test_a_space_in_raw_text_is_the_models_own_mark(quirks):
 def test_the_unknown_word_keeps_its_spelling(quirks, way):
     for name, expected in (("only", {"<UNK>"}), ("beside-unk", {"<UNK>", "<unk>"})):
         names = [quirks / f"upper-unk-{name}.arpa", *way, "again.arpa"]
-        for source, target in zip(names, names[1:], strict=False):
+        for source, target in pairwise(names):
             knflow.convert(source, target)
         assert set(arpa_entries(Path("again.arpa").read_text())) & {"<UNK>", "<unk>"} == expected
 

@@ -37,8 +37,10 @@ def test_the_result_sums_to_one(smoothing, source, flags, monkeypatch):
     smaller = knflow.Model(target)
     assert sum(smaller.info.ngrams) < sum(model.info.ngrams)
     assert ("c" in smaller.vocabulary) == ("vocab" not in flags)
+    # Katz's weights reach the hundreds here, and multiply the rounding of float32 as much.
+    tolerance = 1e-4 if smoothing == "katz" else 2e-6
     for context, bos in product(CONTEXTS, (True, False)):
-        assert smaller.distribution(context, bos=bos).sum() == approx(1, abs=2e-5)
+        assert smaller.distribution(context, bos=bos).sum() == approx(1, abs=tolerance)
 
 
 def test_a_lower_order_keeps_the_shorter_ngrams():

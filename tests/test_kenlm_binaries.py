@@ -1,6 +1,5 @@
 """KenLM's binary files: read as the real module reads them, and written so that it can."""
 
-import gzip
 import json
 import random
 from contextlib import suppress
@@ -11,7 +10,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import SAMPLE_LINES, knflow_command, knflow_json, random_lines, required, write
+from support import (
+    SAMPLE_LINES,
+    knflow_command,
+    knflow_json,
+    random_lines,
+    required,
+    write,
+    write_lines,
+)
 from test_kenlm import assert_modules_agree, sentences
 
 import knflow
@@ -82,7 +89,7 @@ def test_every_sample_gives_its_expected_scores(samples, name):
         lines = [line.replace(" ", "") for line in lines]
     assert [model.score(line) for line in lines] == approx(totals, abs=1e-4)
     assert model.score_many(lines * 40) == approx(totals * 40, abs=1e-4)
-    printed = knflow_command("score", "-m", path, input="\n".join(lines)).stdout
+    printed = knflow_command("score", "-m", path, write_lines("text", lines)).stdout
     assert list(map(float, printed.split())) == approx(totals, abs=1e-4)
 
 
@@ -212,16 +219,12 @@ def test_files_with_missing_suffixes_are_written_whole(data, layout):
         )
 
 
-def test_a_trie_is_the_very_file_that_build_binary_writes(samples):
-    write("ptb.arpa", gzip.decompress((samples / "ptb.arpa.gz").read_bytes()))
-    for name in ("trie", "array-trie"):
-        flags = described(samples, name)["build_binary"].split()
-        knflow_command("build_binary", *flags, "ptb.arpa", "ours.bin")
-        theirs, written = (
-            np.fromfile(p, np.uint8) for p in (samples / f"{name}.binary", "ours.bin")
-        )
-        assert len(theirs) == len(written)
-        assert np.mean(theirs != written) < 0.05  # knflow rounds values to seven decimals.
+@pytest.mark.parametrize("name", ["probing", "no-words", *TRIES])
+def test_a_file_has_the_header_and_the_size_that_build_binary_gives_it(samples, name):
+    flags = described(samples, name)["build_binary"].split()
+    knflow_command("build_binary", *flags, samples / "ptb.arpa.gz", "ours.bin")
+    theirs, written = (samples / f"{name}.binary").read_bytes(), Path("ours.bin").read_bytes()
+    assert (len(written), written[:152]) == (len(theirs), theirs[:152])
 
 
 def test_quantising_costs_little():

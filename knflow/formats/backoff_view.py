@@ -18,6 +18,7 @@ from knflow.formats.trie import Trie
 from knflow.runtime.arrays import Ids, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.specials import BEGIN, END, UNK
+from knflow.text.vocabulary import Vocabulary
 
 Result = TypeVar("Result")
 # ARPA's custom for a probability of zero is -99. This is the next float32, so that knflow can tell
@@ -68,6 +69,13 @@ class BackoffView:
         self.counts = list(trie.info.ngrams)
         if padded or len(self._first_tokens.ngrams):
             self.counts[1:2] = [sum(self.counts[1:2]) + len(self._first_tokens.ngrams)]
+
+    @cached_property
+    def words(self) -> Vocabulary:
+        """The tokens in the encoding that they came in, in which KenLM's users ask for them."""
+        if self.info.encoding is None:
+            return self.vocabulary
+        return Vocabulary(self.vocabulary.data.decode().encode(self.info.encoding))
 
     @cached_property
     def _first_tokens(self) -> Entries:

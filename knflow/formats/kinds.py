@@ -54,7 +54,7 @@ def info_of(path: Path) -> ModelInfo:
 
 def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path:
     """The file itself, or a folder's current model: `prefer`, unless the other is a newer model."""
-    folder = Path(location)
+    folder = Path("/dev/stdin" if location == "-" else location)
     if not folder.is_dir():
         return folder
     names = sorted((KNM_NAME, SQLITE_NAME), key=lambda name: name != prefer)

@@ -208,6 +208,6 @@ def convert_command(source: str, target: str, splitting: Splitting, **settings: 
     """Convert a model, and perhaps prune it.
 
     TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm, .sqlite, or for KenLM's binary
-    format .binary, .bin or .klm. An ARPA file may come from a pipe, as /dev/stdin.
+    format .binary, .bin or .klm. An ARPA file may come from a pipe, as - or /dev/stdin.
     """
     knflow.convert(source, target, **splitting, **settings)

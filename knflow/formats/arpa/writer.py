@@ -38,7 +38,7 @@ def arpa_text(trie: Trie, workers: int, like_lmplz: bool = False) -> Iterator[by
     Some readers insist that the file starts with its header. So a comment comes before that only
     where it must keep the text options for knflow.
     """
-    view, vocabulary = BackoffView(trie, padded=not like_lmplz), trie.vocabulary
+    vocabulary = (view := BackoffView(trie, padded=not like_lmplz)).words
     if not like_lmplz and _needs_comment(trie):
         facts = replace(trie.info, counted=False, options={}, input={}, stage_seconds={})
         yield COMMENT + json.dumps(replace(facts, log10_uniform=None).as_json()).encode() + b"\n"

@@ -115,6 +115,7 @@ def write_trie(
     file.seek(len(layout.header))
     file.write(np.append(len(hashes) - 1, hashes[word_of[1:]]).data)
     if layout.is_quantized:
+        file.seek(layout.search_offset)
         file.write(bytes([2, layout.probability_bits, layout.backoff_bits]))
     plan = _plan(view, word_of, budget)
     shuffle, bigrams_of = Shuffle(plan, len(hashes), spool), np.zeros(len(hashes), np.int64)

@@ -17,7 +17,6 @@ from knflow.formats.trie import Trie
 from knflow.options import TextOptions
 from knflow.runtime.parallel import Budget
 from knflow.runtime.spool import Spool
-from knflow.text.vocabulary import Vocabulary
 
 log = logging.getLogger("knflow")
 
@@ -40,20 +39,13 @@ class BinaryOptions:
         return Layout.of_trie(tuple(counts), self.has_words, bits, self.array_bits)
 
 
-def _as_imported(trie: Trie) -> Vocabulary:
-    """The words in the encoding that they came in, since KenLM's users query with those bytes."""
-    if not trie.vocabulary.array.all():
-        raise ModelError("a word has a NUL byte, which KenLM's files cannot hold. Use .knm.")
-    if trie.info.encoding is None:
-        return trie.vocabulary
-    return Vocabulary(trie.vocabulary.data.decode().encode(trie.info.encoding))
-
-
 def write_binary(
     trie: Trie, file: IO[bytes], options: BinaryOptions, budget: Budget, scratch: Path | None
 ) -> None:
     """`file` is empty, and open to read too. What does not fit in the budget waits in `scratch`."""
-    view, words = BackoffView(trie), _as_imported(trie)
+    words = (view := BackoffView(trie)).words
+    if not words.array.all():
+        raise ModelError("a word has a NUL byte, which KenLM's files cannot hold. Use .knm.")
     layout, budget = options.layout(view.counts), budget.beside(words.cost)
     if layout.order > STOCK_ORDER:
         log.warning(

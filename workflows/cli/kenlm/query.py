@@ -64,7 +64,7 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...]) -> None:
     from knflow.query.loading import as_kenlm_sees, open_scorer
     from knflow.query.word_report import WordReport
 
-    by_number = {"0": ["summary"], "1": ["summary", "sentence", "word"], "2": _LEVELS}
+    by_number = {"0": ["summary"], "1": ["summary", "sentence"], "2": _LEVELS}
     shown = {name for level in levels or _LEVELS for name in by_number.get(level, [level])}
     scorer = as_kenlm_sees(open_scorer(path := model_file(model)), "query")
     kenlms_ids = _kenlms_ids(path, scorer) if "word" in shown else lambda ids: ids
