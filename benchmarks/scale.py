@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import BUILD_INDEX, COMPILE, arguments, corpus, measure, working_in
-from knflow.formats.knm import Column
-from knflow.formats.trie import Trie
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import Trie
 from knflow.runtime.arrays import offsets_of
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN
 

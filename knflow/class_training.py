@@ -8,8 +8,8 @@ import numpy as np
 
 from knflow.estimate.tables import stored_log10
 from knflow.estimate.unigrams import Unigrams
-from knflow.formats.knm import Column, KnmWriter
-from knflow.formats.knm_fast import trie_of
+from knflow.formats.knm.container import Column, KnmWriter
+from knflow.formats.knm.fast import trie_of
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Ids, as_bytes
 from knflow.text.specials import FIRST_TOKEN

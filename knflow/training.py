@@ -17,7 +17,7 @@ from knflow.estimate.probabilities import (
 from knflow.estimate.tables import Counts, Level
 from knflow.estimate.tuning import HeldOut, tune
 from knflow.estimate.unigrams import Unigrams, add_unigrams, count_unigrams, limit_vocabulary
-from knflow.formats.knm_fast import trie_of
+from knflow.formats.knm.fast import trie_of
 from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, ReadOptions, TextOptions, VocabularyOptions
 from knflow.query.evaluation import chunks_of

@@ -19,7 +19,7 @@ from knflow.estimate.plan import Plan
 from knflow.estimate.tables import stored_log10
 from knflow.formats import blocks
 from knflow.formats.arpa.sections import find_backslash, split_lines
-from knflow.formats.knm_small import packed
+from knflow.formats.knm.small import packed
 from knflow.formats.parsing import split_json_numbers
 from knflow.formats.printing import DECIMAL, INTEGER, ITEMS, MARK, TOKEN, fixed_point, render
 from knflow.options import TextOptions

@@ -11,7 +11,7 @@ from pytest import approx
 
 import knflow
 from knflow import kenlm
-from knflow.formats.trie import Trie
+from knflow.formats.knm.trie import Trie
 from knflow.runtime.arrays import as_bytes
 from knflow.text import vocabulary as module
 from knflow.text.byte_strings import sum_of_hashes

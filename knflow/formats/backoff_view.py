@@ -12,9 +12,9 @@ from knflow.errors import ModelError
 from knflow.estimate.assembly import Assembly, Listing
 from knflow.estimate.tables import Level, stored_log10
 from knflow.formats.info import ModelInfo
-from knflow.formats.knm import Column
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
-from knflow.formats.trie import Trie
 from knflow.runtime.arrays import Ids, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.specials import BEGIN, END, UNK

@@ -13,15 +13,15 @@ from knflow.formats.arpa.writer import arpa_text
 from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.kenlm.writer import BinaryOptions, write_binary
 from knflow.formats.kinds import KENLM_SUFFIXES, kind_of, model_file
-from knflow.formats.knm_fast import trie_of, write_fast
-from knflow.formats.knm_small import write_small
+from knflow.formats.knm.fast import trie_of, write_fast
+from knflow.formats.knm.reading import parts_of
+from knflow.formats.knm.small import write_small
+from knflow.formats.knm.trie import Trie
 from knflow.formats.opening import Splitting, open_ngram_file
 from knflow.formats.parts import ModelParts
 from knflow.formats.sqlite.checksums import verify
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.levels import read_parts
-from knflow.formats.trie import Trie
-from knflow.formats.trie_parts import parts_of
 from knflow.options import ConvertOptions, RunOptions
 from knflow.runtime.files import replacing, writing_back
 from knflow.runtime.parallel import Budget

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Literal
 
 from knflow.errors import ModelError
-from knflow.formats import knm
 from knflow.formats.info import ModelInfo
 from knflow.formats.kenlm import layout as kenlm
+from knflow.formats.knm import container as knm
+from knflow.formats.knm.trie import Trie
 from knflow.formats.sqlite import database
-from knflow.formats.trie import Trie
 
 Kind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
 KNM_NAME, SQLITE_NAME = "model.knm", "model.sqlite"

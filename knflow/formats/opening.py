@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from knflow.errors import OptionError
 from knflow.formats.kinds import kind_of
+from knflow.formats.knm.trie import Trie
 from knflow.formats.sqlite.database import Database
-from knflow.formats.trie import Trie
 from knflow.options import TextOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.subwords import with_embedded_tokenizer

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from knflow.formats.info import damaged
-from knflow.formats.knm import Column
-from knflow.formats.trie import Trie
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import Trie
 from knflow.query.scorer import Scorer
 from knflow.query.trie_scorer import TrieScorer
 from knflow.runtime.arrays import Floats, Ids

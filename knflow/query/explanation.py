@@ -8,7 +8,7 @@ import numpy as np
 from knflow.estimate.counting import context_counts
 from knflow.estimate.smoothers import Smoother, smoother_class
 from knflow.estimate.tables import Counts
-from knflow.formats.knm import Column
+from knflow.formats.knm.container import Column
 from knflow.options import SMOOTHERS, ModelOptions
 from knflow.query.mixture import MixtureScorer
 from knflow.query.native_scorer import NativeScorer

@@ -16,9 +16,9 @@ import pandas as pd
 from knflow.estimate.tables import ContextCounts, Counts, Level
 from knflow.estimate.unigrams import Unigrams
 from knflow.formats.context_text import ContextPrinter
-from knflow.formats.knm import Column
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import Trie
 from knflow.formats.printing import TOKEN, render
-from knflow.formats.trie import Trie
 from knflow.runtime.arrays import Array, Ids, Mask, batches
 from knflow.text.corpus import LEAD, Passage
 from knflow.text.specials import BEGIN, END

@@ -9,7 +9,7 @@ import numpy as np
 from knflow.errors import ModelError
 from knflow.formats.info import damaged
 from knflow.formats.kenlm.reader import KenlmFile
-from knflow.formats.trie import Trie
+from knflow.formats.knm.trie import Trie
 from knflow.options import MAX_ORDER
 from knflow.query import kenlm_kernels as kernels
 from knflow.query.line_scoring import LineScorer
@@ -48,7 +48,7 @@ class KenlmScorer(NativeScorer):
 
     @cached_property
     def _trie(self) -> Trie:
-        from knflow.formats.knm_fast import trie_of
+        from knflow.formats.knm.fast import trie_of
 
         return trie_of(self.file.parts(Budget.of()))
 

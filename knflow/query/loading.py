@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from knflow.errors import ModelError, OptionError, import_extra
 from knflow.formats.kinds import kind_of
+from knflow.formats.knm.trie import Trie
 from knflow.formats.opening import Splitting, chosen_text, open_ngram_file
-from knflow.formats.trie import Trie
 from knflow.query.scorer import Scorer
 from knflow.runtime.parallel import Budget
 
@@ -26,7 +26,7 @@ def _ngram_scorer(path: Path, kind: str, given: Splitting) -> Scorer:
 
         return KenlmScorer(model)
     if kind == "arpa":
-        from knflow.formats.knm_fast import trie_of
+        from knflow.formats.knm.fast import trie_of
 
         model = trie_of(model)
     if model.info.smoothing == "class":
@@ -80,7 +80,7 @@ def as_kenlm_sees(scorer: Scorer, purpose: str) -> "NativeScorer":
     info = (trie := trie_behind(scorer, purpose)).info
     if not (scorer.has_boundaries and info.is_normalised and info.log10_uniform is None):
         from knflow.formats.backoff_view import BackoffView
-        from knflow.formats.knm_fast import trie_of
+        from knflow.formats.knm.fast import trie_of
 
         trie = trie_of(BackoffView(trie).as_parts(Budget.of()))
     return TrieScorer(trie)

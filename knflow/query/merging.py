@@ -14,7 +14,7 @@ from knflow.estimate.backoffs import renormalised
 from knflow.estimate.keys import distinct_rows
 from knflow.estimate.tables import Level, rounded
 from knflow.formats.backoff_view import check_expressible
-from knflow.formats.knm_fast import trie_of
+from knflow.formats.knm.fast import trie_of
 from knflow.formats.parts import ModelParts
 from knflow.query.loading import trie_behind
 from knflow.query.mixture import MixtureScorer

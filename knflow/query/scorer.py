@@ -8,7 +8,7 @@ import numpy as np
 
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
-from knflow.formats.trie import Trie
+from knflow.formats.knm.trie import Trie
 from knflow.query.evaluation import as_line
 from knflow.runtime.arrays import Floats, Ids
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN

@@ -9,9 +9,9 @@ import numpy as np
 
 from knflow.estimate.tables import TOP
 from knflow.formats.info import damaged
+from knflow.formats.knm.trie import Trie
 from knflow.formats.sqlite import index, version1
 from knflow.formats.sqlite.database import Database
-from knflow.formats.trie import Trie
 from knflow.query.scorer import Best, Scorer, no_counts, recent
 from knflow.runtime.arrays import Floats, Ids
 from knflow.runtime.parallel import Budget
@@ -48,7 +48,7 @@ class SqliteScorer(Scorer):
 
     @cached_property
     def whole(self) -> "TrieScorer":
-        from knflow.formats.knm_fast import trie_of
+        from knflow.formats.knm.fast import trie_of
         from knflow.formats.sqlite.levels import read_parts
         from knflow.query.trie_scorer import TrieScorer
 
@@ -67,7 +67,7 @@ class SqliteScorer(Scorer):
 
     def covering(self, ids: Sequence[int] | Ids) -> "TrieScorer":
         """A trie that answers as the whole model does, anywhere in these ids."""
-        from knflow.formats.knm_fast import trie_of
+        from knflow.formats.knm.fast import trie_of
         from knflow.query.trie_scorer import TrieScorer
 
         if self._spent >= sum(self.info.ngrams):

@@ -15,15 +15,17 @@ from knflow.query.trie_steps import (
     child_of,
     children_of,
     expect,
+    expect_hashed,
     float_at,
     integer_at,
+    is_hashed,
     place_of,
     search,
 )
 from knflow.runtime.arrays import Bytes, Floats, Ids, Int, Integers
-from knflow.runtime.kernels import kernel
+from knflow.runtime.kernels import inlined, kernel
 from knflow.text.specials import FIRST_TOKEN, UNK
-from knflow.text.words import WordTable, find_word
+from knflow.text.words import WordTable, find_word, likely_id
 
 
 @kernel
@@ -118,6 +120,23 @@ def find_best(
     return size
 
 
+@inlined
+def _expect_step(trie: Integers, state: Any, token: int) -> None:
+    """Start fetching what `advance` will read at each order, so that the cache misses overlap."""
+    expect(place_of(trie, 0, CHILDREN), token)
+    expect(place_of(trie, 0, LOG10S), token)
+    for level in range(len(trie) - 1):
+        if 0 < state[level] <= trie[level, LOG10S, LENGTH]:
+            start, stop = children_of(trie, level, state[level] - 1)
+            if is_hashed(trie, level, start, stop):
+                expect_hashed(trie, level, state[level] - 1, token)
+            else:
+                expect(place_of(trie, level + 1, TOKENS), (start + stop) >> 1)
+                expect(place_of(trie, level + 1, LOG10S), start)
+                expect(place_of(trie, level + 1, CHILDREN), start)
+            expect(place_of(trie, level, BACKOFFS), state[level] - 1)
+
+
 @kernel
 def advance(trie: Integers, table: WordTable, state: Any, word: Bytes, out: Any) -> float:
     """Score one word. A state holds, per length, the node of the history's last tokens.
@@ -125,17 +144,9 @@ def advance(trie: Integers, table: WordTable, state: Any, word: Bytes, out: Any)
     Nodes are stored plus one, so that zeros are the empty history; and only as far as a longer
     history could matter. `out` may be `state`. Its last cell gets the matched n-gram's length.
     """
-    top, value, matched, matters = len(trie) - 1, 0.0, 0, False
-    for level in range(top):
-        expect(place_of(trie, level, CHILDREN), state[level] - 1)
+    top, value, matched = len(trie) - 1, 0.0, 0
+    _expect_step(trie, state, likely_id(table, word))
     token = max(find_word(table, word), UNK)
-    for level in range(top):  # So that the cache misses of all orders overlap.
-        if 0 < state[level] <= trie[level, LOG10S, LENGTH]:
-            start, stop = children_of(trie, level, state[level] - 1)
-            expect(place_of(trie, level + 1, TOKENS), (start + stop) >> 1)
-            expect(place_of(trie, level + 1, LOG10S), start)
-            expect(place_of(trie, level + 1, CHILDREN), start)
-            expect(place_of(trie, level, BACKOFFS), state[level] - 1)
     for level in range(top, -1, -1):
         context = state[level - 1] - 1 if level else ABSENT
         node = ABSENT if level else token
@@ -144,12 +155,17 @@ def advance(trie: Integers, table: WordTable, state: Any, word: Bytes, out: Any)
             if not matched and node == ABSENT:
                 value += float_at(trie, level - 1, BACKOFFS, context)
         if not matched and node != ABSENT:
-            value, matched = value + float_at(trie, level, LOG10S, node), level + 1
-        if level < top:
-            if not matters and node != ABSENT:
-                start, stop = children_of(trie, level, node)
-                matters = stop > start or float_at(trie, level, BACKOFFS, node) != 0
-            expect(place_of(trie, level, CHILDREN), node)
-            out[level] = node + 1 if matters else 0
+            matched = level + 1
+            expect(place_of(trie, level, LOG10S), node)
+        expect(place_of(trie, level, CHILDREN), max(node, 0))
+        out[level] = node + 1
+    value += float_at(trie, matched - 1, LOG10S, out[matched - 1] - 1)
+    out[top] = 0
+    for level in range(min(matched, top) - 1, -1, -1):
+        if out[level]:
+            start, stop = children_of(trie, level, out[level] - 1)
+            if stop > start or float_at(trie, level, BACKOFFS, out[level] - 1) != 0:
+                break
+        out[level] = 0
     out[len(out) - 1] = matched
     return value

@@ -8,8 +8,8 @@ import numpy as np
 
 from knflow.errors import ModelError
 from knflow.formats.info import damaged
-from knflow.formats.knm import Column
-from knflow.formats.trie import Trie
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import Trie
 from knflow.query import trie_kernels as kernels
 from knflow.query.line_scoring import LineScorer, score_line
 from knflow.query.native_scorer import NativeScorer

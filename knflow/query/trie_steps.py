@@ -6,8 +6,9 @@ clamped before it is used, so a damaged file gives wrong numbers at worst.
 
 import numpy as np
 
-from knflow.formats.knm import Column
-from knflow.formats.trie import BLOCK
+from knflow.formats.knm.child_table import EMPTY, REGION, SLOTS, WIDE, home_bucket
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import BLOCK
 from knflow.runtime.arrays import Int, Integers
 from knflow.runtime.intrinsics import (
     equal_among_16_bits,
@@ -29,6 +30,7 @@ BACKOFFS = int(Column.BACKOFFS)
 CHILDREN = int(Column.CHILDREN)
 BASES = int(Column.CHILD_BASES)
 PLACES = int(Column.CHILD_PLACES)
+REGIONS, HASHED = int(Column.CHILD_REGIONS), int(Column.CHILD_SLOTS)
 COUNTS, TO_BINS = int(Column.COUNTS), Column.LOG10_BINS - Column.LOG10S
 
 
@@ -105,13 +107,16 @@ def compared_at_once(tokens: Place) -> int:
 @inlined
 def compare(tokens: Place, start: int, size: int, token: int) -> int:
     """The end of a search: `size` is at most `compared_at_once`."""
+    lanes = compared_at_once(tokens)
+    # A run that lies in one cache line is compared from the line's start, so as to touch no other.
+    before = start & lanes - 1 if (start & lanes - 1) + size <= lanes else 0
     if tokens[WIDTH] == 16:
-        found = equal_among_16_bits(tokens[ADDRESS] + 2 * start, token)
+        found = equal_among_16_bits(tokens[ADDRESS] + 2 * (start - before), token)
     elif tokens[WIDTH] == 32:
-        found = equal_among_32_bits(tokens[ADDRESS] + 4 * start, token)
+        found = equal_among_32_bits(tokens[ADDRESS] + 4 * (start - before), token)
     else:
         found = np.int64(size > 0 and read(tokens, start) == token)
-    found &= (1 << size) - 1
+    found = found >> before & (1 << size) - 1
     return (start + lowest_bit(found)) | ((found - 1) >> 63)
 
 
@@ -127,6 +132,48 @@ def search(tokens: Place, start: int, stop: int, token: int) -> int:
 
 
 @inlined
+def buckets_of(trie: Integers, level: int, node: int) -> tuple[int, int]:
+    """The first bucket of a node's region in the table of wide nodes, and how many it has."""
+    regions = place_of(trie, level, REGIONS)
+    stop = min(read(regions, node // REGION + 1), trie[level, HASHED, LENGTH] // SLOTS)
+    first = min(read(regions, node // REGION), stop)
+    return first, stop - first
+
+
+@inlined
+def is_hashed(trie: Integers, level: int, start: int, stop: int) -> bool:
+    """Whether the node with these children has them in the table of wide nodes."""
+    return (stop - start > WIDE) & (trie[level, HASHED, LENGTH] > 0)
+
+
+@inlined
+def expect_hashed(trie: Integers, level: int, node: int, token: int) -> None:
+    first, buckets = buckets_of(trie, level, node)
+    expect(place_of(trie, level, HASHED), SLOTS * (first + home_bucket(node, token, buckets)))
+
+
+@inlined
+def find_hashed(trie: Integers, level: int, node: int, start: int, stop: int, token: int) -> int:
+    """As `search`, for a wide node whose children are from `start` to `stop`."""
+    first, buckets = buckets_of(trie, level, node)
+    bucket = home_bucket(node, token, buckets)
+    for _ in range(buckets):
+        address = trie[level, HASHED, ADDRESS] + 8 * SLOTS * (first + bucket)
+        found = equal_among_32_bits(address, token) & 0x5555  # The other lanes hold nodes.
+        while found:
+            child = load(address + 4 * lowest_bit(found)) >> 32
+            if start <= child < stop:
+                return child
+            found &= found - 1
+        if load(address + 8 * (SLOTS - 1)) == EMPTY:
+            break
+        bucket = bucket + 1 if bucket + 1 < buckets else 0
+    return ABSENT
+
+
+@inlined
 def child_of(trie: Integers, level: int, node: int, token: int) -> int:
     start, stop = children_of(trie, level, node)
+    if is_hashed(trie, level, start, stop):
+        return find_hashed(trie, level, node, start, stop, token)
     return search(place_of(trie, level + 1, TOKENS), start, stop, token)

@@ -18,7 +18,7 @@ from knflow.query.trie_steps import (
     ADDRESS,
     BACKOFFS,
     CHILDREN,
-    LANES,
+    HASHED,
     LENGTH,
     LOG10S,
     WIDTH,
@@ -27,6 +27,8 @@ from knflow.query.trie_steps import (
     compare,
     compared_at_once,
     expect,
+    expect_hashed,
+    find_hashed,
     float_at,
     links_of,
     place_of,
@@ -43,8 +45,8 @@ BATCH = 256
 _BUCKETS = 1 << 12
 _AHEAD = 16  # How far a loop prefetches.
 # `lists` has a cell per walk for each of these, and then a cell per bucket.
-_AT, _NODE, _WANTED, _START, _SIZE, _WIDE, _FAILED_AT, _FAILED_NODE, _BUCKET = (
-    k * (BATCH + _AHEAD) for k in range(9)
+_AT, _NODE, _WANTED, _START, _SIZE, _WIDE, _FOUND, _FAILED_AT, _FAILED_NODE, _BUCKET = (
+    k * (BATCH + _AHEAD) for k in range(10)
 )
 _LISTS_END = _BUCKET + _BUCKETS
 _NODE_BITS = 56  # A match is a node, with its level in the bits above.
@@ -102,8 +104,8 @@ def _begin(
 
 
 @inlined
-def _narrow(links: Links, ids: Ids, size: int, lists: Integers) -> None:
-    """Halve each walk's run of children, until one comparison can end its search."""
+def _find_runs(links: Links, ids: Ids, size: int, lists: Integers) -> int:
+    """Note each walk's run of children. Returns how many are too long for one comparison."""
     tokens, at_once, wide = links[3], compared_at_once(links[3]), 0
     for j in range(size):
         start, stop = run_of(links, lists[_NODE + j])
@@ -111,7 +113,17 @@ def _narrow(links: Links, ids: Ids, size: int, lists: Integers) -> None:
         lists[_WANTED + j] = max(ids[uint64(lists[_AT + j])], 0)
         lists[uint64(_WIDE + wide)] = j  # It stays only if it is counted: that needs no branch.
         wide += stop - start > at_once
-        expect(tokens, (start + stop) >> 1)
+        expect(tokens, start if stop - start <= at_once else 0)
+    return wide
+
+
+@inlined
+def _bisect(tokens: Place, wide: int, lists: Integers) -> None:
+    """Halve each of the long runs, until one comparison can end its search."""
+    at_once = compared_at_once(tokens)
+    for k in range(wide):
+        j = lists[_WIDE + k] % BATCH
+        expect(tokens, lists[_START + j] + (lists[_SIZE + j] >> 1))
     while wide:
         still_wide = 0
         for k in range(wide):
@@ -127,31 +139,56 @@ def _narrow(links: Links, ids: Ids, size: int, lists: Integers) -> None:
 
 
 @inlined
+def _look_up(trie: Integers, level: int, wide: int, lists: Integers) -> None:
+    """Or find their children in the hash table. The run becomes empty, and _FOUND has the child."""
+    for k in range(wide):
+        j = lists[_WIDE + k] % BATCH
+        expect_hashed(trie, level, lists[_NODE + j], lists[_WANTED + j])
+    for k in range(wide):
+        j = lists[_WIDE + k] % BATCH
+        start, stop = lists[_START + j], lists[_START + j] + lists[_SIZE + j]
+        node = find_hashed(trie, level, lists[_NODE + j], start, stop, lists[_WANTED + j])
+        lists[_FOUND + j], lists[_START + j], lists[_SIZE + j] = node, 0, 0
+
+
+@inlined
 def _descend(
     links: Links,
-    needed_next: Place,
+    trie: Integers,
     level: int,
     ids: Ids,
     separator: int,
-    size: int,
+    sizes: tuple[int, int],
     lists: Integers,
     matches: Integers,
 ) -> tuple[int, int]:
-    """Take each walk to its child at `level`. Returns how many go on, and how many found none."""
-    _narrow(links, ids, size, lists)
-    tokens, going, failed = links[3], 0, 0
+    """Take each walk to its child at `level`.
+
+    `sizes` has the number of walks, and of those that have found no child so far. It returns the
+    same two numbers for the next level.
+    """
+    (size, failed), tokens, going = sizes, links[3], 0
+    needed_next = place_of(trie, level, CHILDREN if level < len(trie) - 1 else LOG10S)
+    wide = _find_runs(links, ids, size, lists)
     for j in range(size):
-        expect(tokens, lists[_START + j + _AHEAD])
-        expect(tokens, lists[_START + j + _AHEAD] + LANES - 1)
+        lists[_FOUND + j] = ABSENT
+    if tokens[WIDTH] == 32 and trie[level - 1, HASHED, LENGTH]:
+        _look_up(trie, level - 1, wide, lists)
+    else:
+        _bisect(tokens, wide, lists)
+    for j in range(size):
+        expect(tokens, lists[_START + j + _AHEAD] + lists[_SIZE + j + _AHEAD] - 1)
         at, token = lists[_AT + j], lists[_WANTED + j]
-        node = compare(tokens, lists[_START + j], lists[_SIZE + j], token)
+        node = max(compare(tokens, lists[_START + j], lists[_SIZE + j], token), lists[_FOUND + j])
         matches[uint64(at)] = max(matches[uint64(at)], node | level << _NODE_BITS)
         lists[uint64(_FAILED_AT + failed)] = at
-        lists[uint64(_FAILED_NODE + failed)] = lists[_NODE + j]
+        lists[uint64(_FAILED_NODE + failed)] = lists[_NODE + j] | level - 1 << _NODE_BITS
         lists[uint64(_AT + going)], lists[uint64(_NODE + going)] = at + 1, node
         failed += node == ABSENT
         going += (node != ABSENT) & (token != separator) & (at + 1 < len(ids))
         expect(needed_next, node)
+    for j in range(sizes[1], failed):
+        expect(place_of(trie, level - 1, BACKOFFS), lists[_FAILED_NODE + j] & _NODE_MASK)
     return going, failed
 
 
@@ -161,19 +198,18 @@ def _step(
     level: int,
     ids: Ids,
     separator: int,
-    size: int,
+    sizes: tuple[int, int],
     lists: Integers,
     matches: Integers,
 ) -> tuple[int, int]:
     """`_descend`. The usual widths get a copy of it in which they are constants."""
     children, bases, _, tokens = links = links_of(trie, level - 1)
-    needed_next = place_of(trie, level, CHILDREN if level < len(trie) - 1 else LOG10S)
     if children[WIDTH] != 32 or tokens[WIDTH] != 16 or bases[LENGTH]:
-        return _descend(links, needed_next, level, ids, separator, size, lists, matches)
+        return _descend(links, trie, level, ids, separator, sizes, lists, matches)
     children = (children[ADDRESS], 32, 0xFFFFFFFF, children[LENGTH])
     tokens = (tokens[ADDRESS], 16, 0xFFFF, tokens[LENGTH])
     usual = (children, (0, 0, 0, 0), (0, 0, 0, 0), tokens)
-    return _descend(usual, needed_next, level, ids, separator, size, lists, matches)
+    return _descend(usual, trie, level, ids, separator, sizes, lists, matches)
 
 
 @inlined
@@ -209,15 +245,15 @@ def score_tokens(
         _sort_walks(ids, first, walks, lists)
         for batch in range(0, len(walks), BATCH):
             size = _begin(ids, bos, separator, walks[batch : batch + BATCH], lists, matches)
+            sizes: tuple[Int, Int] = (size, np.int64(0))
             for level in range(1, top + 1):
-                size, failed = _step(trie, level, ids, separator, size, lists, matches)
-                for j in range(failed):
-                    expect(place_of(trie, level - 1, BACKOFFS), lists[_FAILED_NODE + j])
-                for j in range(failed):
-                    owing, context = lists[_FAILED_AT + j], lists[_FAILED_NODE + j]
-                    if not flat or _history_length(ids, owing, bos, separator, top) == level:
-                        backoff = float_at(trie, level - 1, BACKOFFS, context)
-                        log10s[uint64(owing)] += backoff - unseen_backoff  # It is added below.
+                sizes = _step(trie, level, ids, separator, sizes, lists, matches)
+            for j in range(sizes[1]):
+                owing, context = lists[_FAILED_AT + j], lists[_FAILED_NODE + j]
+                level = context >> _NODE_BITS
+                if not flat or _history_length(ids, owing, bos, separator, top) == level + 1:
+                    backoff = float_at(trie, level, BACKOFFS, context & _NODE_MASK)
+                    log10s[uint64(owing)] += backoff - unseen_backoff  # It is added below.
     total = 0.0
     history: Int = np.int64(bos)
     for at in range(len(ids)):

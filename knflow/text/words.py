@@ -96,6 +96,15 @@ def _search(table: WordTable, code: int, data: Bytes, start: int, stop: int) -> 
     return UNKNOWN, slot
 
 
+@inlined
+def likely_id(table: WordTable, word: Bytes) -> Int:
+    """The id in a word's first slot, which is mostly its own. It serves to fetch ahead."""
+    slots, _, offsets = table
+    entry = np.int64(slots[uint64(hash_of(word, 0, len(word)) & len(slots) - 1)])
+    prefetch(offsets.ctypes.data + 8 * (entry & _ID_MASK) - 8)
+    return max((entry & _ID_MASK) - 1, 0)
+
+
 @kernel
 def find_word(table: WordTable, word: Bytes) -> int:
     """The id of one word, or UNKNOWN."""

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from knflow.errors import KnflowError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
-from knflow.formats.knm_fast import write_fast
-from knflow.formats.knm_small import write_small
+from knflow.formats.knm.fast import write_fast
+from knflow.formats.knm.small import write_small
+from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts, is_pruned
-from knflow.formats.trie import Trie
 from knflow.options import LayoutOptions
 from knflow.runtime.files import writing_back
 from knflow.runtime.parallel import Progress
@@ -92,7 +92,7 @@ def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -
     parts = finished_model(stage, work.scratch)
     small = layout.quantize or layout.layout == "small"
     fast = work.scratch / "fast.knm" if small else path
-    with fast.open("wb") as file:
+    with fast.open("w+b") as file:
         write_fast(parts, file, stage.build.budget, work.scratch, _watching(work, fast, parts))
     if small:
         with path.open("wb") as file:

@@ -7,8 +7,8 @@ from functools import partial
 
 from knflow.formats.backoff_view import BackoffView, Entries
 from knflow.formats.foreign_words import infer_unit
+from knflow.formats.knm.trie import Trie
 from knflow.formats.printing import DECIMAL, TOKEN, fixed_point, render
-from knflow.formats.trie import Trie
 from knflow.options import TextOptions
 from knflow.text.vocabulary import Vocabulary
 

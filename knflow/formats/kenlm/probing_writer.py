@@ -18,6 +18,7 @@ from knflow.formats.kenlm.layout import WORD_SLOT, Layout, Table
 from knflow.runtime.arrays import Ids, Integers
 from knflow.runtime.intrinsics import load, prefetch, store
 from knflow.runtime.kernels import kernel
+from knflow.runtime.pages import StretchWriter
 from knflow.runtime.parallel import Budget
 from knflow.runtime.spool import Spool
 
@@ -74,17 +75,18 @@ def enter_rows(rows: Ids, carried: int, first: int, slots: int, part: Ids, left:
 def _write_table(file: IO[bytes], table: Table, bins: Bins, stretch: int) -> None:
     """Rows that run off the table's end go round to its start, which is then read back."""
     carried, firsts, done = np.empty((0, 4), np.int32), range(0, table.slots, stretch), 0
+    writer = StretchWriter(file, table.offset, table.offset + table.slots * table.slot_size)
     while done < len(firsts) or len(carried):
         index = done % len(firsts)
         part = np.zeros((min(stretch, table.slots - firsts[index]), table.slot_size // 4), np.int32)
-        file.seek(place := table.offset + firsts[index] * table.slot_size)
         if done >= len(firsts):
+            file.seek(place := table.offset + firsts[index] * table.slot_size)
             part[:] = np.frombuffer(file.read(part.nbytes), np.int32).reshape(part.shape)
+            writer = StretchWriter(file, place, place + part.nbytes)
         rows = np.concatenate([carried, bins.take(index, 4)])
         left = np.empty_like(rows)
         carried = left[: enter_rows(rows, len(carried), firsts[index], table.slots, part, left)]
-        file.seek(place)
-        file.write(part.data)
+        writer.append(part.reshape(-1).view(np.uint8))
         done += 1
 
 

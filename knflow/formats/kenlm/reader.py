@@ -15,10 +15,11 @@ from knflow.formats.info import ModelInfo, damaged
 from knflow.formats.kenlm import records
 from knflow.formats.kenlm.layout import UNIGRAM_RECORD, WORD_SLOT, read_layout
 from knflow.formats.kenlm.vocabulary import HashedVocabulary
+from knflow.formats.knm.trie import CHECKED_ON_OPENING
 from knflow.formats.parts import ModelParts
-from knflow.formats.trie import CHECKED_ON_OPENING
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Array, Floats, Ids, Integers, as_bytes
+from knflow.runtime.pages import mapped
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.detection import SAMPLE_BYTES
 from knflow.text.specials import END, FIRST_TOKEN, SPECIALS
@@ -35,7 +36,7 @@ class KenlmFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         with path.open("rb") as file:
-            self._mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            self._mapped = mapped(file)
         self.layout = layout = read_layout(path, memoryview(self._mapped))
         self._bytes = np.frombuffer(self._mapped, np.uint8)
         self.words = self._bytes[layout.words_offset :] if layout.has_words else None

@@ -17,7 +17,7 @@ from knflow.estimate.shuffle import CONTEXT, Shuffle, rows_of
 from knflow.estimate.tables import Level
 from knflow.formats.backoff_view import IMPOSSIBLE, BackoffView, Entries
 from knflow.formats.kenlm.layout import Layout
-from knflow.formats.knm import Column
+from knflow.formats.knm.container import Column
 from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
 from knflow.runtime.arrays import Array, Bytes, Ids, Integers, Log10s, offsets_of
 from knflow.runtime.intrinsics import load, store

@@ -13,7 +13,7 @@ from knflow.formats.kenlm.hashing import hash_lines
 from knflow.formats.kenlm.layout import PROBING, STOCK_ORDER, Layout
 from knflow.formats.kenlm.probing_writer import write_probing
 from knflow.formats.kenlm.trie_writer import write_trie
-from knflow.formats.trie import Trie
+from knflow.formats.knm.trie import Trie
 from knflow.options import TextOptions
 from knflow.runtime.parallel import Budget
 from knflow.runtime.spool import Spool

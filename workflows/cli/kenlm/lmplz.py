@@ -98,7 +98,7 @@ def lmplz_command(
     """Estimate a model as KenLM's lmplz does, from standard input to standard output."""
     import_luigi()
     from knflow.formats.arpa.writer import arpa_text
-    from knflow.formats.trie import Trie
+    from knflow.formats.knm.trie import Trie
     from tasks.graph import CompileModel, PrepareCorpus
     from tasks.stages.parameters import NO_CONFIG
     from tasks.store.snapshot import snapshot

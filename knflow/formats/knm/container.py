@@ -14,10 +14,11 @@ import xxhash
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.runtime.arrays import Array
+from knflow.runtime.pages import StretchWriter
 from knflow.text.vocabulary import SMALL, Vocabulary
 
 MAGIC = b"\x89KNFLOW\n"
-VERSION = 2  # It added the word table. A file without one is still written as version 1.
+VERSION = 2  # It added the hash tables. A file without them is still written as version 1.
 MAX_WIDTH = 57  # The most that one unaligned 64-bit read is sure to cover.
 _HEADER = struct.Struct("<8sQQQQ")  # magic, version; the directory's offset, size and checksum
 _ALIGNMENT = 64
@@ -42,6 +43,8 @@ class Column(IntEnum):
     MEMBER_LOG10S = 13
     WORD_OFFSETS = 14  # With WORDS, these two are a large vocabulary's `WordTable`.
     WORD_SLOTS = 15
+    CHILD_REGIONS = 16  # These two are the hash table of `child_table`.
+    CHILD_SLOTS = 17
 
 
 @dataclass(frozen=True)
@@ -65,25 +68,34 @@ class KnmWriter:
     def __init__(self, file: IO[bytes]) -> None:
         self._file, self._end = file, _ALIGNMENT
         self._extents: Directory = {}
-        self._written: dict[tuple[int, Column], int] = {}
+        self._stretches: dict[tuple[int, Column], StretchWriter] = {}
         self._hashes: dict[tuple[int, Column], xxhash.xxh3_64] = {}
 
     def reserve(self, n: int, column: Column, width: int, length: int) -> None:
         self._extents[n, column] = extent = Extent(self._end, width, length)
-        self._written[n, column], self._hashes[n, column] = 0, xxhash.xxh3_64()
+        self._stretches[n, column] = StretchWriter(self._file, self._end, self._end + extent.size)
+        self._hashes[n, column] = xxhash.xxh3_64()
         self._end += -(-extent.size // _ALIGNMENT) * _ALIGNMENT
 
     def append(self, n: int, column: Column, values: Array) -> None:
         """Add the bytes of `values` to a column."""
-        data = np.ascontiguousarray(values).view(np.uint8).data
-        self._file.seek(self._extents[n, column].offset + self._written[n, column])
-        self._written[n, column] += self._file.write(data)
-        self._hashes[n, column].update(data)
+        data = np.ascontiguousarray(values).view(np.uint8)
+        self._stretches[n, column].append(data)
+        self._hashes[n, column].update(data.data)
 
     def add(self, n: int, column: Column, values: Array) -> None:
         """A whole column at once, as wide as its type."""
         self.reserve(n, column, values.itemsize * 8, len(values))
         self.append(n, column, values)
+
+    def read(self, n: int, column: Column, start: int, stop: int) -> Array:
+        """Read back some values of a complete column. The file must be open to read too."""
+        extent = self._extents[n, column]
+        size = extent.width // 8
+        self._file.seek(extent.offset + start * size)
+        return np.frombuffer(
+            self._file.read((min(stop, extent.length) - start) * size), f"<u{size}"
+        )
 
     def add_vocabulary(self, vocabulary: Vocabulary) -> None:
         """Add the words and, if there are too many to hash at each opening, their hash table."""
@@ -93,7 +105,7 @@ class KnmWriter:
             self.add(1, Column.WORD_SLOTS, vocabulary.table[0])
 
     def finish(self, info: ModelInfo) -> None:
-        assert all(self._written[key] == extent.size for key, extent in self._extents.items())
+        assert all(stretch.is_full for stretch in self._stretches.values())
         columns = [
             [
                 n,

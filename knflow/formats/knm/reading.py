@@ -9,10 +9,10 @@ from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
 from knflow.estimate.counting import with_sums
 from knflow.estimate.tables import Level
 from knflow.formats.info import damaged
-from knflow.formats.knm import Column
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.order import END_BITS
+from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
-from knflow.formats.trie import Trie
-from knflow.formats.trie_order import END_BITS
 from knflow.runtime.arrays import Integers
 from knflow.runtime.parallel import Budget, ordered_map
 

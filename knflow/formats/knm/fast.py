@@ -1,10 +1,9 @@
 """Write the fast layout of .knm from a model's shards, in bounded memory.
 
-Each bucket of `trie_order` is sorted, linked to the order below, and appended to the file.
+Each bucket of `order.Buckets` is sorted, linked to the order below, and appended to the file.
 """
 
 import io
-import mmap
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,12 +16,14 @@ import numpy as np
 from knflow.estimate.partitioned import plan_from
 from knflow.estimate.tables import Level
 from knflow.formats.info import damaged
-from knflow.formats.knm import Column, KnmWriter
+from knflow.formats.knm.child_table import FEWEST_TOKENS, ChildTable
+from knflow.formats.knm.container import Column, KnmWriter
+from knflow.formats.knm.order import Buckets
+from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
-from knflow.formats.trie import Trie
-from knflow.formats.trie_order import Buckets
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.kernels import kernel
+from knflow.runtime.pages import mapped
 from knflow.runtime.parallel import Budget, Progress, ordered_map, unreported
 from knflow.runtime.spool import Spool
 
@@ -112,11 +113,15 @@ class _ParentColumns:
         self._childless = parts.info.log10_unseen_backoff
         self._type = np.min_scalar_type(parts.info.ngrams[n])
         self._nodes = self._children = 0
+        is_hashed = len(parts.vocabulary) >= FEWEST_TOKENS and parts.info.ngrams[n] < 1 << 31
+        self._table = ChildTable(n, self._count) if is_hashed else None
         writer.reserve(n, Column.BACKOFFS, 32, self._count)
         writer.reserve(n, Column.CHILDREN, self._type.itemsize * 8, self._count + 1)
         writer.append(n, Column.CHILDREN, np.zeros(1, self._type))
 
     def add(self, parents: Integers, backoffs: Log10s, sizes: Integers) -> None:
+        if self._table:
+            self._table.count(parents, sizes)
         if len(parents):
             self._write(int(parents[-1]) + 1, parents - self._nodes, backoffs, sizes)
 
@@ -124,6 +129,8 @@ class _ParentColumns:
         self._write(
             self._count, np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.int64)
         )
+        if self._table:
+            self._table.write(self._writer)
 
     def _write(self, stop: int, at: Integers, backoffs: Log10s, sizes: Integers) -> None:
         weights = np.full(stop - self._nodes, self._childless, np.float32)
@@ -187,4 +194,4 @@ def trie_of(parts: ModelParts, budget: Budget | None = None, scratch: Path | Non
     with tempfile.TemporaryFile(dir=scratch) as file:
         write_fast(parts, file, budget or Budget.of(), scratch)
         file.flush()
-        return Trie(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        return Trie(mapped(file))

@@ -14,8 +14,10 @@ import numpy as np
 import xxhash
 
 from knflow.formats.info import damaged
-from knflow.formats.knm import MAX_WIDTH, Column, read_directory
+from knflow.formats.knm.child_table import REGION
+from knflow.formats.knm.container import MAX_WIDTH, Column, read_directory
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
+from knflow.runtime.pages import mapped
 from knflow.text.vocabulary import Vocabulary
 from knflow.text.words import slots_for
 
@@ -23,6 +25,7 @@ BLOCK = 32  # Nodes per block of packed CHILDREN.
 CHECKED_ON_OPENING = 32 << 20  # A file of up to this size has all its checksums tested at once.
 _RELEASED_AFTER = 1 << 20  # Nodes.
 BINS = {Column.LOG10S: Column.LOG10_BINS, Column.BACKOFFS: Column.BACKOFF_BINS}
+_WIDTHS = {Column.WORD_OFFSETS: 64, Column.WORD_SLOTS: 32, Column.CHILD_SLOTS: 64}
 
 
 class Trie:
@@ -38,10 +41,7 @@ class Trie:
     def open(cls, path: Path) -> Self:
         """Map a file into memory. Processes that open the same file share its pages."""
         with path.open("rb") as file:
-            mapped = path.stat().st_size > 0
-            trie = cls(
-                mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if mapped else b"", path
-            )
+            trie = cls(mapped(file) if path.stat().st_size else b"", path)
         if len(trie._bytes) <= CHECKED_ON_OPENING:
             trie.verify()
         return trie
@@ -67,6 +67,9 @@ class Trie:
                 expected[n, Column.CHILDREN] = (
                     None if self.has(n, Column.CHILD_BASES) else count + 1
                 )
+            if inner and self.has(n, Column.CHILD_SLOTS):
+                expected[n, Column.CHILD_REGIONS] = count // REGION + 2
+                expected[n, Column.CHILD_SLOTS] = None
             for column, bins in BINS.items():
                 if self.has(n, column) and self.has(n, bins):
                     expected[n, bins] = 1 << self.columns[n, column].width
@@ -74,8 +77,7 @@ class Trie:
         if set(lengths) != set(expected) or self.info.ngrams[0] < 3:
             return "its columns are not those of a model"
         wrong = any(length not in (None, lengths[key]) for key, length in expected.items())
-        for column, width in ((Column.WORD_OFFSETS, 64), (Column.WORD_SLOTS, 32)):
-            wrong |= self.has(1, column) and self.columns[1, column].width != width
+        wrong |= any(_WIDTHS.get(c, at.width) != at.width for (_, c), at in self.columns.items())
         return "a column has the wrong size" if wrong else None
 
     def has(self, n: int, column: Column) -> bool:

@@ -6,9 +6,9 @@ from typing import IO
 
 import numpy as np
 
-from knflow.formats.knm import Column, KnmWriter
+from knflow.formats.knm.container import Column, KnmWriter
+from knflow.formats.knm.trie import BINS, BLOCK, Trie
 from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
-from knflow.formats.trie import BINS, BLOCK, Trie
 from knflow.runtime.arrays import Array, Bytes, Integers, offsets_of
 from knflow.runtime.kernels import kernel
 

@@ -1,0 +1,76 @@
+"""A hash table of the children of wide nodes, for models with a large vocabulary.
+
+Bisecting thousands of children waits for memory at nearly every step, and this waits once. Each
+REGION of consecutive parents has buckets of its own, so the table is built a piece at a time. A
+bucket is one cache line, with eight slots of a token and its node. It need not name the parent,
+since a parent's children are one run of nodes.
+"""
+
+import numpy as np
+from numpy import uint64
+
+from knflow.formats.knm.container import Column, KnmWriter
+from knflow.runtime.arrays import Array, Int, Integers, batches, offsets_of
+from knflow.runtime.intrinsics import high_product
+from knflow.runtime.kernels import inlined, kernel
+
+WIDE = 16  # A node with more children than this is wide.
+REGION = 256
+SLOTS = 8  # Per bucket.
+EMPTY = -1
+FEWEST_TOKENS = 1 << 16  # With fewer, bisection stays in the cache, and a model has no table.
+_USED_SLOTS = 5  # Per bucket, on average.
+_PIECE = 1 << 19
+_MULTIPLIER = 0x1E3779B97F4A7C15  # Files store the table, so this cannot change.
+
+
+@inlined
+def home_bucket(parent: Int, token: Int, buckets: Int) -> Int:
+    """The first bucket to look in, counted from the start of the parent's region."""
+    return high_product((parent % REGION << 32 | token) * _MULTIPLIER, buckets)
+
+
+@kernel
+def enter_children(children: Integers, tokens: Array, regions: Integers, slots: Integers) -> None:
+    """Enter the children of some whole regions of parents in `slots`, which are all EMPTY.
+
+    `children` and `regions` are parts of the file's columns. `tokens` starts at their first child,
+    and `slots` at their first bucket.
+    """
+    for parent in range(len(children) - 1):
+        start, stop = children[parent], children[parent + 1]
+        if stop - start <= WIDE:
+            continue
+        first, end = (
+            regions[parent // REGION] - regions[0],
+            regions[parent // REGION + 1] - regions[0],
+        )
+        for node in range(start, stop):
+            token = np.int64(tokens[uint64(node - children[0])])
+            slot = SLOTS * (first + home_bucket(parent, token, end - first))
+            while slots[uint64(slot)] != EMPTY:
+                slot = slot + 1 if slot + 1 < SLOTS * end else SLOTS * first
+            slots[uint64(slot)] = node << 32 | token
+
+
+class ChildTable:
+    """Counts the wide nodes of one order as they are written, and then adds their table."""
+
+    def __init__(self, n: int, parents: int) -> None:
+        self._n, self._entries = n, np.zeros(parents // REGION + 1, np.int64)
+
+    def count(self, parents: Integers, sizes: Integers) -> None:
+        wide = np.flatnonzero(sizes > WIDE)
+        np.add.at(self._entries, parents[wide] // REGION, sizes[wide])
+
+    def write(self, writer: KnmWriter) -> None:
+        """The parents' column CHILDREN, and their children's TOKENS, must be complete."""
+        n, buckets = self._n, -(-self._entries // _USED_SLOTS)
+        writer.add(n, Column.CHILD_REGIONS, regions := offsets_of(buckets))
+        writer.reserve(n, Column.CHILD_SLOTS, 64, SLOTS * int(regions[-1]))
+        for first, stop in batches(self._entries + REGION, _PIECE):
+            children = writer.read(n, Column.CHILDREN, first * REGION, stop * REGION + 1)
+            tokens = writer.read(n + 1, Column.TOKENS, int(children[0]), int(children[-1]))
+            slots = np.full(SLOTS * (regions[stop] - regions[first]), EMPTY)
+            enter_children(children.astype(np.int64), tokens, regions[first : stop + 1], slots)
+            writer.append(n, Column.CHILD_SLOTS, slots)

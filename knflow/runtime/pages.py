@@ -1,0 +1,50 @@
+"""Write and map files so that the system can keep them in huge pages.
+
+A look-up in a large model waits as long for the page tables as for its data, unless the file is
+mapped in huge pages. Linux caches a file in those only if it was written in whole, aligned ones, or
+is read through a mapping that asks for them. Elsewhere, none of this does any harm.
+"""
+
+import mmap
+from contextlib import suppress
+from typing import IO
+
+import numpy as np
+
+from knflow.runtime.arrays import Bytes
+
+HUGE_PAGE = 2 << 20
+
+
+def mapped(file: IO[bytes]) -> mmap.mmap:
+    """Map a whole file, which is not empty, to be read."""
+    data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    with suppress(AttributeError, OSError):
+        data.madvise(mmap.MADV_HUGEPAGE)
+    return data
+
+
+class StretchWriter:
+    """Fills a file from `start` to `stop`, in writes that end where huge pages do."""
+
+    def __init__(self, file: IO[bytes], start: int, stop: int) -> None:
+        self._file, self._stop = file, stop
+        self._written = self._given = start
+        self._waiting: list[Bytes] = []
+
+    @property
+    def is_full(self) -> bool:
+        return self._written == self._stop
+
+    def append(self, data: Bytes) -> None:
+        self._given += len(data)
+        end = self._given if self._given >= self._stop else self._given // HUGE_PAGE * HUGE_PAGE
+        if end > self._written:
+            # Only the page that was begun is joined. The pages after it are written as they are.
+            page_end = min(end, (self._written // HUGE_PAGE + 1) * HUGE_PAGE)
+            first, last = (len(data) - self._given + place for place in (page_end, end))
+            self._file.seek(self._written)
+            self._file.write(np.concatenate([*self._waiting, data[:first]]).data)
+            self._file.write(data[first:last].data)
+            self._written, self._waiting, data = end, [], data[last:]
+        self._waiting.append(data.copy())
