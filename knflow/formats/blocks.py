@@ -1,6 +1,7 @@
 """A table of arrays as bytes: a versioned header, then the columns. Never pickle.
 
-Integer columns are stored in the narrowest type that holds them, and widened again when read.
+Ids are stored in the narrowest type that holds them all. Counts are mostly small, so each gets one
+byte, and the few that need more follow the bytes. Both are widened again when they are read.
 """
 
 import json
@@ -16,10 +17,13 @@ from knflow.errors import KnflowError
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import ContextCounts, Counts, Level, Spectrum
 from knflow.estimate.unigrams import Unigrams
-from knflow.runtime.arrays import Array
+from knflow.runtime.arrays import Array, Bytes, Integers
+from knflow.runtime.intrinsics import equal_among_8_bits, lowest_bit
+from knflow.runtime.kernels import inlined, kernel
 from knflow.text.corpus import Passage
 
-_MAGIC, _VERSION = b"KNB", 1
+_MAGIC, _VERSION = b"KNB", 2  # Version 1 stored counts as it does ids.
+_ESCAPE = 255  # In the place of a count that follows the bytes.
 _HEADER = struct.Struct("<3sBIQ")  # magic, version, size of the description, checksum of the rest
 _TABLES = {t.__name__: t for t in (Passage, Unigrams, Plan, Counts, ContextCounts, Spectrum, Level)}
 
@@ -28,23 +32,74 @@ class DamagedBlockError(KnflowError):
     """Bytes that should hold a table do not."""
 
 
-def _narrowed(column: Array) -> Array:
+@kernel
+def _split_counts(values: Integers, small: Bytes, large: Integers) -> int:
+    size = 0
+    for at in range(len(values)):
+        small[at] = min(np.uint64(values[at]), np.uint64(_ESCAPE))
+    for start in range(0, len(values), 64):
+        found = _escapes(small, start)
+        while found:
+            large[size], size, found = (
+                values[start + lowest_bit(found)],
+                size + 1,
+                found & found - 1,
+            )
+    return size
+
+
+@kernel
+def _join_counts(small: Bytes, large: Integers, values: Integers) -> None:
+    size = 0
+    for at in range(len(values)):
+        values[at] = small[at]
+    for start in range(0, len(values), 64):
+        found = _escapes(small, start)
+        while found and size < len(large):
+            values[start + lowest_bit(found)], size, found = (
+                large[size],
+                size + 1,
+                found & found - 1,
+            )
+
+
+@inlined
+def _escapes(small: Bytes, start: int) -> int:
+    """A bit for each escape among the 64 bytes from `start`."""
+    if start + 64 <= len(small):
+        return equal_among_8_bits(small.ctypes.data + start, _ESCAPE)
+    found = 0
+    for at in range(start, len(small)):
+        found |= (small[at] == _ESCAPE) << at - start
+    return found
+
+
+def _narrowed(column: Array) -> list[Array]:
+    """The array that stands for a column and, if it is of counts, then that of the large ones."""
+    if column.dtype == np.int64:
+        small, large = np.empty(column.size, np.uint8), np.empty(column.size, np.int64)
+        return [small, large[: _split_counts(column.ravel(), small, large)]]
     if column.dtype.kind == "i" and column.size:
         # Seen as unsigned, a negative value is huge, so its column stays as wide as it is.
         highest = column.view(f"u{column.itemsize}").max()
         if (narrow := np.min_scalar_type(highest)).itemsize < column.itemsize:
-            return column.astype(narrow, order="C")
-    return np.ascontiguousarray(column)
+            return [column.astype(narrow, order="C")]
+    return [np.ascontiguousarray(column)]
 
 
 def encode(table: Any) -> list[bytes | memoryview]:
     """The pieces of a table's encoding, to be written one after another."""
-    columns = {f.name: c for f in fields(table) if (c := getattr(table, f.name)) is not None}
-    stored = {name: _narrowed(column) for name, column in columns.items()}
-    shapes = [[name, c.dtype.str, stored[name].dtype.str, c.shape] for name, c in columns.items()]
+    shapes, stored = [], []
+    for name in (each.name for each in fields(table)):
+        if (column := getattr(table, name)) is not None:
+            narrow, *large = arrays = _narrowed(column)
+            shapes.append(
+                [name, column.dtype.str, narrow.dtype.str, column.shape, *map(len, large)]
+            )
+            stored += arrays
     description = json.dumps([type(table).__name__, shapes]).encode()
     pieces: list[bytes | memoryview] = [description + b" " * (-len(description) % 8)]
-    for column in stored.values():
+    for column in stored:
         pieces += [column.reshape(-1).view(np.uint8).data, bytes(-column.nbytes % 8)]
     digest = xxhash.xxh3_64()
     for piece in pieces:
@@ -59,12 +114,16 @@ def decode(data: Any) -> Any:
         raise DamagedBlockError("a block is cut short")
     magic, version, size, checksum = _HEADER.unpack(view[: _HEADER.size])
     view = view[_HEADER.size :]
-    if (magic, version) != (_MAGIC, _VERSION) or xxhash.xxh3_64_intdigest(view) != checksum:
+    if magic != _MAGIC or version > _VERSION or xxhash.xxh3_64_intdigest(view) != checksum:
         raise DamagedBlockError("a block fails its checksum")
     name, shapes = json.loads(bytes(view[:size]))
     columns = {}
-    for column, wide, narrow, shape in shapes:
-        stored = np.frombuffer(view, narrow, math.prod(shape), size).reshape(shape)
-        columns[column] = stored.astype(wide, copy=False)
+    for column, wide, narrow, shape, *large in shapes:
+        stored = np.frombuffer(view, narrow, math.prod(shape), size)
         size += stored.nbytes + -stored.nbytes % 8
+        if large:
+            small, stored = stored, np.empty(len(stored), np.int64)
+            _join_counts(small, np.frombuffer(view, np.int64, *large, size), stored)
+            size += 8 * large[0]
+        columns[column] = stored.reshape(shape).astype(wide, copy=False)
     return _TABLES[name](**columns)

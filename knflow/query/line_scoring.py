@@ -51,14 +51,14 @@ def score_line(model: Any, text: Bytes, bos: bool, eos: bool, results: Any) -> f
 
     Unless it is empty, `results` gets the number of tokens, and then a _TOKEN_RESULT for each.
     """
-    splitting, roles, ids, log10s, (trie, table, unseen, uniform), scratch = model
+    splitting, roles, ids, log10s, (trie, usual, table, unseen, uniform), scratch = model
     if splitting == CHARACTERS:
         size = split_characters(text, roles, 0, True, ids, scratch)
     else:
         symbols = SYMBOLS_BREAK if splitting == WORDS else SYMBOLS_KEPT
         size = split_words(text, roles, table, 0, symbols, True, ids, scratch, scratch)[0]
     size, separator = finish_line(splitting, ids, size, eos)
-    score_tokens(trie, ids[:size], bos, separator, unseen, uniform, scratch, log10s)
+    score_tokens(trie, usual, ids[:size], bos, separator, unseen, uniform, scratch, log10s)
     for at in range(size if len(results) else 0):
         results[2 + 2 * at] = matched_length(scratch, at)
     return report_line(ids[:size], separator, eos, log10s, results)

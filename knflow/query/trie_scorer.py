@@ -14,7 +14,7 @@ from knflow.query import trie_kernels as kernels
 from knflow.query.line_scoring import LineScorer, score_line
 from knflow.query.native_scorer import NativeScorer
 from knflow.query.scorer import Best, best_of, no_counts, recent
-from knflow.query.trie_walks import matched_lengths, score_tokens, scratch_for
+from knflow.query.trie_walks import matched_lengths, score_tokens, scratch_for, usual_tokens
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
@@ -25,7 +25,7 @@ _FEW = 64  # For more tokens than this, ranking the whole distribution is quicke
 class TrieScorer(NativeScorer):
     def __init__(self, trie: Trie) -> None:
         super().__init__(trie.info)
-        self.trie = trie
+        self.trie, self._tables = trie, (trie.layout, usual_tokens(trie.layout))
         self._uniform = (
             np.nan if trie.info.log10_uniform is None else float(trie.info.log10_uniform)
         )
@@ -50,7 +50,7 @@ class TrieScorer(NativeScorer):
         scratch = scratch_for(len(ids))
         with_start = bos and firsts is None
         score_tokens(
-            self.trie.layout, ids, with_start, END, self._unseen, self._uniform, scratch, log10s
+            *self._tables, ids, with_start, END, self._unseen, self._uniform, scratch, log10s
         )
         if bos and firsts is not None and len(ids):
             at = np.append(0, np.flatnonzero(ids[:-1] == END) + 1)
@@ -71,12 +71,12 @@ class TrieScorer(NativeScorer):
 
     def matches(self, ids: Ids, bos: bool, separator: int = END) -> tuple[Floats, Ids]:
         log10s, scratch = np.empty(len(ids)), scratch_for(len(ids))
-        given = (self.trie.layout, ids, bos, separator, self._unseen, self._uniform)
+        given = (*self._tables, ids, bos, separator, self._unseen, self._uniform)
         score_tokens(*given, scratch, log10s)
         return log10s, matched_lengths(scratch, len(ids))
 
     def line_scorer(self, splitting: int, roles: Ids) -> LineScorer:
-        tables = (self.trie.layout, self.vocabulary.table, self._unseen, self._uniform)
+        tables = (*self._tables, self.vocabulary.table, self._unseen, self._uniform)
         return LineScorer(score_line, tables, scratch_for, splitting, roles, self.damage)
 
     def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:

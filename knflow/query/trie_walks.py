@@ -21,6 +21,7 @@ from knflow.query.trie_steps import (
     HASHED,
     LENGTH,
     LOG10S,
+    TOKENS,
     WIDTH,
     Links,
     Place,
@@ -35,7 +36,7 @@ from knflow.query.trie_steps import (
     read,
     run_of,
 )
-from knflow.runtime.arrays import Floats, Ids, Int, Integers
+from knflow.runtime.arrays import Array, Floats, Ids, Int, Integers
 from knflow.runtime.intrinsics import prefetch
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.specials import BEGIN
@@ -192,24 +193,28 @@ def _descend(
     return going, failed
 
 
+def usual_tokens(trie: Integers) -> Array:
+    """Return an empty array whose type tells `score_tokens` how wide a trie's columns are.
+
+    The kernel is compiled once for each type, with those widths as constants. Tokens of 16 or 32
+    bits go with pointers of 32, and bytes stand for any other layout.
+    """
+    widths = {
+        (trie[level + 1, TOKENS, WIDTH], trie[level, CHILDREN, WIDTH])
+        for level in range(len(trie) - 1)
+    }
+    return np.empty(0, "u2" if widths == {(16, 32)} else "u4" if widths == {(32, 32)} else "u1")
+
+
 @inlined
-def _step(
-    trie: Integers,
-    level: int,
-    ids: Ids,
-    separator: int,
-    sizes: tuple[int, int],
-    lists: Integers,
-    matches: Integers,
-) -> tuple[int, int]:
-    """`_descend`. The usual widths get a copy of it in which they are constants."""
-    children, bases, _, tokens = links = links_of(trie, level - 1)
-    if children[WIDTH] != 32 or tokens[WIDTH] != 16 or bases[LENGTH]:
-        return _descend(links, trie, level, ids, separator, sizes, lists, matches)
+def _usual_links(trie: Integers, level: int, usual: Array) -> Links:
+    children, _, _, tokens = links = links_of(trie, level)
+    bits = np.int64(np.iinfo(usual.dtype).bits)
+    if bits == 8:
+        return links
     children = (children[ADDRESS], 32, 0xFFFFFFFF, children[LENGTH])
-    tokens = (tokens[ADDRESS], 16, 0xFFFF, tokens[LENGTH])
-    usual = (children, (0, 0, 0, 0), (0, 0, 0, 0), tokens)
-    return _descend(usual, trie, level, ids, separator, sizes, lists, matches)
+    tokens = (tokens[ADDRESS], bits, (1 << bits) - 1, tokens[LENGTH])  # type: ignore[assignment]
+    return children, (0, 0, 0, 0), (0, 0, 0, 0), tokens
 
 
 @inlined
@@ -223,6 +228,7 @@ def _history_length(ids: Ids, at: int, bos: bool, separator: int, top: int) -> i
 @kernel
 def score_tokens(
     trie: Integers,
+    usual: Array,
     ids: Ids,
     bos: bool,
     separator: int,
@@ -234,7 +240,8 @@ def score_tokens(
     """The log10 probability of each token after those before it, and their sum.
 
     History starts afresh after each `separator`, with <s> if `bos`. `uniform` is NaN unless the
-    model is flat: then only the longest context counts. `scratch` comes from `scratch_for`.
+    model is flat: then only the longest context counts. `usual` comes from `usual_tokens`, and
+    `scratch` from `scratch_for`.
     """
     top, flat = len(trie) - 1, uniform == uniform
     lists, matches = scratch, scratch[_LISTS_END : _LISTS_END + len(ids)]
@@ -247,7 +254,8 @@ def score_tokens(
             size = _begin(ids, bos, separator, walks[batch : batch + BATCH], lists, matches)
             sizes: tuple[Int, Int] = (size, np.int64(0))
             for level in range(1, top + 1):
-                sizes = _step(trie, level, ids, separator, sizes, lists, matches)
+                links = _usual_links(trie, level - 1, usual)
+                sizes = _descend(links, trie, level, ids, separator, sizes, lists, matches)
             for j in range(sizes[1]):
                 owing, context = lists[_FAILED_AT + j], lists[_FAILED_NODE + j]
                 level = context >> _NODE_BITS

@@ -68,7 +68,7 @@ def _roles(unit: str, clean: str) -> Ids:
 
 def _buffers(chunk: bytes) -> tuple[Ids, Array]:
     """Room for the ids and the line ends. Pages that the kernel never touches cost nothing."""
-    lines = chunk.count(b"\n") if len(chunk) < 4096 else count_lines(chunk)
+    lines = chunk.count(b"\n") if len(chunk) < 1 << 18 else count_lines(chunk)
     return np.empty(len(chunk), np.int32), np.empty(lines, np.int64)
 
 

@@ -98,8 +98,9 @@ def lmplz_command(
     """Estimate a model as KenLM's lmplz does, from standard input to standard output."""
     import_luigi()
     from knflow.formats.arpa.writer import arpa_text
-    from knflow.formats.knm.trie import Trie
+    from knflow.formats.knm.fast import trie_of
     from tasks.graph import CompileModel, PrepareCorpus
+    from tasks.stages.finished import finished_model
     from tasks.stages.parameters import NO_CONFIG
     from tasks.store.snapshot import snapshot
     from workflows.operating.running import run_stages
@@ -131,7 +132,10 @@ def lmplz_command(
                 "the text has <s>, </s> or <unk> in it, which lmplz does not allow. "
                 "Pass --skip_symbols to treat them as spaces."
             )
-        run_stages([compiled], local=True, quiet=True)
+        # The trie need not outlast this process, so it is not published as CompileModel's is.
+        run_stages([compiled.final_stage()], local=True, quiet=True)
+        budget = compiled.build.budget
+        trie = trie_of(finished_model(compiled, Path(folder)), budget, Path(folder))
         header = [
             f"# Input file: {'stdin' if text == '-' else text}\n",
             f"# Token count: {account['tokens']}\n# Smoothing: Modified Kneser-Ney\n",
@@ -139,8 +143,7 @@ def lmplz_command(
 
         def write(file: Any) -> None:
             file.write(os.fsencode("".join(header * verbose_header)))
-            trie = Trie.open(Path(folder, "model.knm"))
-            file.writelines(arpa_text(trie, compiled.build.budget.workers, like_lmplz=True))
+            file.writelines(arpa_text(trie, budget.workers, like_lmplz=True))
 
         if arpa in (None, "-"):
             arpa = None
