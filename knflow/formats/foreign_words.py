@@ -6,15 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from knflow.runtime.arrays import Bytes, Ids, as_bytes
+from knflow.text.characters import SPACES
 from knflow.text.detection import SAMPLE_BYTES, plausible_encodings
 from knflow.text.marks import marks_of
 from knflow.text.specials import UNK, UNKNOWN
 from knflow.text.vocabulary import Vocabulary
 
-_UNICODE_SPACE = re.compile(  # Those that `str.split` knows, and KenLM does not.
-    rb"[\x0b\x0c\x1c-\x1f]|\xc2[\x85\xa0]|\xe1\x9a\x80|\xe2\x80[\x80-\x8a\xa8\xa9\xaf]|"
-    rb"\xe2\x81\x9f|\xe3\x80\x80"
-)
+_OTHER_SPACES = [chr(point).encode() for point in SPACES if chr(point) not in " \t\r\n"]
 
 
 def encoding_of(lines: bytes) -> str | None:
@@ -55,4 +53,5 @@ def infer_unit(vocabulary: Vocabulary) -> str:
     """Return the unit that a vocabulary seems to be of."""
     if marks_of(vocabulary) is not None:
         return "char"
-    return "kenlm" if _UNICODE_SPACE.search(vocabulary.array.data) else "word"
+    data = vocabulary.data  # A single byte is far quicker to look for.
+    return "kenlm" if any(s[:1] in data and s in data for s in _OTHER_SPACES) else "word"

@@ -8,6 +8,9 @@ from knflow.text.specials import END, UNKNOWN
 
 # The role of a code point that is not (part of) a token. That of one which is, is UNKNOWN.
 SPACE, SENTENCE_BREAK, LINE_BREAK = -2, -3, -4
+# The code points for which str.isspace is true.
+SPACES = [*range(9, 14), *range(28, 33), 0x85, 0xA0, 0x1680, *range(0x2000, 0x200B)]
+SPACES += [0x2028, 0x2029, 0x202F, 0x205F, 0x3000]
 
 
 @inlined

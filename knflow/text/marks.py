@@ -18,6 +18,8 @@ def marks_of(vocabulary: Vocabulary) -> list[str] | None:
 
     Marks in brackets may be many. Bare ones must be ASCII, and few beside the characters.
     """
+    if np.count_nonzero(vocabulary.sizes > 5) > _MOST_MARKS + FIRST_TOKEN:  # Too long for one.
+        return None
     characters = group_sums(vocabulary.array & 0xC0 != 0x80, vocabulary.offsets) - 1
     longer = np.flatnonzero(characters > 1)[FIRST_TOKEN:]
     if len(longer) > _MOST_MARKS:

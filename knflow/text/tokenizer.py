@@ -14,7 +14,7 @@ import numpy as np
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Array, Ids, Integers, as_bytes
 from knflow.text import words
-from knflow.text.characters import LINE_BREAK, SENTENCE_BREAK, SPACE, split_characters
+from knflow.text.characters import LINE_BREAK, SENTENCE_BREAK, SPACE, SPACES, split_characters
 from knflow.text.cleaning import (
     BOM,
     SOGOU_PUNCTUATION,
@@ -30,10 +30,7 @@ from knflow.text.specials import FIRST_TOKEN, UNKNOWN
 from knflow.text.vocabulary import SPECIAL_LINES, Vocabulary, learn_words
 
 _CODE_POINTS = 1 << 21  # All that four bytes of UTF-8 can spell, valid or not.
-# Those for which str.isspace is true.
-_SPACES = [*range(9, 14), *range(28, 33), 0x85, 0xA0, 0x1680, *range(0x2000, 0x200B)]
-_SPACES += [0x2028, 0x2029, 0x202F, 0x205F, 0x3000]
-_WIDE_SPACES = [point for point in _SPACES if point > 127]
+_WIDE_SPACES = [point for point in SPACES if point > 127]
 _FIRST_MARK = 0x110000
 
 
@@ -54,13 +51,13 @@ def _roles(unit: str, clean: str) -> Ids:
     if unit == "sentencepiece":
         table[13] = SENTENCE_BREAK
     elif unit != "kenlm":
-        table = np.full(_CODE_POINTS if unit == "char" else _SPACES[-1] + 1, UNKNOWN, np.int32)
+        table = np.full(_CODE_POINTS if unit == "char" else SPACES[-1] + 1, UNKNOWN, np.int32)
         if unit == "char" and clean == "sogou":
             table[:] = SPACE
             table[list(map(ord, SOGOU_PUNCTUATION))] = UNKNOWN
             for low, high in SOGOU_RANGES:
                 table[low : high + 1] = UNKNOWN
-        table[[*_SPACES, ord(BOM)] if unit == "char" else _SPACES] = SPACE
+        table[[*SPACES, ord(BOM)] if unit == "char" else SPACES] = SPACE
         table[13] = SENTENCE_BREAK
     table[10] = LINE_BREAK
     return table

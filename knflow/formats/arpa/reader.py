@@ -14,14 +14,14 @@ import numpy as np
 from knflow.errors import InputError, ModelError
 from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
 from knflow.estimate.tables import Level, rounded
-from knflow.formats.arpa.sections import Run, Sections, split_lines
+from knflow.formats.arpa.sections import Run, Sections, fill_in_repeats, split_lines
 from knflow.formats.arpa.writer import COMMENT
 from knflow.formats.backoff_view import IMPOSSIBLE
 from knflow.formats.foreign_words import ForeignWords, infer_unit
 from knflow.formats.info import ModelInfo
 from knflow.formats.parts import ModelParts
 from knflow.options import MAX_ORDER, TextOptions
-from knflow.runtime.arrays import Array, Bytes, Log10s
+from knflow.runtime.arrays import Array, Bytes, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.archives import Stream, unwrap
 from knflow.text.decoding import undecoded_lines
@@ -44,7 +44,8 @@ class _Rows(NamedTuple):
     log10_probabilities: Log10s
     log10_backoffs: Log10s
     lines: Array  # The number of each row's line, modulo 2^32.
-    words: Bytes  # With a line feed after each.
+    words: Bytes  # Those that are new, with a line feed after each.
+    is_new: Mask  # For each word of each row, whether it differs from the one above.
 
 
 class _Parser:
@@ -104,7 +105,8 @@ class _Parser:
     def _rows(self, n: int, run: Run) -> _Rows:
         numbers, lines = np.empty((2, run.lines + 1)), np.empty(run.lines + 1, np.int32)
         words = np.empty(len(run.text) + 16, np.uint8)
-        rows, size, bad = split_lines(run.text, n, numbers, words, lines)
+        is_new = np.empty((run.lines + 1, n), np.bool_)
+        rows, size, bad = split_lines(run.text, numbers, words, is_new, lines, np.zeros(n, "i8"))
         if bad >= 0:
             problem = f"expected a number, {n} word(s) and perhaps a back-off weight"
             raise self.fail(run.first_line + bad, problem)
@@ -121,7 +123,7 @@ class _Parser:
             values[values <= -99] = -np.inf  # That is how knflow 1.0 wrote zero.
         values[values == IMPOSSIBLE] = -np.inf
         numbered = lines[:rows].view(np.uint32) + np.uint32(run.first_line % (1 << 32))
-        return _Rows(log10s, backoffs, numbered, words[:size])
+        return _Rows(log10s, backoffs, numbered, words[:size], is_new[:rows].ravel())
 
     def expect(self, heading: bytes) -> None:
         line = self._sections.line
@@ -149,12 +151,13 @@ class _Parser:
 
     def unigrams(self) -> tuple[ForeignWords, Log10s, Log10s]:
         """Read order 1. Returns the words, and each id's log10 probability and back-off weight."""
-        nothing = _Rows(*(np.empty(0, kind) for kind in ("f4", "f4", "u4", "u1")))
+        nothing = _Rows(*(np.empty(0, kind) for kind in ("f4", "f4", "u4", "u1", "?")))
         rows = _Rows(*map(np.concatenate, zip(nothing, *self.section(1, lambda r: r), strict=True)))
         words = ForeignWords(rows.words)
-        ids, firsts = np.unique(words.ids, return_index=True)
-        if len(repeats := np.delete(np.arange(len(words.ids)), firsts)):
-            token = words.vocabulary.token(words.ids[repeats[0]])
+        listed = words.ids[np.cumsum(rows.is_new) - 1]
+        ids, firsts = np.unique(listed, return_index=True)
+        if len(repeats := np.delete(np.arange(len(listed)), firsts)):
+            token = words.vocabulary.token(listed[repeats[0]])
             log.warning(
                 "%s, line %d: %r is listed again; as in KenLM, its first line counts",
                 *(self._path, rows.lines[repeats[0]], token),
@@ -171,8 +174,11 @@ class _Parser:
         if ids.min(initial=0) < 0:
             place = int(np.argmin(ids >= 0))
             word = rows.words.tobytes().split(b"\n")[place].decode(errors="replace")
-            raise self.fail(rows.lines[place // n], f"{word!r} is not among the 1-grams")
-        assembly.add(Listing(ids.reshape(-1, n), *rows[:3]))
+            line = rows.lines[np.flatnonzero(rows.is_new)[place] // n]
+            raise self.fail(line, f"{word!r} is not among the 1-grams")
+        ngrams = np.empty((len(rows.lines), n), np.int32)
+        fill_in_repeats(ids, rows.is_new.reshape(-1, n), ngrams)
+        assembly.add(Listing(ngrams, *rows[:3]))
 
 
 def _chunks(path: Path) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uint64
 
 from knflow.formats.parsing import parse_number
-from knflow.runtime.arrays import Bytes, Floats, Ids, as_bytes
+from knflow.runtime.arrays import Bytes, Floats, Ids, Integers, Mask, as_bytes
 from knflow.runtime.intrinsics import copy, equal_among_8_bits, lowest_bit
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import word_at
@@ -55,14 +55,17 @@ def _field_end(data: Bytes, at: int) -> int:
 
 @kernel
 def split_lines(
-    data: Bytes, n: int, numbers: Floats, words: Bytes, lines: Ids
+    data: Bytes, numbers: Floats, words: Bytes, is_new: Mask, lines: Ids, above: Integers
 ) -> tuple[int, int, int]:
     """Split lines of `log10 probability, n words, optional back-off`, passing over blank ones.
 
-    Per row, it writes a column of `numbers` and the line's index; and all words, with a line feed
-    after each. Returns the rows, the bytes of words, and the first malformed line's index or -1.
+    Per row, it writes a column of `numbers`, the line's index, and a row of `is_new`. Most words
+    repeat the one above them. Only the others are new, and go to `words`, with a line feed after
+    each. `above` has n zeros. Returns the rows, the bytes of words, and the first malformed line's
+    index or -1.
     """
     at = rows = size = line = field = 0
+    n = len(above)
     while at < len(data):
         start, at = at, _field_end(data, at)
         if at > start:
@@ -71,8 +74,12 @@ def split_lines(
                     copy(words.ctypes.data + size, data.ctypes.data + start, 16)
                 else:
                     copy(words.ctypes.data + size, data.ctypes.data + start, at - start)
-                size += at - start + 1
-                words[uint64(size - 1)] = 10
+                words[uint64(size + at - start)] = 10
+                # A word of up to 7 bytes is told by those and its length. A longer one is new.
+                key = word_at(data, start, at) << 8 | min(at - start, 8)
+                differs = (key != above[uint64(field - 1)]) | (at - start > 7)
+                above[uint64(field - 1)], is_new[uint64(rows), uint64(field - 1)] = key, differs
+                size += (at - start + 1) * differs
             else:
                 value = parse_number(data, start, at)
                 if field > n + 1 or not value < np.inf:
@@ -87,6 +94,20 @@ def split_lines(
             rows, line, field = rows + (field > 0), line + 1, 0
         at += 1
     return rows, size, -1
+
+
+@kernel
+def fill_in_repeats(new_ids: Ids, is_new: Mask, ngrams: Ids) -> None:
+    """Give each word of `split_lines` its id: the next of `new_ids`, or else the one above it."""
+    taken = 0
+    for row in range(len(ngrams)):
+        for column in range(ngrams.shape[1]):
+            new, old = (
+                new_ids[uint64(min(taken, len(new_ids) - 1))],
+                ngrams[max(row - 1, 0), column],
+            )
+            ngrams[row, column] = new if is_new[row, column] else old
+            taken += is_new[row, column]
 
 
 class Run(NamedTuple):
