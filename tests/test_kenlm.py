@@ -250,3 +250,37 @@ def test_lmplz_flags():
             lmplz("a b\n", "-o", 2, "--discount_fallback", 0.2, "--interpolate_unigrams", *flag)
         )
         assert 10 ** entries["<unk>"][0] == approx(0.2 * share)
+
+
+def test_query_prints_each_word_each_line_and_a_summary(data):
+    plain = data / "arpa-quirks" / "plain.arpa"
+    knflow_command("build_binary", plain, "plain.bin")
+    model = required("kenlm").Model("plain.bin")
+
+    def query(*flags, text="good zzz day\n"):
+        return knflow_command("query", *flags, "plain.bin", input=text).stdout
+
+    line, *summary = query().splitlines()
+    *words, total = line.split("\t")
+    assert [word.split("=")[0] for word in words] == ["good", "zzz", "day", "</s>"]
+    assert words[1].startswith("zzz=0 ")
+    assert [(np.float32(word.split()[2]), int(word.split()[1])) for word in words] == [
+        scored[:2] for scored in model.full_scores("good zzz day")
+    ]
+    assert total == f"Total: {np.float32(model.score('good zzz day'))!s} OOV: 1"
+    assert summary[2:] == ["OOVs:\t1", "Tokens:\t4"]
+    assert float(summary[0].split("\t")[1]) == approx(model.perplexity("good zzz day"))
+    assert query("-v", "summary").splitlines() == summary
+    assert query("-v", "sentence") == f"{total}\n"
+    bare = model.score("good </s> day", bos=False, eos=False)
+    assert float(query("-n", "-v", "sentence", text="good </s> day").split()[1]) == approx(bare)
+
+
+def test_build_binary_tells_the_sizes_and_refuses_what_it_cannot_do(data):
+    source = data / "kenlm-binaries" / "ptb.arpa.gz"
+    sizes = knflow_command("build_binary", source).stdout.splitlines()
+    assert sizes[0] == "Memory estimate for binary LM:"
+    assert [row.split()[0] for row in sizes[2:]] == ["probing"] * 2 + ["trie"] * 4
+    for flags in (["-q", 8], ["-r", "a"], ["-p", 1], ["hash"]):
+        knflow_command("build_binary", *flags, source, "a.bin", status=2)
+    assert not Path("a.bin").exists()

@@ -2,6 +2,9 @@
 
 import gzip
 import resource
+import shutil
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,3 +81,35 @@ def test_a_million_words_at_order_5():
         knflow_json("predict", " ".join(f"w{w}" for w in words[7, :6]))[0]["token"]
         == f"w{words[7, 6]}"
     )
+
+
+def peak_memory(*arguments):
+    """The most bytes that a knflow command holds. A new process measures it, having no others."""
+    script = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); "
+    script += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    return int(process(sys.executable, "-c", script, KNFLOW, *arguments).stdout.split()[-1]) << 10
+
+
+@pytest.mark.slow
+def test_building_converting_and_pruning_stay_inside_the_budget():
+    """The model has 9 million n-grams, whose columns alone would be larger than the budget."""
+    words = np.random.default_rng(0).zipf(1.15, (130_000, 20)) % 400_000
+    np.savetxt("words.txt", words, "w%d")
+    for arguments in (
+        ["build", "words.txt", "--unit", "word", "--order", 5, "--no-sqlite"],
+        ["convert", "output", "model.arpa"],
+        ["convert", "model.arpa", "model.knm"],
+        ["convert", "model.knm", "probing.bin"],
+        ["convert", "model.knm", "trie.bin", "--layout", "trie"],
+        ["convert", "trie.bin", "pruned.knm", "--prune-entropy", 1e-7],
+    ):
+        # A run that has to compile a kernel holds Numba too, so such a run is repeated.
+        if (peak := peak_memory(*arguments, "--memory", "450M")) > 450 << 20:
+            if arguments[0] == "build":
+                shutil.rmtree("output")
+            peak = peak_memory(*arguments, "--memory", "450M")
+        assert peak <= 450 << 20, arguments
+    lines = Path("words.txt").read_text().splitlines()[:99]
+    expected = pytest.approx(knflow.Model("output").score_many(lines), abs=1e-4)
+    for name in ("model.knm", "probing.bin", "trie.bin"):
+        assert knflow.Model(name).score_many(lines) == expected

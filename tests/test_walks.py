@@ -3,6 +3,7 @@
 import importlib
 import math
 import os
+import random
 import sys
 from pathlib import Path
 
@@ -11,10 +12,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from support import random_lines, write
+from test_kenlm_binaries import chained
 from test_reference import arpa_entries
 from twins import NaiveModel
 
 import knflow
+from knflow import kenlm
+from knflow.formats.knm.container import Column
+from knflow.formats.knm.trie import Trie
+from knflow.query.model import model_of
+from knflow.query.trie_scorer import TrieScorer
 from knflow.query.trie_walks import SPAN
 
 
@@ -76,3 +83,32 @@ def test_a_cached_kernel_notices_a_change_in_a_step_that_it_imports(monkeypatch,
         os.utime("steps.py", (value, value))
         assert importlib.import_module("uses").run() == value
         del sys.modules["uses"], sys.modules["steps"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_table_of_wide_nodes_finds_what_bisection_finds(seed, monkeypatch):
+    letters = [chr(0x20000 + k) for k in range(700)]
+    corpus = random_lines(seed, 2500, letters[: 60 + 300 * seed], 30)
+    corpus += [chr(0x30000 + k) for k in range(1 << 16)]  # So that tokens take 32 bits.
+    monkeypatch.setattr("knflow.formats.knm.child_table._PIECE", 2000)
+    knflow.train(corpus, 4).save("hashed.knm")
+    knflow.convert("hashed.knm", "plain.knm", layout="small")
+    assert Trie.open(Path("hashed.knm")).columns[2, Column.CHILD_SLOTS].length > 0
+    lines = [*corpus[:300], *random_lines(9, 300, letters, 30)]
+    hashed, plain = map(knflow.Model, ("hashed.knm", "plain.knm"))
+    assert hashed.score_many(lines) == plain.score_many(lines)
+    for line in lines[::20]:
+        assert hashed.predict(line[:3]) == plain.predict(line[:3])
+        spaced, model = " ".join(line), kenlm.Model("hashed.knm")
+        expected = kenlm.Model("plain.knm").full_scores(spaced)
+        assert chained(kenlm, model, spaced) == [(approx(p), n, oov) for p, n, oov in expected]
+
+
+def test_a_damaged_table_of_wide_nodes_gives_wrong_numbers_at_worst():
+    corpus = random_lines(0, 500, [chr(0x20000 + k) for k in range(99)], 30)
+    knflow.train(corpus + [chr(0x30000 + k) for k in range(1 << 16)]).save("model.knm")
+    whole, chance = Path("model.knm").read_bytes(), random.Random(0)
+    for column in (Column.CHILD_REGIONS, Column.CHILD_SLOTS):
+        data, at = bytearray(whole), Trie(whole).columns[1, column]
+        data[at.offset : at.offset + at.size] = chance.randbytes(at.size)
+        assert all(map(math.isfinite, model_of(TrieScorer(Trie(bytes(data)))).score_many(corpus)))

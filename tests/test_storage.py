@@ -1,0 +1,76 @@
+"""The ways in which arrays reach the disk and come back, against plain lists and bytes."""
+
+import io
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from knflow.estimate.shuffle import Bins
+from knflow.estimate.tables import Spectrum
+from knflow.formats import blocks
+from knflow.formats.arpa.sections import fill_in_repeats, split_lines
+from knflow.runtime import pages
+from knflow.runtime.arrays import as_bytes
+from knflow.runtime.spool import Spool
+
+COUNTS = st.integers(0, 300) | st.sampled_from([254, 255, 256, -1, 2**63 - 1])
+
+
+@given(st.lists(COUNTS, max_size=200), st.integers(1, 4))
+def test_a_block_keeps_counts_of_any_size(values, repeats):
+    column = np.array(values * repeats, np.int64)
+    table = blocks.decode(b"".join(blocks.encode(Spectrum(column, column[::2]))))
+    assert (table.counts.tolist(), table.frequencies.tolist()) == (
+        column.tolist(),
+        column[::2].tolist(),
+    )
+
+
+@given(st.integers(0, 40), st.lists(st.binary(max_size=50), min_size=1))
+def test_a_stretch_is_written_in_whole_pages(start, pieces):
+    ends = []
+
+    class Watched(io.BytesIO):
+        def write(self, data):
+            super().write(data)
+            ends.append(self.tell())
+
+    file, stop = Watched(), start + sum(map(len, pieces))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pages, "HUGE_PAGE", 16)
+        writer = pages.StretchWriter(file, start, stop)
+        for piece in pieces:
+            writer.append(as_bytes(piece))
+    assert writer.is_full
+    assert file.getvalue()[start:] == b"".join(pieces)
+    assert all(end % 16 == 0 or end == stop for end in ends)
+
+
+@given(st.lists(st.lists(st.integers(0, 4))), st.sampled_from([0, 64, 1 << 20]))
+def test_bins_give_back_their_rows(batches, room):
+    bins, expected = Bins(5, Spool(room)), [[] for _ in range(5)]
+    for number, chosen in enumerate(batches):
+        rows = [[number, place] for place in range(len(chosen))]
+        bins.add(np.array(rows, np.int32).reshape(-1, 2), np.array(chosen, np.int32))
+        for row, index in zip(rows, chosen, strict=True):
+            expected[index].append(row)
+    assert [bins.take(index, 2).tolist() for index in range(5)] == expected
+
+
+WORDS = st.sampled_from([b"a", b"a\0", b"abcdefg", b"abcdefgh", b"abcdefgi", b"\xff" * 30, b"-1"])
+
+
+@given(st.lists(st.tuples(WORDS, WORDS), min_size=1), st.sampled_from([b" ", b"\t", b" \t "]))
+def test_arpa_lines_are_split_as_python_splits_them(rows, space):
+    text = b"".join(space.join([b"-%d.5" % k, *row, b"\r\n"]) for k, row in enumerate(rows))
+    numbers, words = np.empty((2, len(rows) + 1)), np.empty(len(text) + 16, np.uint8)
+    is_new, lines = np.empty((len(rows) + 1, 2), np.bool_), np.empty(len(rows) + 1, np.int32)
+    found = split_lines(as_bytes(text), numbers, words, is_new, lines, np.zeros(2, np.int64))
+    new = words[: found[1]].tobytes().split(b"\n")[:-1]
+    ngrams = np.empty((found[0], 2), np.int32)
+    fill_in_repeats(np.arange(len(new), dtype=np.int32), is_new[:-1], ngrams)
+    assert [(new[a], new[b]) for a, b in ngrams] == rows
+    assert all(a - b == 1 for a, b in pairwise(numbers[0, :-1]))
