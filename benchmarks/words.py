@@ -43,7 +43,6 @@ def converting(runs: int) -> None:
     program = f"{kenlm_program('build_binary')} -S 1G -T ."
     for target, flags, theirs in (
         ("ours.knm", "--memory 1G", "probing"),
-        ("ours.knm", "--memory 500M", "probing"),
         ("ours.bin", "--memory 1G", "probing"),
         ("ours.bin", "--memory 1G --layout trie", "trie"),
     ):
@@ -76,8 +75,11 @@ def querying(name: str, other: str, test: Path, lines: list[str], runs: int) -> 
         ("full_scores", partial(all_scores, same, lines), partial(all_scores, theirs, lines)),
     ):
         race(f"  {what}, per line", own, peer, len(lines), runs)
-    chains = (partial(chain_scores, *side, words) for side in ((stand_in, same), (kenlm, theirs)))
-    race("  BaseScore", next(chains), next(chains), len(words), runs)
+    chains = (
+        partial(chain_scores, stand_in, same, words),
+        partial(chain_scores, kenlm, theirs, words),
+    )
+    race("  BaseScore", *chains, len(words), runs)
     race(
         "  open and score one line",
         lambda: stand_in.Model(name).score(lines[0]),

@@ -26,7 +26,7 @@ from support import (
 )
 
 import knflow
-from knflow.formats import trie
+from knflow.formats.knm import trie
 from knflow.query.model import scorer_of
 
 ASKED = [*SAMPLE_LINES[:20], "没有见过的句子Z", ""]

@@ -243,7 +243,8 @@ def test_parsing_arpa_lines(fields, space):
     line = space.join(fields).encode() + b"\n"
     numbers = np.empty((2, 2))
     words = np.empty(99, np.uint8)
-    rows, size, bad = split_lines(as_bytes(line), 2, numbers, words, np.empty(2, np.int32))
+    room = np.empty((2, 2), np.bool_), np.empty(2, np.int32), np.zeros(2, np.int64)
+    rows, size, bad = split_lines(as_bytes(line), numbers, words, *room)
     assert (rows, bad) == ((1, -1) if expected else (0, 0 if fields else -1))
     if expected:
         assert numbers[:, 0].tolist() == approx(expected)

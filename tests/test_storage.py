@@ -1,7 +1,7 @@
 """The ways in which arrays reach the disk and come back, against plain lists and bytes."""
 
 import io
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -15,6 +15,7 @@ from knflow.formats.arpa.sections import fill_in_repeats, split_lines
 from knflow.runtime import pages
 from knflow.runtime.arrays import as_bytes
 from knflow.runtime.spool import Spool
+from knflow.text.characters import is_utf8
 
 COUNTS = st.integers(0, 300) | st.sampled_from([254, 255, 256, -1, 2**63 - 1])
 
@@ -74,3 +75,12 @@ def test_arpa_lines_are_split_as_python_splits_them(rows, space):
     fill_in_repeats(np.arange(len(new), dtype=np.int32), is_new[:-1], ngrams)
     assert [(new[a], new[b]) for a, b in ngrams] == rows
     assert all(a - b == 1 for a, b in pairwise(numbers[0, :-1]))
+
+
+EDGES = [0x41, 0x80, 0x8F, 0x90, 0x9F, 0xA0, 0xBF, 0xC1, 0xC2, 0xE0, 0xE4, 0xED, 0xF0, 0xF4, 0xF5]
+
+
+def test_utf8_is_told_as_python_tells_it():
+    for edges in product(EDGES, repeat=4):
+        text = bytes(edges) + b"\n"
+        assert is_utf8(text) == (text.decode(errors="ignore").encode() == text), text

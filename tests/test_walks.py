@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import random_lines, write
+from support import process, random_lines, write
 from test_kenlm_binaries import chained
 from test_reference import arpa_entries
 from twins import NaiveModel
@@ -112,3 +112,8 @@ def test_a_damaged_table_of_wide_nodes_gives_wrong_numbers_at_worst():
         data, at = bytearray(whole), Trie(whole).columns[1, column]
         data[at.offset : at.offset + at.size] = chance.randbytes(at.size)
         assert all(map(math.isfinite, model_of(TrieScorer(Trie(bytes(data)))).score_many(corpus)))
+
+
+def test_the_first_builds_helper_writes_real_models():
+    process(sys.executable, "-m", "workflows.operating.first_run", "model.sqlite", "model.knm")
+    assert knflow.Model("model.knm").info.ngrams == knflow.Model("model.sqlite").info.ngrams

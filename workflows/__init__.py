@@ -8,6 +8,7 @@ import sys
 from typing import Any
 
 from knflow.errors import require_own_package
+from workflows.operating.mrjob_import import import_mrjob
 from workflows.operating.process import is_the_luigi_command, tune_process
 
 
@@ -23,6 +24,7 @@ def _stages() -> dict[str, Any]:
 if "luigi" in sys.modules:
     if is_the_luigi_command():
         tune_process()
+        import_mrjob()
         _stages()
         from workflows.operating.luigi_command import prepare
 

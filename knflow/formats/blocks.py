@@ -123,7 +123,7 @@ def decode(data: Any) -> Any:
         size += stored.nbytes + -stored.nbytes % 8
         if large:
             small, stored = stored, np.empty(len(stored), np.int64)
-            _join_counts(small, np.frombuffer(view, np.int64, *large, size), stored)
+            _join_counts(small, np.frombuffer(view, np.int64, large[0], size), stored)
             size += 8 * large[0]
         columns[column] = stored.reshape(shape).astype(wide, copy=False)
     return _TABLES[name](**columns)

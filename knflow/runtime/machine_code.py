@@ -88,6 +88,11 @@ def _cache_folders() -> list[Path]:
     return [Path(chosen, "knflow")] if chosen else [Path(__file__).with_name("__pycache__"), own]
 
 
+def is_cache_empty() -> bool:
+    """Whether no kernel has been compiled yet, as after an installation."""
+    return not any(next(folder.glob("*.kernel"), None) for folder in _cache_folders())
+
+
 def _read(name: str) -> list[bytes] | None:
     """A cached file is a checksum, the size of the first of two object files, and then both."""
     for folder in _cache_folders():

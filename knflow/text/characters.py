@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from knflow.runtime.arrays import Bytes, Ids, Int, Integers
+from knflow.runtime.arrays import Bytes, Ids, Int, Integers, as_bytes
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.specials import END, UNKNOWN
 
@@ -28,6 +28,28 @@ def code_point(data: Bytes, at: int) -> tuple[Int, int]:
     if first < 0xF0 or at + 3 >= len(data) or data[at + 3] < 0x80:
         return point | 0x80 if point < 0x80 else point, at + 3
     return max(((point & 0x7FFF) << 6) | (data[at + 3] & 0x3F), 0x80), at + 4
+
+
+@kernel
+def count_utf8_faults(data: Bytes) -> int:
+    """Return 0 if the bytes from the fourth on are UTF-8 (Unicode, table 3-7), but for a cut end.
+
+    Each byte is held against the three before it. Without branches, the loop is vectorised.
+    """
+    faults = np.uint8(0)
+    for at in range(len(data) - 3):
+        third, second, last, byte = data[at], data[at + 1], data[at + 2], data[at + 3]
+        must_go_on = (last >= 0xC0) | (second >= 0xE0) | (third >= 0xF0)
+        is_wrong = (must_go_on != (byte & 0xC0 == 0x80)) | (byte >= 0xF5) | (byte & 0xFE == 0xC0)
+        is_wrong |= (last == 0xE0) & (byte < 0xA0) | (last == 0xED) & (byte > 0x9F)
+        is_wrong |= (last == 0xF0) & (byte < 0x90) | (last == 0xF4) & (byte > 0x8F)
+        faults = np.uint8(faults | is_wrong)
+    return int(np.int64(faults))
+
+
+def is_utf8(lines: bytes) -> bool:
+    """Whether some whole lines are valid. Unlike decoding them, it lets other threads run."""
+    return not any(count_utf8_faults(as_bytes(each)) for each in (b"   " + lines[:3], lines))
 
 
 @inlined

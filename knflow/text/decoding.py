@@ -12,11 +12,13 @@ from knflow.options import ReadOptions
 from knflow.runtime.arrays import as_bytes
 from knflow.text.account import Account
 from knflow.text.archives import Stream
+from knflow.text.characters import is_utf8
 from knflow.text.detection import SAMPLE_BYTES, marked_encoding, plausible_encodings
 
 READ_BYTES = 1 << 20
 MAX_LINE_BYTES = 256 << 20
 SKIPPED = "\ufeff\x1c\ufeff".encode()  # Holds the place of a line left out. It has no tokens.
+_SHORT_FILE = 20_000  # Lines. So many are not worth loading a kernel for.
 BAD_BYTES = "lines with bad bytes"
 _NAMES = {"cp950": "big5", "cp932": "shift-jis", "cp1252": "windows-1252"}
 _SUPERSETS = {"gbk": "gb18030", "gb2312": "gb18030", "big5": "cp950", "utf-8-sig": "utf-8"}
@@ -143,6 +145,8 @@ class Decoder:
         if self.encoding is None:
             return chunk
         encoding = "utf-8" if self.wide else self.encoding
+        if encoding == "utf-8" and self._line > _SHORT_FILE and is_utf8(chunk):
+            return chunk
         try:
             text = chunk.decode(encoding)
             return chunk if encoding == "utf-8" else text.encode()

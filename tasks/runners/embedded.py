@@ -1,16 +1,26 @@
 """The default runner: a job's mapper and reducer on threads, with no text protocol between them."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
+from functools import cache
 
 from knflow.runtime.parallel import ordered_map
 from knflow.runtime.spool import Spool
+from tasks.jobs.base import BlockJob
 from tasks.runners.request import JobRequest
 from tasks.store.records import Pair, Record
 
 
+@cache
+def _unused(kind: Callable[[list[str]], BlockJob]) -> BlockJob:
+    """A job to take copies of. mrjob takes longer to set one up than a small stage lasts."""
+    return kind([])
+
+
 def run(request: JobRequest) -> None:
-    job = request.job([])
+    job = copy(_unused(request.job))
     job.take_side(request.settings, request.side_tables)
     work = request.work
     budget = request.budget

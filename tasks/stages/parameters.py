@@ -9,6 +9,7 @@ Nothing here touches a file.
 import re
 from collections.abc import Mapping
 from dataclasses import Field, fields
+from functools import cached_property
 from typing import Any, Self
 
 import luigi
@@ -168,7 +169,7 @@ class TaskWithOptions(_Declared):
             kwargs = {k: v for k, v in kwargs.items() if v is not None or k not in PARAMETERS}
         return list(_completed(dict(super().get_param_values(params, args, kwargs))).items())
 
-    @property
+    @cached_property
     def given_options(self) -> dict[str, Any]:
         """The options that have a value, under the names that `knflow.options` gives them."""
         values = {each.declared.name: getattr(self, name) for name, each in PARAMETERS.items()}

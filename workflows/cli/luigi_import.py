@@ -11,6 +11,7 @@ from typing import Any
 
 from knflow.errors import OptionError, require_own_package
 from knflow.settings import read_settings_text
+from workflows.operating.mrjob_import import import_mrjob
 
 
 def _read(
@@ -26,6 +27,7 @@ def import_luigi() -> None:
     require_own_package("tasks")
     if "luigi" in sys.modules:
         return
+    import_mrjob()
     # Only Luigi's subclass is to be changed, but it does not exist until it has read the file.
     configparser.ConfigParser.read = _read  # type: ignore[assignment,method-assign]
     try:

@@ -15,10 +15,12 @@ import luigi.worker
 from luigi.task_status import DISABLED, DONE, FAILED, RUNNING, UNKNOWN
 
 from knflow.errors import InputError
+from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
 from tasks.stage import Stage, graph_of
 from tasks.stages.requests import Requests
 from tasks.store import hdfs
 from tasks.store.snapshot import Snapshot, snapshot
+from workflows.operating.first_run import compiling_ahead
 from workflows.operating.schedulers import CentralScheduler
 
 log = logging.getLogger("knflow")
@@ -112,7 +114,9 @@ class BuildWorker(luigi.worker.Worker):
                 Requests.of(root).record(root)
             except InputError:  # The corpus is still to be fetched. PrepareCorpus will record it.
                 break
-        succeeded = self._run_until_done() if self.worker_processes else super().run()
+        files = {root.file_name for root in self.roots} & {KNM_NAME, SQLITE_NAME}
+        with compiling_ahead(sorted(map(str, files), reverse=True)):
+            succeeded = self._run_until_done() if self.worker_processes else super().run()
         if isinstance(self._central, CentralScheduler) and self.is_complete:
             for stage in self._unfinished:  # Luigi counts a stage that an assistant made as undone.
                 super().add(stage)

@@ -1,0 +1,64 @@
+"""Halve the wait of the first build, by compiling its later kernels on another core.
+
+Numba compiles on one thread. So while the build compiles the kernels that count, a second process
+writes a tiny model in each format, which leaves the kernels of the last stages in the cache.
+"""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from knflow.runtime import machine
+
+
+@contextmanager
+def compiling_ahead(file_names: list[str]) -> Iterator[None]:
+    """If no kernel is compiled yet, start on those that write model files with these names."""
+    from knflow.runtime.machine_code import is_cache_empty
+
+    if not (file_names and machine.cores() > 1 and is_cache_empty()):
+        yield
+        return
+    quiet = subprocess.DEVNULL
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-P", "-m", __name__, *(f"{folder}/{n}" for n in file_names)]
+        with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
+            try:
+                yield
+            finally:
+                helper.kill()
+
+
+def _write_tiny_models(paths: list[str]) -> None:
+    import numpy as np
+
+    from knflow.estimate.partitioned import Partitioned
+    from knflow.estimate.plan import Plan
+    from knflow.estimate.tables import Level
+    from knflow.formats.conversion import write_ngram_model
+    from knflow.formats.info import ModelInfo
+    from knflow.formats.parts import ModelParts
+    from knflow.options import ConvertOptions, TextOptions
+    from knflow.runtime.parallel import Budget
+    from knflow.text.vocabulary import Vocabulary
+
+    vocabulary = Vocabulary.of(bytes([letter]) for letter in range(ord("a"), ord("z")))
+    log10s, ones = np.full(len(vocabulary), -1, np.float32), np.ones(len(vocabulary), np.int64)
+    unigrams = Level.of_unigrams(log10s, ones, ones)
+
+    def load(partition: int, n: int) -> Level:
+        """One context, with every token after it."""
+        context, ends = np.full((1, n - 1), 3, np.int32), ones if n < 3 else None
+        return Level(context, unigrams.sizes, unigrams.tokens, log10s, log10s[:1], ones, ends)
+
+    levels = Partitioned(unigrams, [len(ones)] * 3, Plan.balanced(ones, 1), load)
+    model = ModelParts.of(ModelInfo([], TextOptions(), counted=True), vocabulary, levels)
+    for path in paths:
+        write_ngram_model(model, Path(path), ConvertOptions(), Budget.of(workers=1))
+
+
+if __name__ == "__main__":
+    _write_tiny_models(sys.argv[1:])
