@@ -1,7 +1,6 @@
 """The default runner: a job's mapper and reducer on threads, with no text protocol between them."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cache
@@ -14,13 +13,13 @@ from tasks.store.records import Pair, Record
 
 
 @cache
-def _unused(kind: Callable[[list[str]], BlockJob]) -> BlockJob:
+def _unused(kind: type[BlockJob]) -> BlockJob:
     """A job to take copies of. mrjob takes longer to set one up than a small stage lasts."""
     return kind([])
 
 
 def run(request: JobRequest) -> None:
-    job = copy(_unused(request.job))
+    job = copy(_unused(request.job))  # type: ignore[arg-type]
     job.take_side(request.settings, request.side_tables)
     work = request.work
     budget = request.budget
