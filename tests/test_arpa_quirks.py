@@ -1,9 +1,13 @@
 """Models and command lines from public bug reports, each with its right value."""
 
 import gzip
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 from support import KNFLOW, knflow_command, process, required, write
@@ -11,6 +15,8 @@ from test_reference import arpa_entries
 
 import knflow
 import knflow.kenlm as kenlm
+from knflow.formats.kenlm.hashing import hash_lines
+from knflow.runtime.arrays import as_bytes
 
 
 @pytest.fixture
@@ -158,3 +164,63 @@ def test_a_comment_comes_first_only_if_it_is_needed(options, has_comment):
     assert Path("model.arpa").read_text().startswith("# knflow" if has_comment else "\\data\\\n")
     assert knflow.Model("model.arpa").info.text == knflow.train(["a"], **options).info.text
     assert required("kenlm").Model("model.arpa").order == 3
+
+
+@pytest.mark.parametrize("mark", ["(laugh)", "e\u0301", "[noise]"])
+def test_other_marks_in_a_character_model(mark):
+    lines = [f"c a t {mark}", " ".join(f"#{number}" for number in range(15))]
+    knflow.train(lines, unit="word").save("model.arpa")
+    text = Path("model.arpa").read_text(encoding="utf-8")
+    model = knflow.Model(write("foreign.arpa", text[text.index("\\data") :]))
+    assert model.tokenize(f"ca{mark}t #12") == ["c", "a", mark, "t", "#12"]
+
+
+@pytest.mark.parametrize("live", [0, 1])
+@pytest.mark.parametrize("layout", ["probing", "trie"])
+def test_a_binary_file_may_have_a_word_twice(quirks, layout, live):
+    """build_binary keeps both unigrams. A word without n-grams is made into a second </s>."""
+    names = {name: hashed(name) for name in map("x{:03}".format, range(1000))}
+    below = [name for name in names if (names[name] < hashed("</s>")) == live]
+    twin = min(below, key=lambda name: abs(names[name] - hashed("</s>")))
+    text = (quirks / "plain.arpa").read_text().replace("\n\\2-grams", f"-1\t{twin}\n\n\\2-grams")
+    text = re.sub(r"ngram 1=(\d+)", lambda found: f"ngram 1={int(found[1]) + 1}", text)
+    knflow.convert(write("twice.arpa", text), "whole.bin", layout=layout)
+    data = Path("whole.bin").read_bytes().replace(twin.encode(), b"</s>")
+    if layout == "trie":
+        data = data.replace(*(hashed(word).to_bytes(8, "little") for word in (twin, "</s>")))
+    model, plain = knflow.Model(write("twice.bin", data)), knflow.Model(quirks / "plain.arpa")
+    assert model.score("good day") == approx(plain.score("good day"))
+    assert dict(zip(model.vocabulary, model.distribution("good"), strict=True)) == approx(
+        dict(zip(plain.vocabulary, plain.distribution("good"), strict=True))
+    )
+    if layout == "trie":
+        knflow.convert("twice.bin", "again.knm")
+        assert knflow.Model("again.knm").score("sir") == approx(plain.score("sir"))
+
+
+def hashed(word):
+    hash_lines(
+        as_bytes(f"{word}\n".encode()), np.array([0, len(word) + 1]), out := np.empty(1, "i8")
+    )
+    return int(out[0]) % 2**64
+
+
+def test_a_link_or_a_pipe_is_written_through(quirks):
+    Path("link.bin").symlink_to(write("real.bin", "old"))
+    knflow_command("build_binary", quirks / "plain.arpa", "link.bin")
+    assert Path("link.bin").is_symlink()
+    os.mkfifo("pipe.bin")
+    with ThreadPoolExecutor() as pool:
+        received = pool.submit(Path("pipe.bin").read_bytes)
+        knflow_command("convert", quirks / "plain.arpa", "pipe.bin")
+    assert Path("pipe.bin").is_fifo()
+    assert received.result() == Path("real.bin").read_bytes() != b"old"
+    assert (
+        "directory" in knflow_command("build_binary", quirks / "plain.arpa", ".", status=1).stderr
+    )
+
+
+def test_a_word_list_may_be_in_the_models_encoding(quirks):
+    listed = "天气 很好".encode("gbk")
+    knflow_command("filter_arpa", "single", f"model:{quirks / 'gbk.arpa'}", "a.arpa", input=listed)
+    assert score("a.arpa", "天气 很好") == -0.920819

@@ -86,6 +86,7 @@ def test_web_text_is_filtered_as_ccnet_does_it(pieces):
     perplexities = [theirs.perplexity(pieces(normalized(each))) for each in documents]
     threshold = math.sqrt(math.prod(sorted(perplexities)[29:31]))
     pool = write_lines("pool.jsonl", (json.dumps({"text": each}) for each in documents))
+    assert "--tokenizer" in knflow_command("score", "-m", "en.arpa.bin", input="a").stderr
     flags = ["-m", "en.arpa.bin", "--tokenizer", "sp.model", "--normalize", "ccnet"]
     kept = knflow_command("filter", pool, *flags, "--threshold", threshold).stdout.splitlines()
     assert [json.loads(line)["text"] for line in kept] == documents[:30]

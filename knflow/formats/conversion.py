@@ -23,7 +23,7 @@ from knflow.formats.sqlite.checksums import verify
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.levels import read_parts
 from knflow.options import ConvertOptions, RunOptions
-from knflow.runtime.files import replacing, writing_back
+from knflow.runtime.files import folder_beside, replacing, writing_back
 from knflow.runtime.parallel import Budget
 from knflow.text.sources import find_sources
 from knflow.text.word_list import read_word_list
@@ -110,7 +110,11 @@ def write_ngram_model(
     model: Trie | ModelParts, target: Path, options: ConvertOptions, budget: Budget
 ) -> None:
     """The format follows the suffix. `target` is replaced only by a complete file."""
-    layout, name, room = _layout_for(target, options), target.name.lower(), (budget, target.parent)
+    layout, name, room = (
+        _layout_for(target, options),
+        target.name.lower(),
+        (budget, folder_beside(target)),
+    )
     if options.order and options.order > model.info.order:
         raise OptionError(f"--order cannot be {options.order}: the model's is {model.info.order}.")
     if options.order or options.prune_vocab or options.prune_entropy:
@@ -163,5 +167,5 @@ def convert(
     _layout_for(path, options)
     find_sources(filter(None, [options.prune_vocab]))
     given = {"unit": unit, "tokenizer": tokenizer, "normalize": normalize}
-    model = read_ngram_model(model_file(source), given, budget, path.parent)
+    model = read_ngram_model(model_file(source), given, budget, folder_beside(path))
     write_ngram_model(model, path, options, budget)

@@ -1,5 +1,6 @@
 """The words of another toolkit's model, which are bytes in no stated encoding."""
 
+import logging
 import re
 from contextlib import suppress
 
@@ -12,7 +13,8 @@ from knflow.text.marks import marks_of
 from knflow.text.specials import UNK, UNKNOWN
 from knflow.text.vocabulary import Vocabulary
 
-_OTHER_SPACES = [chr(point).encode() for point in SPACES if chr(point) not in " \t\r\n"]
+_ASCII = bytes(range(128))
+_OTHER_SPACES = [chr(point).encode() for point in [*SPACES, 0xFEFF] if chr(point) not in " \t\r\n"]
 
 
 def encoding_of(lines: bytes) -> str | None:
@@ -23,7 +25,14 @@ def encoding_of(lines: bytes) -> str | None:
     telling = re.sub(rb"(?m)^[\0-\t\v-\x7f]*\n", b"", lines)
     with suppress(ValueError):
         [guess] = plausible_encodings(telling[:SAMPLE_BYTES])
-        return guess if lines.decode(guess).encode(guess) == lines else None
+        if lines.decode(guess).encode(guess) == lines and guess != "utf-8":
+            return guess
+    beyond, valid = lines.translate(None, _ASCII), lines.decode(errors="ignore").encode()
+    if len(valid.translate(None, _ASCII)) < len(beyond) / 2:
+        logging.getLogger("knflow").warning(
+            "the model's words are not UTF-8, and their encoding is in doubt, so text will not "
+            "match them. Convert its ARPA file with iconv, or give knflow.kenlm such bytes"
+        )
     return None
 
 

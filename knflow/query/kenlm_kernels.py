@@ -251,7 +251,7 @@ def _after_state(orders: Integers, is_trie: bool, state: Any, word: Int, out: An
 @kernel
 def advance(orders: Integers, lexicon: Lexicon, state: Any, word: Bytes, out: Any) -> float:
     """As `trie_kernels.advance`."""
-    return np.float64(_after_state(orders, lexicon[2], state, file_id_of(lexicon, word), out))
+    return np.float64(_after_state(orders, lexicon[2] != 0, state, file_id_of(lexicon, word), out))
 
 
 @kernel
@@ -262,7 +262,9 @@ def score_each(
     for at in range(len(history) + len(tokens)):
         is_history = at < len(history)
         word = file_id(lexicon, history[at] if is_history else tokens[at - len(history)])
-        value = _after_state(orders, lexicon[2], states[0], word, states[0 if is_history else 1])
+        value = _after_state(
+            orders, lexicon[2] != 0, states[0], word, states[0 if is_history else 1]
+        )
         if not is_history:
             log10s[at - len(history)] = value
             if np.isnan(value):

@@ -17,7 +17,7 @@ from knflow.query.native_scorer import NativeScorer
 from knflow.query.scorer import Best, best_of, no_counts, recent
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.parallel import Budget
-from knflow.text.specials import BEGIN, END
+from knflow.text.specials import END
 from knflow.text.tokenizer import Encoder
 from knflow.text.vocabulary import Vocabulary
 
@@ -39,6 +39,10 @@ class KenlmScorer(NativeScorer):
     @property
     def stored_words(self) -> Vocabulary:
         return self.file.hashed
+
+    @property
+    def unpredicted(self) -> list[int]:
+        return [*super().unpredicted, *self.file.spare_ids.tolist()]
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -101,13 +105,14 @@ class KenlmScorer(NativeScorer):
         )
         if np.isnan(log10s).any():
             raise self.damage()
-        log10s[[BEGIN] if self.has_boundaries else [BEGIN, END]] = -np.inf
+        log10s[self.unpredicted] = -np.inf
         return log10s
 
     @cached_property
     def _in_code_point_order(self) -> Integers:
         """An id for each distinct token. Ties are broken in this order, as in any other model."""
-        return np.unique(Vocabulary.of_lines(self.vocabulary.array)[1], return_index=True)[1]
+        order = np.argsort(Vocabulary.of_lines(self.vocabulary.array)[1], kind="stable")
+        return order[~np.isin(order, self.file.spare_ids)]
 
     def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
         if by_count:

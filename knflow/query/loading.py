@@ -1,5 +1,7 @@
 """Open a model file of any kind. Each kind's code is imported only when it is needed."""
 
+import logging
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,9 +12,12 @@ from knflow.formats.knm.trie import Trie
 from knflow.formats.opening import Splitting, chosen_text, open_ngram_file
 from knflow.query.scorer import Scorer
 from knflow.runtime.parallel import Budget
+from knflow.text.subwords import WORD_START
 
 if TYPE_CHECKING:
     from knflow.query.native_scorer import NativeScorer
+
+_MOST_SUBWORDS = 1 << 17  # A larger vocabulary is not read just for a warning.
 
 
 def _ngram_scorer(path: Path, kind: str, given: Splitting) -> Scorer:
@@ -58,6 +63,21 @@ def open_scorer(
     if chosen_text(path, scorer.info.text, given or {}, is_foreign=False) != scorer.info.text:
         raise OptionError(f"{path} stores its text options. Leave --tokenizer and --normalize out.")
     return scorer
+
+
+def warn_of_subwords(path: Path, scorer: Scorer) -> None:
+    """Warn if another toolkit's model would take words, but has SentencePiece's pieces."""
+    is_of_words = scorer.info.smoothing == "imported" and scorer.info.text.unit in ("word", "kenlm")
+    pieces, size = 0, scorer.info.ngrams[0]
+    with suppress(ModelError):  # A KenLM file may lack its words.
+        if is_of_words and size <= _MOST_SUBWORDS:
+            pieces = scorer.vocabulary.data.count(f"\n{WORD_START}".encode())
+    if pieces > size / 10:
+        logging.getLogger("knflow").warning(
+            "%s is a model of subwords. Pass --tokenizer with its SentencePiece model, or "
+            "--unit kenlm if the text is split already",
+            path,
+        )
 
 
 def trie_behind(scorer: Scorer, purpose: str) -> Trie:

@@ -13,7 +13,7 @@ from knflow.formats.info import ModelInfo
 from knflow.formats.kinds import model_file
 from knflow.options import ConvertOptions
 from knflow.query.evaluation import Evaluation, chunks_of
-from knflow.query.loading import open_scorer, trie_behind
+from knflow.query.loading import open_scorer, trie_behind, warn_of_subwords
 from knflow.query.scorer import Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
 from knflow.runtime.arrays import Floats
@@ -54,6 +54,8 @@ class Model:
         self.path: Path | None = model_file(path)
         given = {"unit": unit, "tokenizer": tokenizer, "normalize": normalize}
         self._scorer = open_scorer(self.path, given)
+        if not unit:
+            warn_of_subwords(self.path, self._scorer)
 
     def __repr__(self) -> str:
         return f"<Model {self.path or 'in memory'}: order {self.order}, {self.info.smoothing}>"
@@ -84,8 +86,10 @@ class Model:
     @property
     def vocabulary(self) -> list[str]:
         """Every token that can be predicted: <unk>, </s> if there are boundaries, and the rest."""
-        unk, _, end, *rest = self._scorer.vocabulary.tokens
-        return [unk, *[end] * self._scorer.has_boundaries, *rest]
+        tokens = list(self._scorer.vocabulary.tokens)
+        for index in reversed(self._scorer.unpredicted):
+            del tokens[index]
+        return tokens
 
     @property
     def components(self) -> list[tuple[str, float]]:
@@ -149,7 +153,7 @@ class Model:
     def distribution(self, text: str = "", *, bos: bool = True, log10: bool = False) -> Floats:
         """The probability of each token of `vocabulary` coming next, as an array in that order."""
         log10s = self._scorer.distribution(history_of(self._scorer, text, bos))
-        log10s = np.delete(log10s, [BEGIN] if self._scorer.has_boundaries else [BEGIN, END])
+        log10s = np.delete(log10s, self._scorer.unpredicted)
         return log10s if log10 else 10**log10s
 
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:

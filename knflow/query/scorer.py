@@ -44,6 +44,11 @@ class Scorer(ABC):
     def has_boundaries(self) -> bool:
         return self.info.text.boundaries == "sentence"
 
+    @property
+    def unpredicted(self) -> list[int]:
+        """The ids that never come next."""
+        return [BEGIN] if self.has_boundaries else [BEGIN, END]
+
     @cached_property
     def encoder(self) -> Encoder:
         return Encoder(self.vocabulary, self.info.text)

@@ -16,7 +16,7 @@ from knflow.query.native_scorer import NativeScorer
 from knflow.query.scorer import Best, best_of, no_counts, recent
 from knflow.query.trie_walks import matched_lengths, score_tokens, scratch_for, usual_tokens
 from knflow.runtime.arrays import Floats, Ids, Integers
-from knflow.text.specials import BEGIN, END, FIRST_TOKEN
+from knflow.text.specials import END, FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
 _FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
@@ -90,9 +90,7 @@ class TrieScorer(NativeScorer):
     def distribution(self, history: Sequence[int]) -> Floats:
         log10s = np.empty(self.info.ngrams[0])
         kernels.fill_distribution(self.trie.layout, *self.contexts(history), self._uniform, log10s)
-        log10s[BEGIN] = -np.inf
-        if not self.has_boundaries:
-            log10s[END] = -np.inf
+        log10s[self.unpredicted] = -np.inf
         return log10s
 
     def _ranked_unigrams(self, by_count: bool) -> Ids:

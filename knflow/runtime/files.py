@@ -1,7 +1,10 @@
 """Replace a file so that readers see the old one or the new one, never a part."""
 
+import errno
 import os
 import secrets
+import shutil
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -39,9 +42,38 @@ def writing_back(path: Path) -> Iterator[None]:
         raise failures[0]
 
 
+def is_stream(target: Path) -> bool:
+    """Whether a name stands for a pipe, a device or a descriptor, which cannot be replaced."""
+    is_descriptor = str(target).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/"))
+    return is_descriptor or (target.exists() and not (target.is_file() or target.is_dir()))
+
+
+def folder_beside(target: Path) -> Path:
+    """Return the folder for the temporary files that writing `target` needs."""
+    return Path(tempfile.gettempdir()) if is_stream(target) else target.parent
+
+
+@contextmanager
+def _copying_to(stream: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield (temporary := Path(folder, stream.name))
+        with temporary.open("rb") as finished, stream.open("ab") as out:
+            shutil.copyfileobj(finished, out)
+
+
 @contextmanager
 def replacing(target: Path) -> Iterator[Path]:
-    """A temporary path beside `target`, which becomes `target` if the block succeeds."""
+    """Give a temporary path, whose file becomes `target` if the block succeeds.
+
+    A symbolic link stays, and the file behind it is replaced. A pipe or a device gets a copy.
+    """
+    if is_stream(target):
+        with _copying_to(target) as temporary:
+            yield temporary
+        return
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), str(target))
+    target = Path(os.path.realpath(target)) if target.is_symlink() else target
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         yield temporary

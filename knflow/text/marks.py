@@ -8,7 +8,8 @@ from knflow.runtime.arrays import group_sums
 from knflow.text.specials import FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
-_BRACKETED = re.compile(r"<.+>|\[.+\]|\{.+\}")
+_BRACKETED = re.compile(r"<.+>|\[.+\]|\{.+\}|\(.+\)|.[\u0300-\u036f\ufe0f]+")  # Or accented.
+_NUMBERED = re.compile(r"#\d+")  # Kaldi's disambiguation symbols.
 _MOST_MARKS = 2000
 _CHARACTERS_PER_BARE_MARK = 4
 
@@ -25,7 +26,7 @@ def marks_of(vocabulary: Vocabulary) -> list[str] | None:
     if len(longer) > _MOST_MARKS:
         return None
     marks = list(map(vocabulary.token, longer.tolist()))
-    bare = [mark for mark in marks if not _BRACKETED.fullmatch(mark)]
+    bare = [mark for mark in marks if not (_BRACKETED.fullmatch(mark) or _NUMBERED.fullmatch(mark))]
     is_few = len(bare) * _CHARACTERS_PER_BARE_MARK <= len(vocabulary) - FIRST_TOKEN - len(marks)
     return marks if is_few and all(map(str.isascii, bare)) else None
 

@@ -25,7 +25,7 @@ from knflow.runtime.arrays import Array, Bytes, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.archives import Stream, unwrap
 from knflow.text.decoding import undecoded_lines
-from knflow.text.specials import END, FIRST_TOKEN
+from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
 
 Result = TypeVar("Result")
 log = logging.getLogger("knflow")
@@ -73,6 +73,8 @@ class _Parser:
                 raise ModelError(
                     f"{self._path} is not a model: it is neither .knm nor SQLite, and has no "
                     "\\data\\ line as ARPA does. Name a model file or an output folder."
+                    + " Only ARPA can come from a pipe."
+                    * (not self._path.is_file())
                 )
         for run in self._sections.body():
             for line, text in enumerate(run.text.tobytes().split(b"\n"), run.first_line):
@@ -165,6 +167,8 @@ class _Parser:
         log10s, backoffs = np.zeros((2, len(words.vocabulary)), np.float32)
         log10s[:FIRST_TOKEN] = self._leniency.missing_unknown, 0, -np.inf
         log10s[ids], backoffs[ids] = rows.log10_probabilities[firsts], rows.log10_backoffs[firsts]
+        if BEGIN not in ids:  # To KenLM, it is then an unknown word.
+            backoffs[BEGIN] = backoffs[UNK]
         if self.info and self.info.text.boundaries == "none":
             log10s[END] = -np.inf
         return words, log10s, backoffs

@@ -1,19 +1,20 @@
 """KenLM's hashes of words and of n-grams, and its two kinds of vocabulary.
 
-A vocabulary is passed to kernels as a `Lexicon`: the address of its entries, their number, whether
-they are sorted (in a trie) or a hash table, the number of ids, and the ids of <s> and </s>.
+A vocabulary is passed to kernels as a `Lexicon`: the address of its entries; their number; in a
+trie, where they are sorted, the address of its unigrams, and in a probing file 0; the number of
+ids; and the ids of <s> and </s>.
 """
 
 import numpy as np
 from numpy import uint64
 
-from knflow.formats.kenlm.layout import WORD_SLOT
+from knflow.formats.kenlm.layout import UNIGRAM_RECORD, WORD_SLOT
 from knflow.runtime.arrays import Bytes, Int, Integers
 from knflow.runtime.intrinsics import high_product, load, prefetch
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import word_at
 
-Lexicon = tuple[int, int, bool, int, int, int]
+Lexicon = tuple[int, int, int, int, int, int]
 _MURMUR = 0xC6A4A7935BD1E995 - (1 << 64)
 _KEY_FACTOR, _WORD_FACTOR = 8978948897894561157, 17894857484156487943 - (1 << 64)
 NOT_FOUND, ENDLESS = 0, -1  # Instead of a slot's address. Only a damaged table has no empty slot.
@@ -103,6 +104,12 @@ def word_id(lexicon: Lexicon, code: Int, place: Int) -> Int:
         middle = low + high >> 1
         is_after = uint64(load(address + 8 * middle)) > uint64(code)
         low, high = (low, middle) if is_after else (middle, high)
+    # A word that was listed twice has two ids, and its n-grams are all under one of them.
+    while low > 0 and load(address + 8 * low - 8) == code:
+        pointer = lexicon[2] + UNIGRAM_RECORD * (low + 1) + 8
+        if load(pointer) != load(pointer + UNIGRAM_RECORD):
+            break
+        low -= 1
     return low + 1 if low < entries and load(address + 8 * low) == code else 0
 
 

@@ -2,6 +2,7 @@
 
 import mmap
 from collections.abc import Iterator
+from dataclasses import astuple
 from functools import cached_property
 from pathlib import Path
 
@@ -48,7 +49,9 @@ class KenlmFile:
         if not 0 < ids <= count + (not layout.is_trie):
             raise damaged(path, "its vocabulary has the wrong size")
         entries = stated if layout.is_trie else layout.slots(1)
-        lexicon = (self._bytes.ctypes.data + start + 8, entries, layout.is_trie, ids, 0, 0)
+        address = self._bytes.ctypes.data
+        unigrams = address + layout.unigrams_offset if layout.is_trie else 0
+        lexicon = (address + start + 8, entries, unigrams, ids, 0, 0)
         self.hashed = HashedVocabulary(path, lexicon, self.words)
         if len(self._bytes) <= _CHECKED_BYTES:
             self.verify()
@@ -119,6 +122,14 @@ class KenlmFile:
         text = lines.decode("utf-32-le", "surrogatepass").encode(errors="surrogatepass")
         return self.hashed.ids_between(as_bytes(text), b"\n")
 
+    @cached_property
+    def spare_ids(self) -> Integers:
+        """The ids that no word leads to, since it was listed twice."""
+        if self.words is None:
+            return np.empty(0, np.int64)
+        found = self.hashed.ids_between(self.hashed.array, b"\n")
+        return np.flatnonzero((found != np.arange(len(found)))[FIRST_TOKEN:]) + FIRST_TOKEN
+
     def release(self) -> None:
         """Hand the file's pages back, so that one pass over it does not fill the memory."""
         if len(self._bytes) > CHECKED_ON_OPENING and hasattr(mmap, "MADV_DONTNEED"):
@@ -184,7 +195,9 @@ class KenlmFile:
             ngrams, values = self._records(*piece)
             return Listing(new_ids.take(ngrams), *rounded(values + 0))
 
+        spare = self.hashed.file_ids(self.spare_ids.astype(np.int32))
         first = listing((1, 0, self.hashed.lexicon[3]))
+        first = Listing(*(np.delete(column, spare, 0) for column in astuple(first)[:3]))
         log10s = np.zeros(len(words.vocabulary), np.float32)
         log10s[END], log10s[first.ngrams[:, 0]] = -np.inf, first.log10_probabilities
         budget = budget.beside(words.vocabulary.cost)

@@ -92,7 +92,7 @@ def split_hashed_words(
             batch[uint64(_HASH + count)], batch[uint64(_ROLE + count)] = code, role
             batch[uint64(_PLACE + count)] = first_guess(lexicon, code) if stop > start else _NO_WORD
             count += (stop > start) | (role != SPACE)
-        for _ in range(2 * lexicon[2]):
+        for _ in range(2 if lexicon[2] else 0):
             for k in range(count):
                 if batch[_PLACE + k] != _NO_WORD:
                     batch[_PLACE + k] = better_guess(lexicon, batch[_HASH + k], batch[_PLACE + k])

@@ -1,7 +1,7 @@
 """Write a KenLM binary file, inside a budget."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
@@ -53,7 +53,9 @@ def write_binary(
             "KENLM_MAX_ORDER=%d, or pass --order %d.",
             *(layout.order, STOCK_ORDER, layout.order, STOCK_ORDER),
         )
-    if trie.info.text not in map(TextOptions, ("char", "word", "kenlm")):
+    text = trie.info.text
+    text = replace(text, boundaries="sentence") if trie.info.smoothing == "imported" else text
+    if text not in map(TextOptions, ("char", "word", "kenlm")):
         log.warning("KenLM's files do not keep text options; apply them to the text that you score")
     hash_lines(words.array, words.offsets, hashes := np.empty(len(words), np.int64))
     file.write(layout.header)

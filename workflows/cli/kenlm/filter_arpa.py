@@ -24,7 +24,7 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
     from knflow.formats.conversion import as_parts, as_trie, read_ngram_model
     from knflow.formats.parts import ModelParts
     from knflow.runtime.arrays import as_bytes
-    from knflow.runtime.files import replacing
+    from knflow.runtime.files import folder_beside, replacing
     from knflow.runtime.parallel import Budget
 
     *modes, named, output = ("", "", *words)
@@ -34,14 +34,16 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
     if kind not in ("model", "vocab"):
         raise OptionError("name model:FILE or vocab:FILE, and then the file to write.")
     listed = sys.stdin.buffer.read() if kind == "model" else Path(name).read_bytes()
-    room = (Budget.of(), Path(output).parent)
+    room = (Budget.of(), folder_beside(Path(output)))
     source = Path(name if kind == "model" else "/dev/stdin")
     parts = as_parts(read_ngram_model(source, {}, *room), *room)
     vocabulary = parts.vocabulary
     # As in KenLM, tags such as <unk> always stay.
     kept = vocabulary.array[vocabulary.offsets[:-1]] == ord("<")
     kept &= vocabulary.array[vocabulary.offsets[1:] - 2] == ord(">")
-    kept[vocabulary.ids_between(as_bytes(listed), b" \t\r\n", missing=0)] = True
+    # The list may be in the file's own encoding, or in UTF-8.
+    recoded = listed.decode(parts.info.encoding or "utf-8", "ignore").encode()
+    kept[vocabulary.ids_between(as_bytes(listed + b" " + recoded), b" \t\r\n", missing=0)] = True
     levels = with_only(parts.levels, kept, *room, renormalise=False)
     trie = as_trie(ModelParts.of(parts.info, vocabulary, levels), *room)
     with replacing(Path(output)) as path, path.open("wb") as file:

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from knflow.errors import InputError, OptionError
-from knflow.runtime.files import replacing
+from knflow.runtime.files import is_stream, replacing
 from workflows.cli.flags import Command
 from workflows.cli.kenlm.arguments import memory_of, temporary_place
 from workflows.cli.luigi_import import import_luigi
@@ -147,8 +147,10 @@ def lmplz_command(
 
         if arpa in (None, "-"):
             arpa = None
-        if arpa is None or (os.path.exists(arpa) and not os.path.isfile(arpa)):
-            with open(arpa or sys.stdout.fileno(), "wb", closefd=bool(arpa)) as file:
+        if arpa is None or is_stream(Path(arpa)):
+            with open(
+                arpa or sys.stdout.fileno(), "ab" if arpa else "wb", closefd=bool(arpa)
+            ) as file:
                 write(file)
         else:
             with replacing(Path(arpa)) as path, path.open("wb") as file:
