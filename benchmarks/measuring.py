@@ -33,12 +33,20 @@ class Usage:
         return f"{self.seconds:.2f} s, {self.memory >> 20} MiB"
 
 
+def _family(pid: int) -> Iterator[int]:
+    """A process and its descendants. psutil would read every process of the machine for this."""
+    yield pid
+    with suppress(OSError):
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            for child in Path(f"/proc/{pid}/task/{thread}/children").read_text().split():
+                yield from _family(int(child))
+
+
 def tree_memory(root: psutil.Process, counts: Callable[[psutil.Process], bool] = bool) -> int:
     total = 0
-    with suppress(psutil.Error):
-        for each in [root, *root.children(recursive=True)]:
-            with suppress(psutil.Error):
-                total += each.memory_info().rss * counts(each)
+    for pid in _family(root.pid):
+        with suppress(psutil.Error):
+            total += (each := psutil.Process(pid)).memory_info().rss * counts(each)
     return total
 
 

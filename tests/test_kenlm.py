@@ -284,3 +284,14 @@ def test_build_binary_tells_the_sizes_and_refuses_what_it_cannot_do(data):
     for flags in (["-q", 8], ["-r", "a"], ["-p", 1], ["hash"]):
         knflow_command("build_binary", *flags, source, "a.bin", status=2)
     assert not Path("a.bin").exists()
+
+
+@pytest.mark.parametrize("flags", [["-o", 1], ["-o", 4], ["-o", 3, "--prune", 2, 2, 4]], ids=str)
+def test_lmplz_prints_the_same_lines_from_any_partitions(flags, monkeypatch):
+    lines = [" ".join(line) for line in random_lines(0, 200, "abcdefghijklmnopqrstuvwxyz", 9)]
+    whole = lmplz("\n".join(lines), *flags)
+    monkeypatch.setattr("knflow.runtime.parallel.Budget.pieces", lambda *_: 30)
+    monkeypatch.setattr("knflow.formats.arpa.from_partitions._PIECE", 7)
+    assert lmplz("\n".join(lines), *flags) == whole
+    knflow.train(lines, flags[1], unit="kenlm", prune=flags[3:]).save("trie.arpa")
+    assert knflow.Model("out.arpa").score_many(lines) == knflow.Model("trie.arpa").score_many(lines)

@@ -56,7 +56,8 @@ def check_expressible(info: ModelInfo) -> None:
     )
 
 
-def _finite(log10s: Log10s) -> Log10s:
+def finite(log10s: Log10s) -> Log10s:
+    """Return the values with IMPOSSIBLE for minus infinity."""
     return np.where(log10s == -np.inf, IMPOSSIBLE, log10s)
 
 
@@ -89,10 +90,10 @@ class BackoffView:
         return Entries(ngrams, log10s, np.zeros_like(log10s), np.zeros(len(seen), np.bool_))
 
     def _entries(self, n: int, start: int, stop: int) -> Entries:
-        trie, log10s = self.trie, _finite(self.trie.floats(n, Column.LOG10S, start, stop))
+        trie, log10s = self.trie, finite(self.trie.floats(n, Column.LOG10S, start, stop))
         backoffs, is_context = np.zeros_like(log10s), np.zeros(len(log10s), np.bool_)
         if n < self.info.order:
-            backoffs = _finite(trie.floats(n, Column.BACKOFFS, start, stop))
+            backoffs = finite(trie.floats(n, Column.BACKOFFS, start, stop))
             is_context = np.diff(trie.children(n)[start : stop + 1]) > 0
         if (n, start) == (1, 0) and self.info.text.boundaries == "none":
             # Ending costs nothing; but to KenLM, another toolkit's missing </s> is an unknown word.

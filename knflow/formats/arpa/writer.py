@@ -3,26 +3,37 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 from knflow.formats.backoff_view import BackoffView, Entries
 from knflow.formats.foreign_words import infer_unit
 from knflow.formats.knm.trie import Trie
 from knflow.formats.printing import DECIMAL, TOKEN, fixed_point, render
 from knflow.options import TextOptions
+from knflow.runtime.arrays import Array, Ids, Log10s
 from knflow.text.vocabulary import Vocabulary
 
 COMMENT = b"# knflow: "
+END_LINE = b"\n\\end\\\n"
 
 
-def arpa_lines(vocabulary: Vocabulary, has_backoffs: bool, entries: Entries) -> memoryview:
-    """Print some n-grams of one order."""
-    template = DECIMAL + b"\t" + b" ".join([TOKEN] * entries.ngrams.shape[1])
-    columns = [fixed_point(entries.log10_probabilities), *entries.ngrams.T]
-    if has_backoffs:
+def header(counts: list[int]) -> bytes:
+    return b"\\data\\\n" + b"".join(b"ngram %d=%d\n" % pair for pair in enumerate(counts, 1))
+
+
+def heading(n: int) -> bytes:
+    return b"\n\\%d-grams:\n" % n
+
+
+def arpa_lines(
+    words: Vocabulary, log10s: Log10s, tokens: list[Ids], backoffs: Log10s | None
+) -> memoryview:
+    """Print some n-grams of one order. `tokens` has a column for each of their places."""
+    template = DECIMAL + b"\t" + b" ".join([TOKEN] * len(tokens))
+    columns: list[Array] = [fixed_point(log10s), *tokens]
+    if backoffs is not None:
         template += b"\t" + DECIMAL
-        columns.append(fixed_point(entries.log10_backoffs))
-    return render(template + b"\n", columns, vocabulary).text.data
+        columns.append(fixed_point(backoffs))
+    return render(template + b"\n", columns, words).text.data
 
 
 def _needs_comment(trie: Trie) -> bool:
@@ -44,8 +55,13 @@ def arpa_text(trie: Trie, workers: int, like_lmplz: bool = False) -> Iterator[by
         yield COMMENT + json.dumps(replace(facts, log10_uniform=None).as_json()).encode() + b"\n"
     if trie.info.unknown_word != "<unk>":
         vocabulary = Vocabulary(trie.info.unknown_word.encode() + vocabulary.data[len("<unk>") :])
-    yield b"\\data\\\n" + b"".join(b"ngram %d=%d\n" % pair for pair in enumerate(view.counts, 1))
+
+    def lines(entries: Entries) -> memoryview:
+        backoffs = entries.log10_backoffs if entries.ngrams.shape[1] < len(view.counts) else None
+        return arpa_lines(vocabulary, entries.log10_probabilities, list(entries.ngrams.T), backoffs)
+
+    yield header(view.counts)
     for n in range(1, len(view.counts) + 1):
-        yield b"\n\\%d-grams:\n" % n
-        yield from view.each(n, partial(arpa_lines, vocabulary, n < len(view.counts)), workers)
-    yield b"\n\\end\\\n"
+        yield heading(n)
+        yield from view.each(n, lines, workers)
+    yield END_LINE

@@ -16,6 +16,7 @@ from workflows.cli.kenlm.arguments import memory_of, temporary_place
 from workflows.cli.luigi_import import import_luigi
 
 UNSUPPORTED = ("--intermediate", "--renumber", "--collapse_values")
+_LEAST_MEMORY, _BYTES_PER_TOKEN = 600 << 20, 20
 _OPTIONAL_VALUES = {"--interpolate_unigrams": "1", "--discount_fallback": "0.5 1 1.5"}
 
 
@@ -97,8 +98,7 @@ def lmplz_command(
 ) -> None:
     """Estimate a model as KenLM's lmplz does, from standard input to standard output."""
     import_luigi()
-    from knflow.formats.arpa.writer import arpa_text
-    from knflow.formats.knm.fast import trie_of
+    from knflow.formats.arpa.from_partitions import arpa_of_partitions
     from tasks.graph import CompileModel, PrepareCorpus
     from tasks.stages.finished import finished_model
     from tasks.stages.parameters import NO_CONFIG
@@ -132,10 +132,11 @@ def lmplz_command(
                 "the text has <s>, </s> or <unk> in it, which lmplz does not allow. "
                 "Pass --skip_symbols to treat them as spaces."
             )
-        # The trie need not outlast this process, so it is not published as CompileModel's is.
+        # Scripts ask for most of the machine's memory, as lmplz needs it. Here it buys no speed.
+        enough = _LEAST_MEMORY + _BYTES_PER_TOKEN * account["tokens"]
+        compiled = compiled.clone(memory=min(compiled.build.budget.memory, enough))
         run_stages([compiled.final_stage()], local=True, quiet=True)
-        budget = compiled.build.budget
-        trie = trie_of(finished_model(compiled, Path(folder)), budget, Path(folder))
+        parts, budget = finished_model(compiled, Path(folder)), compiled.build.budget
         header = [
             f"# Input file: {'stdin' if text == '-' else text}\n",
             f"# Token count: {account['tokens']}\n# Smoothing: Modified Kneser-Ney\n",
@@ -143,7 +144,7 @@ def lmplz_command(
 
         def write(file: Any) -> None:
             file.write(os.fsencode("".join(header * verbose_header)))
-            file.writelines(arpa_text(trie, budget.workers, like_lmplz=True))
+            file.writelines(arpa_of_partitions(parts, budget, Path(folder)))
 
         if arpa in (None, "-"):
             arpa = None
