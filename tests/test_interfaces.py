@@ -132,6 +132,7 @@ def test_predict_in_a_pipe(sample_folder):
 
 def test_a_closed_pipe_ends_a_command_quietly(sample_folder):
     text = write_lines("long.txt", SAMPLE_LINES * 200)
+    process(KNFLOW, "score", text, "-m", sample_folder)  # A first run says that it compiles.
     script = '"$0" score "$1" -m "$2" | head -1; echo "${PIPESTATUS[0]}"'
     done = process("bash", "-c", script, KNFLOW, text, sample_folder)
     assert (done.stdout.split()[1:], done.stderr) == (["141"], "")
