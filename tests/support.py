@@ -18,6 +18,7 @@ import psutil
 import pytest
 from click.testing import CliRunner
 
+import knflow
 from workflows.cli import cli
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -110,6 +111,14 @@ def write(name, text):
 
 def write_lines(name, lines):
     return write(name, "".join(f"{line}\n" for line in lines))
+
+
+def lines_read(name, content=None, **options):
+    """The lines that knflow finds in a corpus file, which is written first if there is content."""
+    path = name if content is None else write(name, content)
+    return [
+        part for line in knflow.read_lines(path, **options) for part in line.split("\n") if part
+    ]
 
 
 def random_lines(seed, lines, letters="abcdefgh", longest=12):

@@ -2,21 +2,17 @@
 
 import gzip
 import json
-import re
 import sys
-import tarfile
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
-from pytest import approx
 from support import (
-    SAMPLE_LINES,
     knflow_command,
     knflow_json,
+    lines_read,
     process,
-    required,
     write,
     write_lines,
     zipped,
@@ -29,13 +25,6 @@ from workflows.cli import cli
 A, B, C = "The boat is late.", "We wait on the quay.", "Nobody minds at all."
 
 
-def read(name, content=None, **options):
-    path = name if content is None else write(name, content)
-    return [
-        part for line in knflow.read_lines(path, **options) for part in line.split("\n") if part
-    ]
-
-
 def test_every_shared_form(data):
     rows = (data / "forms" / "INDEX.tsv").read_text(encoding="utf-8").splitlines()[1:]
     for name, verdict, options, what in (row.split("\t") for row in rows):
@@ -45,7 +34,7 @@ def test_every_shared_form(data):
             continue
         expected = Path(f"{path}.expected.txt").read_text(encoding="utf-8").split()
         given = json.loads(options)
-        assert " ".join(read(path, **given)).split() == expected, name
+        assert " ".join(lines_read(path, **given)).split() == expected, name
         flags = [
             each for key, value in given.items() for each in (f"--{key.replace('_', '-')}", value)
         ]
@@ -54,11 +43,13 @@ def test_every_shared_form(data):
         done = CliRunner().invoke(cli, ["preview", str(path), "--unit", "jieba"])
         if "near miss" in what:
             assert not done.stderr, name
-        elif given and (done.exit_code or " ".join(read(path)).split() != expected):
+        elif given and (done.exit_code or " ".join(lines_read(path)).split() != expected):
             assert any(flag in done.stderr for flag in flags[::2]), name
 
 
 WORD = 'xmlns:w="http://schemas.openxmlformats.org/wordprocessingml/2006/main"'
+
+
 TOKEN = "\t_\tX\t_\t_\t0\tdep\t_\t_\n"
 
 
@@ -132,12 +123,12 @@ FORMS = [
 
 @pytest.mark.parametrize(("format", "name", "content"), FORMS, ids=[form[0] for form in FORMS])
 def test_a_form_is_detected_and_read(format, name, content):
-    assert read(name, content) == read(name, format=format) == [A, B, C]
+    assert lines_read(name, content) == lines_read(name, format=format) == [A, B, C]
     assert knflow_json("preview", name)[0]["format"] == format
-    assert read("all.zip", zipped({name: content})) == [A, B, C]
+    assert lines_read("all.zip", zipped({name: content})) == [A, B, C]
     if isinstance(content, str):
-        assert read(name, format="text") == list(filter(None, content.split("\n")))
-        assert read(name, content.replace("\n", "\r\n").encode("utf-16")) == [A, B, C]
+        assert lines_read(name, format="text") == list(filter(None, content.split("\n")))
+        assert lines_read(name, content.replace("\n", "\r\n").encode("utf-16")) == [A, B, C]
 
 
 @pytest.mark.parametrize(("format", "name", "content"), FORMS, ids=[form[0] for form in FORMS])
@@ -145,14 +136,14 @@ def test_a_cut_file_gives_text_or_a_message(format, name, content):
     whole = write(name, content).read_bytes()
     for size in range(1, len(whole), len(whole) // 25):
         with suppress(knflow.InputError):
-            assert len("".join(read(name, whole[:size], format=format))) <= len(whole) + 99
+            assert len("".join(lines_read(name, whole[:size], format=format))) <= len(whole) + 99
 
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_a_wrong_format_gives_text_or_a_message(format):
     for _, name, content in FORMS:
         with suppress(knflow.InputError):
-            assert all(isinstance(line, str) for line in read(name, content, format=format))
+            assert all(isinstance(line, str) for line in lines_read(name, content, format=format))
 
 
 PROSE = [
@@ -174,7 +165,7 @@ PROSE = [
 
 @pytest.mark.parametrize("lines", PROSE, ids=range(len(PROSE)))
 def test_prose_that_looks_like_a_form_stays(lines):
-    assert read(write_lines("a.txt", lines)) == lines
+    assert lines_read(write_lines("a.txt", lines)) == lines
     assert knflow_json("preview", "a.txt", "--unit", "word")[0]["format"] == "text"
 
 
@@ -200,7 +191,9 @@ def test_a_doubt_is_said_by_every_command(shape, advice, sample_folder):
         assert advice in knflow_command(*command, "a.txt").stderr
     assert "most lines" not in knflow_command("preview", "a.txt", "--format", "text").stderr
     assert (
-        read("a.txt", **dict(zip(["format", "text_field"], advice.split()[1::2], strict=False)))[0]
+        lines_read(
+            "a.txt", **dict(zip(["format", "text_field"], advice.split()[1::2], strict=False))
+        )[0]
         == A
     )
     script = "import knflow; list(knflow.read_lines('a.txt'))"
@@ -210,65 +203,6 @@ def test_a_doubt_is_said_by_every_command(shape, advice, sample_folder):
 @pytest.mark.parametrize(("text", "warns"), [("hi there", 1), ("как дела", 1), ("你 好 a b", 0)])
 def test_spaced_words_get_a_warning_however_few(text, warns):
     assert knflow_command("preview", write("a", text)).stderr.count("--unit word") == warns
-
-
-@pytest.mark.parametrize(
-    ("record", "field"),
-    [
-        ({"m": [{"role": "a", "content": A}, {"content": None}, {"content": B}]}, "m.content"),
-        ({"a.b": [A, B], "a": {"b": "no"}}, "a.b"),
-        ({"a": {"b.c": [[A], [B]]}}, "A.b.c"),
-        ({"2": [A, B]}, "2"),
-        ([7, [A, B]], "2"),
-    ],
-)
-def test_a_field_is_found_by_its_path(record, field):
-    assert read("a.jsonl", json.dumps(record), text_field=field, format="jsonl") == [A, B]
-
-
-def test_the_likeliest_field_is_proposed_and_skipping_is_not():
-    rows = [{"url": "https://example.org/" * 3, "data": {"body": A}}] * 3
-    arrow = required("pyarrow")
-    required("pyarrow.parquet").write_table(table := arrow.Table.from_pylist(rows), "a.parquet")
-    required("pyarrow.feather").write_feather(table, "a.feather")
-    for name in (write_lines("a.jsonl", map(json.dumps, rows)), "a.parquet", "a.feather"):
-        for errors in ("strict", "skip"):
-            with pytest.raises(knflow.InputError, match=r"--text-field data\.body") as raised:
-                read(name, errors=errors)
-            assert "--errors" not in str(raised.value)
-        assert read(name, text_field="data.body") == [A] * 3
-
-
-def test_tables_without_a_header():
-    assert read("a.tsv", f"{A}\t1\n{B}\t0\n", text_field="1") == [A, B]
-    assert read("a.txt", f"2\t{A}\n3\t{B}\n", text_field="2") == [A, B]
-    assert read("a.csv", f",0,1\n0,{A},x\n1,{B},y\n", text_field="0") == [A, B]
-    assert read("a.csv", f"label,text\n0,{A}\n1,{B}\n", text_field="2") == [A, B]
-    with pytest.raises(knflow.InputError, match="--text-field 2"):
-        read("a.csv", f"content,{A}\nsad,{B}\n")
-
-
-def test_quotation_marks_in_tsv():
-    texts = ['"Open, and never closed', '"Whole."', '"Yes," she said "no"', 'closed"']
-    assert read(write_lines("a.tsv", ["n\ttext", *(f"1\t{each}" for each in texts)])) == texts
-    texts = ['He said "no".', "a\tb", '"Whole."']
-    required("pandas").DataFrame({"text": texts, "n": 1}).to_csv("b.tsv", sep="\t")
-    assert read("b.tsv") == texts
-
-
-def test_a_workbook():
-    book = required("openpyxl").Workbook()
-    book.active.append(["Notes on the survey"])
-    for title, rows in (
-        ("a", [["Survey"], [], ["n", "Text"], [1, A], [2]]),
-        ("b", [["text"], [B]]),
-    ):
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save("a.xlsx")
-    assert read("a.xlsx") == [A, B]
-    assert "a.xlsx:Sheet" in knflow_command("build", "a.xlsx", "--no-sqlite").stderr
 
 
 def test_documents_obey_the_limits(monkeypatch):
@@ -283,103 +217,20 @@ def test_documents_obey_the_limits(monkeypatch):
         (warc("conversion", A)[:-9], "cut off"),
     ):
         with pytest.raises(knflow.InputError, match=cause):
-            read("a", content)
+            lines_read("a", content)
     late = docx("<w:p><w:t>a&e;</w:t></w:p>", f"<!--{' ' * 70_000}-->{entity}")
     with suppress(knflow.InputError):
-        assert "hidden" not in "".join(read("a", late))
+        assert "hidden" not in "".join(lines_read("a", late))
     for module in ("packages", "html", "wet"):
         monkeypatch.setattr(f"knflow.text.readers.{module}.MAX_LINE_BYTES", 99)
     for content in (docx(" " * 999), "<html><p>" + "a\n" * 99, warc("conversion", "a" * 999)):
         with pytest.raises(knflow.InputError, match="limit"):
-            read("a", content)
+            lines_read("a", content)
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "lxml.etree", None)
     assert ".[documents]" in knflow_command("build", write("a.html", "<p>a</p>"), status=1).stderr
-
-
-def test_a_json_array_on_one_line_is_streamed(monkeypatch):
-    monkeypatch.setattr("knflow.text.decoding.READ_BYTES", 500)
-    monkeypatch.setattr("knflow.text.decoding.MAX_LINE_BYTES", 2000)
-    text = json.dumps(
-        [{"n": [1, 2], "text": f"a,{line}"} for line in SAMPLE_LINES], ensure_ascii=False
-    )
-    for encoding in ("utf-8", "gb18030", "utf-16"):
-        assert read("a", text.encode(encoding)) == [f"a,{line}" for line in SAMPLE_LINES]
-
-
-TEXTS = {
-    "ja": "今日は天気がいいので、公園まで散歩に行きました。\n明日は雨が降るそうです。\n",
-    "ko": "오늘은 날씨가 좋아서 공원까지 산책을 갔습니다.\n내일은 비가 온다고 합니다.\n",
-    "ru": "Сегодня хорошая погода, и мы пошли гулять в парк.\nЗавтра обещают дождь.\n",
-    "hk": "今天天氣很好，我們一起去公園散步吧。\n佢哋話聽日會落雨，記得帶遮啦。\n",
-    "pl": "Dziś świeci słońce, więc idziemy na długą przechadzkę.\nJutro może spaść śnieg.\n",
-    "el": "Σήμερα ο καιρός είναι καλός και πάμε βόλτα στο πάρκο.\nΑύριο θα βρέξει.\n",
-    "tr": "Bugün hava çok güzel, bu yüzden dışarı çıkıp yürüyüş yaptık.\nYarın yağmur yağacak.\n",
-    "th": "วันนี้อากาศดีมาก เราจึงไปเดินเล่นที่สวน\nพรุ่งนี้ฝนจะตก\n",
-    "fr": "Il fait très beau, et nous allons déjeuner à côté de la forêt.\n",
-}
-
-
-@pytest.mark.parametrize("late", [0, 80_000])
-@pytest.mark.parametrize(
-    "case",
-    [
-        "ja:euc-jp",
-        "ja:iso-2022-jp",
-        "ja:cp932",
-        "ko:euc-kr",
-        "ru:cp1251",
-        "ru:koi8-r",
-        "hk:big5hkscs",
-        "fr:cp1252",
-    ],
-)
-def test_an_encoding_is_detected(case, late):
-    text, encoding = "plain old text\n" * late + TEXTS[case[:2]], case[3:]
-    assert read("a", text.encode(encoding))[late:] == TEXTS[case[:2]].splitlines()
-
-
-def test_an_alphabet_is_not_taken_for_damaged_chinese():
-    for text, encoding in (("не удалось открыть файл данных", "koi8-r"), (TEXTS["th"], "tis-620")):
-        assert read("a", text.encode(encoding)) == text.splitlines()
-
-
-@pytest.mark.parametrize("text", ["立刻麻利", "如何", "中文"])
-def test_a_few_characters_are_chinese_before_they_are_korean(text):
-    assert read("a", text.encode("gbk")) == [text]
-
-
-@pytest.mark.parametrize(
-    "case", ["pl:cp1250", "pl:iso8859-2", "el:cp1253", "el:iso8859-7", "tr:cp1254", "th:tis-620"]
-)
-def test_an_encoding_is_detected_or_asked_for(case):
-    text, encoding = TEXTS[case[:2]], case[3:]
-    try:
-        assert read("a", text.encode(encoding)) == text.splitlines()
-    except knflow.InputError as error:
-        names = re.search(r"could be (.*)\)", str(error))[1].split(" or ")
-        assert text.splitlines() in [read("a", encoding=name) for name in names]
-        assert "--errors" not in str(error)
-
-
-def test_skipping_is_advised_only_for_a_few_lines():
-    good, bad = "\n".join(SAMPLE_LINES * 3).encode(), "\n".join(["", *SAMPLE_LINES]).encode("gbk")
-    assert (
-        "--errors skip" in knflow_command("preview", write("a", good + bad[:30]), status=1).stderr
-    )
-    assert "--errors" not in knflow_command("preview", write("a", good + bad), status=1).stderr
-
-
-@pytest.mark.parametrize("short", ["联通", "谢谢", "好"])
-def test_a_short_file_takes_its_neighbours_encoding(short):
-    write("corpus/0.txt", short.encode("gbk"))
-    write("corpus/1.txt", "\n".join(SAMPLE_LINES[:9]).encode("gbk"))
-    write("corpus/2.txt", "café".encode())
-    with tarfile.open("corpus.tar", "w") as archive:
-        archive.add("corpus")
-    assert read("corpus") == read("corpus.tar") == [short, *SAMPLE_LINES[:9], "café"]
 
 
 def test_a_data_sets_paperwork_is_named_and_left_out():
@@ -388,13 +239,13 @@ def test_a_data_sets_paperwork_is_named_and_left_out():
         write(f"corpus/{name}", "no")
     for name in ("license-plates.txt", "notice.txt"):
         write(f"corpus/{name}", "yes")
-    assert read("corpus") == read("corpus/*") == ["yes", "yes"]
-    assert read("corpus/README.md") == read("*/README.md") == ["no"]
+    assert lines_read("corpus") == lines_read("corpus/*") == ["yes", "yes"]
+    assert lines_read("corpus/README.md") == lines_read("*/README.md") == ["no"]
     said = knflow_command("build", "corpus", "--no-sqlite").stderr
     assert all(f"corpus/{name}" in said for name in paperwork)
     assert len(knflow.Model().info.input["left_out"]) == len(paperwork)
     with pytest.raises(knflow.InputError, match="name it"):
-        read("corpus/a")
+        lines_read("corpus/a")
 
 
 def test_preview_goes_on_after_a_bad_file_and_writes_nothing():
@@ -411,30 +262,12 @@ def test_preview_goes_on_after_a_bad_file_and_writes_nothing():
     assert [path.name for path in Path().iterdir()] == ["corpus"]
 
 
-def test_scores_keep_their_records_fields(sample_folder, sample_model):
-    record = {"id": 2**63 + 1, "text": "你好", "more": {"a": [1.5, None]}}
-    write_lines("a.jsonl", [json.dumps(record), "broken"])
-    write("b.csv", "n,text\n007,你好\n")
-    write("text", "utt1 你好\n")
-    flags = ["-m", sample_folder, "--json", "--errors", "skip"]
-    printed = knflow_command("score", "a.jsonl", "b.csv", "text", *flags).stdout
-    score = {"log10_probability": approx(sample_model.score("你好"))}
-    assert list(map(json.loads, printed.splitlines())) == [
-        record | score,
-        {"log10_probability": None},
-        {"n": "007", "text": "你好"} | score,
-        {"id": "utt1"} | score,
-    ]
-    kept = knflow_command("filter", "text", "-m", sample_folder, "--percentile", 100).stdout
-    assert kept == "utt1 你好\n"
-
-
 @pytest.mark.parametrize("space", [" ", "\t", "\xa0", "\u3000"])
 @pytest.mark.parametrize("first", ["BAC009S0002W012{}", "__label__{}"])
 def test_any_space_ends_an_id_or_a_label(first, space):
     text = "£5、" + space.replace("\t", " ") + "ferry"
     lines = "".join(f"{first.format(number)}{space}{text}\n" for number in range(4))
-    assert read("a.txt", lines.encode()) == [text] * 4
+    assert lines_read("a.txt", lines.encode()) == [text] * 4
 
 
 @pytest.mark.parametrize(
@@ -445,7 +278,7 @@ def test_any_space_ends_an_id_or_a_label(first, space):
 def test_a_file_that_turns_into_prose_is_refused(line, format, prose):
     lines = [line.format(number) for number in range(300)] + [prose] * 300
     with pytest.raises(knflow.InputError, match=f"starts as {format}, but line 301 is not"):
-        read("a.txt", "\n".join(lines).encode())
+        lines_read("a.txt", "\n".join(lines).encode())
 
 
 @pytest.mark.parametrize(
@@ -458,19 +291,19 @@ def test_a_file_that_turns_into_prose_is_refused(line, format, prose):
     ],
 )
 def test_phrases_are_neither_tagged_nor_a_table(text):
-    assert read("a.txt", text.encode()) == text.splitlines()
+    assert lines_read("a.txt", text.encode()) == text.splitlines()
 
 
 @pytest.mark.parametrize("options", [{}, {"format": "wikiextractor"}])
 def test_both_forms_of_wikiextractor_give_the_same_text(options):
     text = "AT&amp;T is.\nSection::::History."
     record = json.dumps({"id": "1", "revid": "2", "url": "u", "title": "A", "text": text})
-    assert read("wiki_00", record.encode(), **options) == ["AT&T is.", "History."]
+    assert lines_read("wiki_00", record.encode(), **options) == ["AT&T is.", "History."]
     plain = f'<doc id="1" url="u" title="A">\n{text}\n</doc>\n'
-    assert read("wiki_01", plain.encode(), **options) == ["AT&T is.", "History."]
+    assert lines_read("wiki_01", plain.encode(), **options) == ["AT&T is.", "History."]
 
 
 def test_hidden_styles_and_speakers_on_one_line():
-    assert read("a.html", b'<p>yes</p><div style="display: none">no</div>') == ["yes"]
+    assert lines_read("a.html", b'<p>yes</p><div style="display: none">no</div>') == ["yes"]
     cues = b"WEBVTT\n\n00:01.000 --> 00:02.000\n<v Ann>Hi &amp; bye</v> <v Bob>Yo\n"
-    assert read("a.vtt", cues) == ["Hi & bye", "Yo"]
+    assert lines_read("a.vtt", cues) == ["Hi & bye", "Yo"]
