@@ -131,10 +131,28 @@ def test_a_word_keeps_its_own_reading():
 
 @given(st.text("zhaongiu 'A3", max_size=12))
 def test_typing_key_by_key_gives_what_the_whole_input_gives(sample_model, text):
+    def shown(pinyin):
+        sentences = knflow.decode_pinyin(sample_model, pinyin, n=2)
+        return sentences, [knflow.pinyin_candidates(sample_model, pinyin, k=k) for k in (2, 9)]
+
     for size in range(len(text) + 1):
-        typed = knflow.decode_pinyin(sample_model, text[:size], n=2)
-    knflow.decode_pinyin(sample_model, "e")
-    assert knflow.decode_pinyin(sample_model, text, n=2) == typed
+        typed = shown(text[:size])
+    shown("e")
+    assert shown(text) == typed
+
+
+def test_a_key_extends_the_search_before_it_as_the_page_asks(sample_model, monkeypatch):
+    def shown(pinyin):
+        knflow.pinyin_candidates(sample_model, pinyin)
+        knflow.decode_pinyin(sample_model, pinyin, n=5)
+
+    shown("womenjintianqu")
+    ends, extend = [], search.Search._next_column
+    monkeypatch.setattr(
+        search.Search, "_next_column", lambda *given: ends.append(given[-1]) or extend(*given)
+    )
+    shown("womenjintianqug")
+    assert min(ends) >= len("womenjintian")
 
 
 WORDS = {"他": "ta", "她": "ta", "是": "shi", "事": "shi", "三": "san", "他是": "ta shi"}

@@ -148,6 +148,7 @@ def test_the_page(port, browser):
     assert fits()
     next_tab("pinyin", "jintian tianqi")
     expect(page.locator("#sentences li").first).to_have_text("今天天气")
+    expect(page.locator("#loading")).to_be_hidden()
     page.keyboard.press("Escape")
     page.keyboard.type("jintian1tianqihenh1,wom")  # Faster than the server answers.
     expect(page.locator("#committed")).to_have_text("今天天气很好，")

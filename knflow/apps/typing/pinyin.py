@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from knflow.apps.typing.search import Column, Search, words_at
+from knflow.apps.typing.search import Column, Prefixes, Search, words_at
 from knflow.apps.typing.spelling import Spelling, fuzzy_pairs, spell
 from knflow.apps.typing.word_scores import word_scorer_of
 from knflow.errors import OptionError
@@ -21,7 +21,9 @@ _PAUSES = "，。！？；"
 GOES_ON = 0.003  # The weight of the chance that the typist has not finished the clause.
 _SYLLABLE_COST = -2.0  # About what a syllable's character will cost.
 _LONGER_WORD = 0.5  # A candidate's bonus for each character, as a longer one saves more keys.
-_latest: WeakKeyDictionary[Scorer, tuple[object, dict[int, Column]]] = WeakKeyDictionary()
+# For each model, the latest search for one sentence and the latest for several, which is wider.
+_latest: WeakKeyDictionary[Scorer, dict[bool, tuple[object, dict[int, Column]]]]
+_latest = WeakKeyDictionary()
 
 
 class Sentence(NamedTuple):
@@ -78,9 +80,10 @@ def _first_contexts(scorer: Scorer, context: str) -> Ids:
 def _searched(scorer: Scorer, spelling: Spelling, context: str, n: int) -> dict[int, Column]:
     """Return the columns of a search, reusing those of the model's latest search where it can."""
     search = Search(scorer, word_scorer_of(scorer), _first_contexts(scorer, context), n)
-    key, earlier = _latest.get(scorer, (None, {}))
+    latest = _latest.setdefault(scorer, {})
+    key, earlier = latest.get(n > 1, (None, {}))
     search.run(spelling.edges, earlier if key == search.key else {})
-    _latest[scorer] = search.key, search.columns
+    latest[n > 1] = search.key, search.columns
     return search.columns
 
 
@@ -137,6 +140,23 @@ def _costs_to_end(spelling: Spelling) -> Floats:
     return costs
 
 
+def _words_from_start(
+    scorer: Scorer, contexts: Ids, prefixes: Prefixes, k: int
+) -> list[tuple[float, str]]:
+    """Return (score, word) for the best `k` words that a column's prefixes spell from place 0."""
+    words, is_first = word_scorer_of(scorer), prefixes.starts == 0
+    entries, _, costs = words_at(words, Prefixes(*(each[is_first] for each in prefixes)))
+    if not len(entries):
+        return []
+    kept = np.argsort(-(words.estimates[entries] + costs), kind="stable")[: 150 + k]
+    entries, costs = entries[kept], costs[kept]
+    pairs = np.repeat(contexts, len(entries), axis=0), np.tile(entries, len(contexts))
+    scores = words.scores(scorer, *pairs)[0].reshape(len(contexts), -1).max(axis=0)
+    texts = words.lexicon.words[entries]
+    scores += costs + _LONGER_WORD * np.char.str_len(texts.astype(str))
+    return [(scores[at], texts[at]) for at in np.argsort(-scores, kind="stable")[:k]]
+
+
 def _first_words(
     scorer: Scorer, spelling: Spelling, columns: dict[int, Column], k: int
 ) -> list[tuple[float, str, int]]:
@@ -144,20 +164,11 @@ def _first_words(
 
     A merit includes an estimate for the rest of the input, so that words of any length compare.
     """
-    words, to_end, found = word_scorer_of(scorer), _costs_to_end(spelling), []
-    contexts = columns[0].beam.contexts
+    contexts, to_end, found = columns[0].beam.contexts, _costs_to_end(spelling), []
     for place, column in columns.items():
-        entries, starts, costs = words_at(words, column.prefixes)
-        entries, costs = entries[starts == 0], costs[starts == 0]
-        if not len(entries):
-            continue
-        kept = np.argsort(-(words.estimates[entries] + costs), kind="stable")[: 150 + k]
-        entries, costs = entries[kept], costs[kept]
-        pairs = np.repeat(contexts, len(entries), axis=0), np.tile(entries, len(contexts))
-        scores = words.scores(scorer, *pairs)[0].reshape(len(contexts), -1).max(axis=0)
-        texts = words.lexicon.words[entries]
-        merits = scores + costs + to_end[place] + _LONGER_WORD * np.char.str_len(texts.astype(str))
-        found += [(merits[at], texts[at], place) for at in np.argsort(-merits, kind="stable")[:k]]
+        if k not in column.first_words:
+            column.first_words[k] = _words_from_start(scorer, contexts, column.prefixes, k)
+        found += [(score + to_end[place], word, place) for score, word in column.first_words[k]]
     return found
 
 

@@ -6,7 +6,7 @@ search before it.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple
 
@@ -61,6 +61,8 @@ class Column:
     edges: tuple[Edge, ...]  # Those that end here.
     beam: Beam
     prefixes: Prefixes
+    # The best k words from the input's start to here, with their scores, once they are asked for.
+    first_words: dict[int, list[tuple[float, str]]] = field(default_factory=dict)
 
 
 def _runs(starts: Integers, stops: Integers) -> tuple[Integers, Integers]:

@@ -73,5 +73,13 @@ composing.addEventListener("keydown", (event) => {
   event.preventDefault();
   enqueue(() => press(key));
 });
+// The server loads the lexicon on the first request, so that is made before the first key.
+async function loadLexicon() {
+  $("loading").hidden = false;
+  await answerOf("candidates", { text: "women" });
+  $("loading").hidden = true;
+}
+
+composing.addEventListener("focus", loadLexicon, { once: true });
 onText(composing, showCandidates);
 $("fuzzy").addEventListener("change", showCandidates);
