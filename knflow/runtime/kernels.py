@@ -13,13 +13,13 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from knflow.runtime.steps import Instruction, Kind, Step, kind_of
+from knflow.runtime.steps import Instruction, KernelStep, Kind, kind_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _loading = threading.Lock()
 
 
-class Kernel(Step):
+class Kernel(KernelStep):
     """A kernel is a function that Python can call, and that runs as native code without the GIL."""
 
     is_inlined = False
@@ -57,7 +57,7 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Decorate a function so that it is compiled into its callers. Python cannot call it."""
-    return cast(Function, Step(function))
+    return cast(Function, KernelStep(function))
 
 
 def instruction(emit: Callable[..., Any]) -> Any:

@@ -17,7 +17,7 @@ import xxhash
 
 from knflow.runtime.files import replacing
 from knflow.runtime.native_target import ENTRY, target_machine
-from knflow.runtime.steps import Instruction, Kind, Step, names_in
+from knflow.runtime.steps import Instruction, KernelStep, Kind, names_in
 
 log = logging.getLogger("knflow")
 _FAST_CALL = 0x80  # METH_FASTCALL, of Python's C interface.
@@ -35,7 +35,7 @@ class _MethodDefinition(ctypes.Structure):
 
 def _described(value: Any) -> Any:
     """Return a stand-in for a value that a step uses, whose repr is the same in every process."""
-    if isinstance(value, Step):
+    if isinstance(value, KernelStep):
         return _fingerprint(value)
     if isinstance(value, FunctionType):
         return _described(value.__code__)
@@ -47,12 +47,12 @@ def _described(value: Any) -> Any:
 
 
 @cache
-def _fingerprint(step: Step) -> str:
+def _fingerprint(step: KernelStep) -> str:
     """Hash a step's code, with the steps and the constants that it uses from any module."""
     code, known = step.function.__code__, step.function.__globals__
     used = [known[name] for name in names_in(code) if name in known]
     if isinstance(step, Instruction):  # It calls no step: `builder.load` is not our `load`.
-        used = [each for each in used if not isinstance(each, Step)]
+        used = [each for each in used if not isinstance(each, KernelStep)]
     described = [_described(each) for each in (code, *used) if not isinstance(each, ModuleType)]
     return xxhash.xxh3_64_hexdigest(repr(described).encode())
 
@@ -124,7 +124,9 @@ def _linked(name: str, objects: list[bytes]) -> Callable[..., Any]:
     return make(ctypes.addressof(definition), None, None)
 
 
-def native_function(kernel: Step, kinds: tuple[Kind, ...], holds_gil: bool) -> Callable[..., Any]:
+def native_function(
+    kernel: KernelStep, kinds: tuple[Kind, ...], holds_gil: bool
+) -> Callable[..., Any]:
     """Return a kernel as a built-in function, for arguments of these kinds.
 
     The machine code comes from the cache on disk. Only if it is not there is Numba imported, to

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from knflow.runtime.steps import Instruction, Kind, Step, names_in
+from knflow.runtime.steps import Instruction, KernelStep, Kind, names_in
 
 _OPTIONS = {
     "error_model": "numpy",  # Division by zero raises nothing.
@@ -68,19 +68,19 @@ def _as_intrinsic(step: Instruction) -> Any:
 
 
 @cache
-def _for_numba(step: Step) -> Any:
+def _for_numba(step: KernelStep) -> Any:
     """Return Numba's version of a step, in which the steps that it calls are converted too."""
     if isinstance(step, Instruction):
         return _as_intrinsic(step)
     code, known = step.function.__code__, dict(step.function.__globals__)
     for name in names_in(code):
-        if isinstance(known.get(name), Step):
+        if isinstance(known.get(name), KernelStep):
             known[name] = _for_numba(known[name])
     copy = FunctionType(code, known, step.function.__name__)
     return _njit(forceinline=step.is_inlined, **_OPTIONS)(copy)
 
 
-def compile_kernel(kernel: Step, kinds: tuple[Kind, ...]) -> Compiled:
+def compile_kernel(kernel: KernelStep, kinds: tuple[Kind, ...]) -> Compiled:
     """Compile a kernel for arguments of these kinds."""
     dispatcher, signature = _for_numba(kernel), tuple(map(_numba_type, kinds))
     dispatcher.compile(signature)

@@ -15,7 +15,7 @@ import numpy as np
 Kind = Any  # An argument's type: see `kind_of`.
 
 
-class Step:
+class KernelStep:
     """A step is a function that is compiled into the kernels that call it.
 
     Python cannot call one, unless it is of the subclass `kernels.Kernel`.
@@ -28,7 +28,7 @@ class Step:
         functools.update_wrapper(cast(Any, self), function)
 
 
-class Instruction(Step):
+class Instruction(KernelStep):
     """An instruction is a step that emits LLVM code itself. It takes and returns 64-bit words."""
 
 

@@ -18,8 +18,8 @@ _LINES, _LINE_BYTES = 200, 4000  # No more of a file is looked at.
 
 
 @dataclass
-class Glimpse:
-    """A glimpse shows how one file would be read. If it cannot be read, `error` says why."""
+class FilePreview:
+    """A preview shows how one file would be read. If it cannot be read, `error` says why."""
 
     name: str
     encoding: str | None = None
@@ -29,37 +29,39 @@ class Glimpse:
     error: str | None = None
 
 
-def _glimpse(reader: Reader, source: Source, stream: Stream, text: TextOptions, n: int) -> Glimpse:
-    glimpse = Glimpse(stream.name)
+def _preview(
+    reader: Reader, source: Source, stream: Stream, text: TextOptions, n: int
+) -> FilePreview:
+    preview = FilePreview(stream.name)
     try:
         if (found := reader.identify(source, stream)) is None:
-            return glimpse
-        file, glimpse.format = found
+            return preview
+        file, preview.format = found
         lines = split_lines(readers.chunks_in(*found))
         starts = [line[:_LINE_BYTES] for line in islice(lines, max(_LINES, n))]
         texts = (line_text(start.decode(errors="ignore").encode()) for start in starts)
         sentences = (sentence for each in texts for sentence in sentences_of(each, text))
-        glimpse.sentences = list(islice(filter(None, sentences), n))
-        glimpse.encoding = file.decoder.encoding_name
-        is_unsure = (glimpse.format, reader.options.format) == ("text", "auto")
+        preview.sentences = list(islice(filter(None, sentences), n))
+        preview.encoding = file.decoder.encoding_name
+        is_unsure = (preview.format, reader.options.format) == ("text", "auto")
         warnings = [
             doubt_about(file) if is_unsure else None,
             unit_warning(b"\n".join(starts), text),
         ]
-        glimpse.warnings = list(filter(None, warnings))
+        preview.warnings = list(filter(None, warnings))
     except KnflowError as error:
-        glimpse.error = str(error)
-    return glimpse
+        preview.error = str(error)
+    return preview
 
 
-def glimpses(reader: Reader, text: TextOptions, n: int) -> Iterator[Glimpse]:
-    """Yield a glimpse of each file, with its first `n` sentences.
+def preview_files(reader: Reader, text: TextOptions, n: int) -> Iterator[FilePreview]:
+    """Yield a preview of each file, with its first `n` sentences.
 
-    An error in one file is recorded in its glimpse, and does not stop the other sources.
+    An error in one file is recorded in its preview, and does not stop the other sources.
     """
     for source in reader.sources:
         try:
-            found = (_glimpse(reader, source, each, text, n) for each in reader.streams(source))
-            yield from (glimpse for glimpse in found if glimpse.format or glimpse.error)
+            found = (_preview(reader, source, each, text, n) for each in reader.streams(source))
+            yield from (preview for preview in found if preview.format or preview.error)
         except KnflowError as error:
-            yield Glimpse(source.name, error=str(error))
+            yield FilePreview(source.name, error=str(error))

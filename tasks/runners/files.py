@@ -10,8 +10,8 @@ from mrjob.util import to_lines
 
 from tasks.runners.failures import cause_in
 from tasks.runners.request import JobRequest, write_assignments
+from tasks.runners.schedule import TASK_BYTES, schedule_blocks
 from tasks.store.part_files import Block, copy_records, records_of
-from tasks.streaming.assignments import TASK_BYTES, schedule_blocks
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
 

@@ -13,13 +13,13 @@ from knflow.errors import InputError
 from tasks.runners.containers import Container, configured_jobconf
 from tasks.runners.failures import cause_in, input_error_in
 from tasks.runners.request import JobRequest, write_assignments
+from tasks.runners.schedule import TASK_BYTES, Schedule, schedule_blocks, schedule_corpus
 from tasks.runners.streaming import ERRORS_PROPERTY, streaming_arguments
 from tasks.runners.yarn import Job, supervised
 from tasks.store import hdfs
 from tasks.store.java import calling_java
 from tasks.store.part_files import SUMMARY_FILE, Block
 from tasks.store.target import StageTarget
-from tasks.streaming.assignments import TASK_BYTES, Schedule, schedule_blocks, schedule_corpus
 from tasks.streaming.attempt import PARTS
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt

@@ -11,11 +11,11 @@ from knflow.errors import KnflowError
 from knflow.runtime.parallel import Budget
 from knflow.text.sources import Source
 from tasks.runners.containers import container_budget
+from tasks.runners.schedule import Schedule
 from tasks.stage import Stage, Work
 from tasks.store.manifest import count_ngrams
 from tasks.store.records import Record
 from tasks.store.target import StageTarget
-from tasks.streaming.assignments import Schedule
 from tasks.streaming.job import StreamingJob, write_side_file
 from tasks.streaming.lines import AssignmentProtocol
 from tasks.streaming.receipts import Receipt, Totals

@@ -91,7 +91,9 @@ def filter_command(
             )
         )
     else:
-        sys.stdout.buffer.writelines(filtering.keeping(model, batches, threshold, percentile, seen))
+        sys.stdout.buffer.writelines(
+            filtering.kept_chunks(model, batches, threshold, percentile, seen)
+        )
         say(f"Kept {seen.sizes.get(0, 0):,} of {sum(seen.sizes.values()):,} documents.")
     if plot:
         plots.plot_distribution(seen, plot)
@@ -127,7 +129,7 @@ def select_command(
     **given: Any,
 ) -> None:
     """Print the K documents of the pool FILES that best suit a target, unchanged and in order."""
-    from knflow.apps.selection.by_target import selected
+    from knflow.apps.selection.by_target import selected_chunks
 
     if (target is None) == (model_path is None):
         raise OptionError("give either --target with some text, or -m with a model of such text.")
@@ -136,5 +138,5 @@ def select_command(
     reader = reader_of(files, given)
     method = method or ("moore-lewis" if model_path else "dsir")
     sys.stdout.buffer.writelines(
-        selected(reading_progress(reader.documents(), reader), wanted, k, method, seed, text)
+        selected_chunks(reading_progress(reader.documents(), reader), wanted, k, method, seed, text)
     )

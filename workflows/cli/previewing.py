@@ -47,7 +47,7 @@ def _shown(tokens: list[str]) -> str:
 def preview_command(n: int, files: int, config: str | None, as_json: bool, **flags: Any) -> None:
     """Show how a build would read CORPUS: each file's encoding, format and first tokens."""
     import_luigi()
-    from knflow.text.preview import glimpses
+    from knflow.text.preview import preview_files
     from knflow.text.reader import Reader
     from tasks.stages.build import corpus_sources
     from tasks.stages.resolution import options_before_flags
@@ -58,7 +58,7 @@ def preview_command(n: int, files: int, config: str | None, as_json: bool, **fla
     reader = Reader(
         corpus_sources(options.corpus, Path(options.output_dir)), options.only(ReadOptions)
     )
-    found = list(islice(glimpses(reader, options.only(TextOptions), n), files + 1))
+    found = list(islice(preview_files(reader, options.only(TextOptions), n), files + 1))
     if as_json:
         print_json([asdict(each) for each in found[:files]])
     for each in [] if as_json else found[:files]:

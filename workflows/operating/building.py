@@ -56,7 +56,7 @@ def model_stages(given: Mapping[str, Any], config: str | None, sqlite: bool | No
     return roots
 
 
-def work_on(roots: list[Stage], local: bool, sqlite: bool | None = None) -> BuildWorker:
+def run_in_this_process(roots: list[Stage], local: bool, sqlite: bool | None = None) -> BuildWorker:
     """Run `roots` in this process, and return the worker, whose `is_complete` tells the outcome.
 
     It does what `luigi.build` does, but leaves the program's logging and signal handlers alone.
@@ -115,7 +115,7 @@ def build(
     try:
         with snapshot(Snapshot()):
             roots = model_stages(given, str(config) if config else None, sqlite)
-            if work_on(roots, local_scheduler, sqlite=len(roots) > 1).is_complete:
+            if run_in_this_process(roots, local_scheduler, sqlite=len(roots) > 1).is_complete:
                 return Model(roots[0].target.path)
             if failures:
                 raise failures[0]

@@ -18,7 +18,7 @@ from tasks.stages.arpa import ArpaStage
 from tasks.stages.finished import reading_report
 from tasks.stages.progress import PROGRESS_EVENT
 from tasks.store.snapshot import snapshot
-from workflows.operating.building import work_on
+from workflows.operating.building import run_in_this_process
 from workflows.operating.messages import say
 from workflows.operating.worker import BuildWorker
 
@@ -178,7 +178,7 @@ def run_stages(
     configure_luigi(summary=False)
     with snapshot():
         with interruptible(), showing_progress(bars=True):
-            worker = work_on(roots, local, sqlite)
+            worker = run_in_this_process(roots, local, sqlite)
         if not quiet:
             say(closing_words(worker))
         if not worker.is_complete:

@@ -84,7 +84,7 @@ def by_rank(
             yield written, buckets[start : (start := start + count_lines(written))]
 
 
-def keeping(
+def kept_chunks(
     model: Model,
     batches: Iterable[Batch],
     threshold: float | None,
@@ -136,7 +136,9 @@ def filter_documents(
     >>> list(knflow.filter_documents(model, ["sat cat the", "the dog ran"], threshold=5))
     ['the dog ran']
     """
-    return strings_of(keeping(model, batches_of(documents), threshold, percentile, Distribution()))
+    return strings_of(
+        kept_chunks(model, batches_of(documents), threshold, percentile, Distribution())
+    )
 
 
 def split_documents(model: Model, documents: Lines) -> Iterator[tuple[str, str]]:

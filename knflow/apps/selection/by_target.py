@@ -124,7 +124,7 @@ def _moore_lewis(pool: Replay, target: Model, size: int, random: np.random.Gener
     return _mostly_oov_last(np.concatenate(merits), np.concatenate(shares))
 
 
-def selected(
+def selected_chunks(
     pool: Iterable[Batch],
     target: Iterable[bytes] | Model,
     k: int,
@@ -194,6 +194,6 @@ def select_documents(
     wanted = target if isinstance(target, Model) else chunks_of(target)
     return list(
         strings_of(
-            selected(batches_of(pool), wanted, k, method, seed, TextOptions.of(text_options))
+            selected_chunks(batches_of(pool), wanted, k, method, seed, TextOptions.of(text_options))
         )
     )

@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from knflow.apps.typing.search import Column, Prefixes, Search, words_at
-from knflow.apps.typing.spelling import Spelling, fuzzy_pairs, spell
+from knflow.apps.typing.search import Prefixes, Search, SearchColumn, words_at
+from knflow.apps.typing.spelling import SyllableLattice, fuzzy_pairs, spell
 from knflow.apps.typing.word_scores import word_scorer_of
 from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
@@ -22,7 +22,7 @@ GOES_ON = 0.003  # The weight of the chance that the typist has not finished the
 _SYLLABLE_COST = -2.0  # About what a syllable's character will cost.
 _LONGER_WORD = 0.5  # A candidate's bonus for each character, as a longer one saves more keys.
 # For each model, the latest search for one sentence and the latest for several, which is wider.
-_latest: WeakKeyDictionary[Scorer, dict[bool, tuple[object, dict[int, Column]]]]
+_latest: WeakKeyDictionary[Scorer, dict[bool, tuple[object, dict[int, SearchColumn]]]]
 _latest = WeakKeyDictionary()
 
 
@@ -77,12 +77,14 @@ def _first_contexts(scorer: Scorer, context: str) -> Ids:
     return np.array([[END] * (width - len(each)) + each for each in histories], np.int32)
 
 
-def _searched(scorer: Scorer, spelling: Spelling, context: str, n: int) -> dict[int, Column]:
+def _searched(
+    scorer: Scorer, lattice: SyllableLattice, context: str, n: int
+) -> dict[int, SearchColumn]:
     """Return the columns of a search, reusing those of the model's latest search where it can."""
     search = Search(scorer, word_scorer_of(scorer), _first_contexts(scorer, context), n)
     latest = _latest.setdefault(scorer, {})
     key, earlier = latest.get(n > 1, (None, {}))
-    search.run(spelling.edges, earlier if key == search.key else {})
+    search.run(lattice.edges, earlier if key == search.key else {})
     latest[n > 1] = search.key, search.columns
     return search.columns
 
@@ -96,7 +98,7 @@ def _endings(scorer: Scorer, contexts: Ids) -> Floats:
     return np.log10(GOES_ON + (1 - GOES_ON) * ends)
 
 
-def _sentences(scorer: Scorer, last: Column) -> list[Sentence]:
+def _sentences(scorer: Scorer, last: SearchColumn) -> list[Sentence]:
     """Return the distinct texts of the last column, best first, scored with their endings."""
     scores = last.beam.scores + _endings(scorer, last.beam.contexts)
     best: dict[str, float] = {}
@@ -124,18 +126,18 @@ def decode_pinyin(
     """
     if n < 1:
         raise OptionError(f"n cannot be {n}. Ask for one sentence or more.")
-    scorer, spelling = scorer_of(model), spell(pinyin, fuzzy_pairs(fuzzy))
-    columns = _searched(scorer, spelling, context, n)
-    if not spelling.edges:
+    scorer, lattice = scorer_of(model), spell(pinyin, fuzzy_pairs(fuzzy))
+    columns = _searched(scorer, lattice, context, n)
+    if not lattice.edges:
         return [Sentence("", 0.0)]
     return _sentences(scorer, columns[max(columns)])[:n] or [Sentence(pinyin.strip(), -99.0)]
 
 
-def _costs_to_end(spelling: Spelling) -> Floats:
+def _costs_to_end(lattice: SyllableLattice) -> Floats:
     """Return, for each place, an estimate of the log10 score of the input from there on."""
-    costs = np.full(len(spelling.offsets), -np.inf)
+    costs = np.full(len(lattice.offsets), -np.inf)
     costs[-1] = 0
-    for edge in reversed(spelling.edges):
+    for edge in reversed(lattice.edges):
         costs[edge.start] = max(costs[edge.start], costs[edge.end] + edge.cost + _SYLLABLE_COST)
     return costs
 
@@ -158,13 +160,13 @@ def _words_from_start(
 
 
 def _first_words(
-    scorer: Scorer, spelling: Spelling, columns: dict[int, Column], k: int
+    scorer: Scorer, lattice: SyllableLattice, columns: dict[int, SearchColumn], k: int
 ) -> list[tuple[float, str, int]]:
     """Return (merit, word, place) for the best `k` words from the input's start to each place.
 
     A merit includes an estimate for the rest of the input, so that words of any length compare.
     """
-    contexts, to_end, found = columns[0].beam.contexts, _costs_to_end(spelling), []
+    contexts, to_end, found = columns[0].beam.contexts, _costs_to_end(lattice), []
     for place, column in columns.items():
         if k not in column.first_words:
             column.first_words[k] = _words_from_start(scorer, contexts, column.prefixes, k)
@@ -187,13 +189,13 @@ def pinyin_candidates(
     """
     if k < 1:
         raise OptionError(f"k cannot be {k}. Ask for one candidate or more.")
-    scorer, spelling = scorer_of(model), spell(pinyin, fuzzy_pairs(fuzzy))
-    columns = _searched(scorer, spelling, context, 1)
-    if not spelling.edges:
+    scorer, lattice = scorer_of(model), spell(pinyin, fuzzy_pairs(fuzzy))
+    columns = _searched(scorer, lattice, context, 1)
+    if not lattice.edges:
         return []
     rests = {each.text: "" for each in _sentences(scorer, columns[max(columns)])[:1]}
-    if literal := spelling.edges[0].literal:
-        rests.setdefault(literal, pinyin[spelling.offsets[1] :])
-    for _, text, place in sorted(_first_words(scorer, spelling, columns, k), reverse=True):
-        rests.setdefault(text, pinyin[spelling.offsets[place] :])
+    if literal := lattice.edges[0].literal:
+        rests.setdefault(literal, pinyin[lattice.offsets[1] :])
+    for _, text, place in sorted(_first_words(scorer, lattice, columns, k), reverse=True):
+        rests.setdefault(text, pinyin[lattice.offsets[place] :])
     return [Candidate(*pair) for pair in rests.items()][:k]

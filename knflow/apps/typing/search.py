@@ -55,7 +55,7 @@ class Words(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Column:
+class SearchColumn:
     """A column holds the hypotheses that end at one place, and the words in progress there."""
 
     edges: tuple[Edge, ...]  # Those that end here.
@@ -98,7 +98,7 @@ class Search:
         beam = Beam(np.zeros(len(contexts)), contexts, np.full(len(contexts), "", object))
         self.columns = {0: self._column((), beam, 0)}
 
-    def run(self, edges: Sequence[Edge], earlier: dict[int, Column]) -> None:
+    def run(self, edges: Sequence[Edge], earlier: dict[int, SearchColumn]) -> None:
         """Add the columns for these edges, which are sorted by their ends.
 
         `earlier` has the columns of a search with the same key. Those that still hold are reused.
@@ -112,16 +112,20 @@ class Search:
             else:
                 self.columns[end] = self._next_column(arriving, end)
 
-    def _is_as_before(self, edges: tuple[Edge, ...], earlier: dict[int, Column]) -> bool:
+    def _is_as_before(self, edges: tuple[Edge, ...], earlier: dict[int, SearchColumn]) -> bool:
         """Return whether all these edges start at place 0 or at a column that was reused."""
         return all(not e.start or self.columns[e.start] is earlier.get(e.start) for e in edges)
 
-    def _column(self, edges: tuple[Edge, ...], beam: Beam, place: int, *more: Prefixes) -> Column:
+    def _column(
+        self, edges: tuple[Edge, ...], beam: Beam, place: int, *more: Prefixes
+    ) -> SearchColumn:
         """Return a column with the given prefixes, and the empty one of a word that starts here."""
         root = Prefixes(np.zeros(1, np.int64), np.full(1, place), np.zeros(1))
-        return Column(edges, beam, Prefixes(*map(np.concatenate, zip(root, *more, strict=True))))
+        return SearchColumn(
+            edges, beam, Prefixes(*map(np.concatenate, zip(root, *more, strict=True)))
+        )
 
-    def _next_column(self, edges: tuple[Edge, ...], end: int) -> Column:
+    def _next_column(self, edges: tuple[Edge, ...], end: int) -> SearchColumn:
         if literal := edges[0].literal:
             return self._column(edges, self._with_literal(edges[0].start, literal), end)
         prefixes = self._longer_prefixes(edges)

@@ -41,8 +41,8 @@ class Edge(NamedTuple):
     literal: str = ""
 
 
-class Spelling(NamedTuple):
-    """A spelling is the lattice of some typed text, with its `edges` sorted by their ends.
+class SyllableLattice(NamedTuple):
+    """A lattice holds the readings of some typed text, with its `edges` sorted by their ends.
 
     `offsets` has, for each place, the index in the text at which the rest of it starts.
     """
@@ -185,7 +185,7 @@ def _pieces(text: str) -> Iterator[tuple[int, _Run | str, str]]:
             offset += sum(map(len, run.letters))
 
 
-def spell(text: str, pairs: tuple[str, ...] = ()) -> Spelling:
+def spell(text: str, pairs: tuple[str, ...] = ()) -> SyllableLattice:
     """Return every way to read some typed text. `pairs` are the fuzzy pairs to allow."""
     pieces = [
         (offset, piece, tone, piece.edges(pairs) if isinstance(piece, _Run) else [])
@@ -208,4 +208,4 @@ def spell(text: str, pairs: tuple[str, ...] = ()) -> Spelling:
             literal = piece if isinstance(piece, str) else "".join(piece.letters) + tone
             edges.append(Edge(place, place + 1, literal=literal))
             offsets.append(offset)
-    return Spelling(sorted(edges, key=lambda edge: edge.end), [*offsets, len(text)])
+    return SyllableLattice(sorted(edges, key=lambda edge: edge.end), [*offsets, len(text)])

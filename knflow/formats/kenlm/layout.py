@@ -38,7 +38,7 @@ class Table(NamedTuple):
     slot_size: int
 
 
-class Block(NamedTuple):
+class TrieBlock(NamedTuple):
     """A block locates one order of a trie, above the unigrams.
 
     Each n-gram is a *record* of three bit fields: its oldest word, its values, and a pointer to its
@@ -149,7 +149,7 @@ class Layout:
         """This is where a trie's unigrams end, with two extra records, and order 2 starts."""
         return self.unigrams_offset + UNIGRAM_RECORD * (self.counts[0] + 2)
 
-    def _block(self, n: int, start: int) -> Block:
+    def _block(self, n: int, start: int) -> TrieBlock:
         """Lay out order `n` of a trie from the offset `start`.
 
         With compression, as many top bits of the pointers move to the array as make the order
@@ -157,22 +157,22 @@ class Layout:
         """
         word_bits, bins = self.counts[0].bit_length(), self._bins_offset(n)
         if n == self.order:
-            return Block(start, word_bits, self.probability_bits or 31, 0, 0, 0, bins)
+            return TrieBlock(start, word_bits, self.probability_bits or 31, 0, 0, 0, bins)
         count, children = self.counts[n - 1 : n + 1]
         value_bits, bits = self.probability_bits + self.backoff_bits or 63, children.bit_length()
         if not self.has_arrays:
-            return Block(start, word_bits, value_bits, bits, 0, 0, bins)
+            return TrieBlock(start, word_bits, value_bits, bits, 0, 0, bins)
         choices = range(min(bits, self.array_bits) + 1)
         bits -= min(choices, key=lambda k: 64 * (children >> bits - k) - k * (count + 1))
         size, array = (children >> bits) + 1, -(-start // 8) * 8 + 8
-        return Block(start + 8 * size + 15, word_bits, value_bits, bits, array, size, bins)
+        return TrieBlock(start + 8 * size + 15, word_bits, value_bits, bits, array, size, bins)
 
-    def end_of(self, block: Block, n: int) -> int:
+    def end_of(self, block: TrieBlock, n: int) -> int:
         """Return where the block of order `n` ends, after one extra record and 8 spare bytes."""
         return block.offset + -(-(self.counts[n - 1] + 1) * block.record_bits // 8) + 8
 
     @cached_property
-    def blocks(self) -> dict[int, Block]:
+    def blocks(self) -> dict[int, TrieBlock]:
         """These are the blocks of a trie, by order from 2."""
         blocks, start = {}, self.blocks_offset
         for n in range(2, self.order + 1):

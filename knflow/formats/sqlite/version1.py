@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from knflow.formats.sqlite.index import Ranked
 
 
-class Index:
+class FullIndex:
     """This index reads a file of version 1, which stores the ranking of every context."""
 
     def __init__(self, database: Database, by_count: bool) -> None:

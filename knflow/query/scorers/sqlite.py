@@ -36,7 +36,7 @@ class SqliteScorer(Scorer):
         self.database, self.info = database, database.info
         self._spent, self._loading = _SMALL, threading.Lock()
         self._predictable = range(FIRST_TOKEN, self.info.ngrams[0])
-        kind = version1.Index if database.version == 1 else index.Index
+        kind = version1.FullIndex if database.version == 1 else index.Index
         self._indexes = [kind(database, by_count) for by_count in (False, True)]
 
     @property
