@@ -9,6 +9,8 @@ from knflow.query.texts import history_of
 from knflow.text import prose
 from knflow.text.cleaning import SPACED_UNITS, continued, rewrite, split_tokens
 
+_OTHER_APOSTROPHE = str.maketrans("'’", "’'")
+
 
 def unfinished_word(text: str, options: TextOptions) -> str:
     """Return the end of a text that may be the start of a word. Characters are always finished."""
@@ -23,7 +25,8 @@ def unfinished_word(text: str, options: TextOptions) -> str:
 def best_completions(scorer: Scorer, text: str, k: int, by_count: bool, bos: bool) -> Best:
     """Return the `k` best tokens that start with the text's unfinished word.
 
-    If no word is unfinished, return the best next tokens. `by_count` is as in `Scorer.best`.
+    If none does, the other kind of apostrophe is tried, as phones type ’ where corpora have '. If
+    no word is unfinished, return the best next tokens. `by_count` is as in `Scorer.best`.
     """
     options = scorer.info.text
     begun = unfinished_word(text, options)
@@ -31,7 +34,13 @@ def best_completions(scorer: Scorer, text: str, k: int, by_count: bool, bos: boo
     if not begun:
         return scorer.best(history, k, by_count)
     prefix = rewrite(begun, replace(options, unit="word", split_sentences=False))
-    return scorer.best_with_prefix(history, prefix.encode(errors="surrogatepass"), k, by_count)
+    for spelling in dict.fromkeys([prefix, prefix.translate(_OTHER_APOSTROPHE)]):
+        best = scorer.best_with_prefix(
+            history, spelling.encode(errors="surrogatepass"), k, by_count
+        )
+        if best:
+            break
+    return best
 
 
 def with_completion(text: str, token: str, options: TextOptions) -> str:

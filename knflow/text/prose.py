@@ -1,8 +1,8 @@
 """--unit prose: split punctuation off words, and join such tokens again as people write them.
 
-A word is a run of letters and digits. An apostrophe, a hyphen or a full stop between two of those
-is part of it, and so is a comma or a colon between two digits. Any other mark is a token by itself,
-but for a row of full stops or of hyphens, which is one.
+A word is a run of letters and digits. An apostrophe, a hyphen, an ampersand or a full stop between
+two of those is part of it, and so is a comma or a colon between two digits. Any other mark is a
+token by itself, but for a row of full stops or of hyphens, which is one.
 """
 
 import re
@@ -19,10 +19,10 @@ from knflow.text.characters import SPACES, code_point
 # The classes of code points. One that is ATTACHED, such as an accent, goes with the one before.
 LETTER, DIGIT, SPACE, ATTACHED, MARK, IN_WORDS, IN_NUMBERS = range(7)
 _LISTED = 0x20000  # All later code points are letters.
-_OPENERS = frozenset("([{“‘«¿¡$£€¥#@\\/`<")
-_CLOSERS = re.compile(r"[)\]}”’»,;:!?%‰°/@>…]|\.+")
+_OPENERS = frozenset("([{“‘«¿¡$£€¥#@\\/`<—")
+_CLOSERS = re.compile(r"[)\]}”’»,;:!?%‰°/@>…—]|\.+")
 _UNFINISHED = re.compile(
-    r"(?:[^\W]|[\u0300-\u036f]|(?<=\w)[-'’]|(?<=\w)\.(?=\w)|(?<=\d)[,:](?=\d))*\Z"
+    r"(?:[^\W]|[\u0300-\u036f]|(?<=\w)[-'’&]|(?<=\w)\.(?=\w)|(?<=\d)[,:](?=\d))*\Z"
 )
 
 
@@ -35,7 +35,7 @@ def _classes() -> Bytes:
     categories = np.array(list(map(unicodedata.category, map(chr, others.tolist()))))
     classes[others[np.isin(categories, ["Mn", "Mc", "Me", "Cf"])]] = ATTACHED
     classes[0x1F3FB:0x1F400] = ATTACHED  # The skin tones of emoji.
-    for kind, members in ((LETTER, "_"), (IN_WORDS, "'’-‐."), (IN_NUMBERS, ",:")):
+    for kind, members in ((LETTER, "_"), (IN_WORDS, "'’-‐&."), (IN_NUMBERS, ",:")):
         classes[list(map(ord, members))] = kind
     classes[SPACES] = SPACE
     return classes
@@ -121,6 +121,8 @@ def joined(text: str, tokens: Iterable[str]) -> str:
         is_closing = bool(_CLOSERS.fullmatch(token))
         if token in ("'", '"'):
             is_closing = _is_open(token, text) or (token == "'" and text.rstrip().endswith("s"))
+        elif token == "@":  # It is within an address, or else it starts a name.
+            is_closing = text.rstrip(" ")[-1:].isalnum()
         if is_closing:
             text = text.rstrip(" ") + token
         else:

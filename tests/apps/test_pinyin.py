@@ -42,6 +42,7 @@ def best(model, pinyin, **settings):
         ("jt tianqi hh", "今天天气很好"),
         ("women yiqi qu gongyu", "我们一起去公园"),
         ("tushugua", "图书馆"),
+        ("deng yihuir", "等一会儿"),
         # What is not pinyin.
         ("ni hao，2026 wifi", "你好，2026wifi"),
         ("wo kan CCTV", "我看CCTV"),
@@ -54,6 +55,19 @@ def best(model, pinyin, **settings):
         ("wo you12 benshu", "我有12本书"),
         ("wo you 3 benshu", "我有3本书"),
         ("zhongg2026", "中国2026"),
+        ("xiawu3:30", "下午3:30"),
+        ("zengzhang3.5%", "增长3.5%"),
+        ("zengzhang3%", "增长3%"),
+        ("woyongiPhonedadianhua", "我用iPhone打电话"),
+        ("woyongpythongongzuo", "我用python工作"),
+        ("wo de app ok", "我的appok"),
+        ("ta shi CEO", "他是CEO"),
+        ("tayongAIgongzuo", "他用AI工作"),
+        ("A gongsi", "A公司"),
+        ("AI", "AI"),
+        ("ni don't", "你don't"),
+        ("kan https://a.example/nihao", "看https://a.example/nihao"),
+        ("wo shi me@qq.example", "我是me@qq.example"),
     ],
 )
 def test_pinyin(sample_model, pinyin, text):
@@ -103,6 +117,7 @@ def test_candidates_are_the_sentence_and_then_first_words(sample_model):
     assert "你好" in [each.text for each in knflow.pinyin_candidates(sample_model, "nh")]
     assert knflow.pinyin_candidates(sample_model, "CCTV xinwen")[1] == ("CCTV", "xinwen")
     assert knflow.pinyin_candidates(sample_model, " ") == []
+    assert knflow.pinyin_candidates(sample_model, "3.14") == [("3.14", "")]
 
 
 @pytest.mark.parametrize("unit", ["jieba", "word"])

@@ -158,6 +158,16 @@ def test_the_page(port, browser):
     expect(page.locator("#pinyin-text")).to_have_value("yiqi")
     page.keyboard.type(" CCTV\n")
     expect(page.locator("#committed")).to_have_text("今天天气很好，我们一起CCTV")
+    page.keyboard.type("3.14-CCTV9\nyi")
+    words = page.locator("#first-words button")
+    expect(words.first).to_have_text(re.compile("^1[一以已]$"))
+    first_page = words.all_inner_texts()
+    page.keyboard.type("==-")
+    eleventh = ask(port, "/api/candidates", {"text": "yi", "k": 18, "context": "CCTV9"})[1][10]
+    expect(words.nth(1)).to_have_text(f"2{eleventh['text']}")
+    assert not {each[-1] for each in first_page} & {each[-1] for each in words.all_inner_texts()}
+    page.keyboard.insert_text("2")  # With no key event, as from a phone.
+    expect(page.locator("#committed")).to_contain_text(f"CCTV3.14-CCTV9{eleventh['text']}")
     assert fits()
     next_tab("correct", "<img src=x onerror=alert(1)>今天天汽很好")
     expect(page.locator("#corrected")).to_have_text("<img src=x onerror=alert(1)>今天天气很好")

@@ -43,20 +43,25 @@ def test_tokens(text, tokens):
 
 def twin(text):
     """One regular expression. Accents are hidden first, as they go with the character before."""
-    word = r"\w(?:\w|[-'’.](?=\w)|(?<=\d)[,:](?=\d))*"
+    word = r"\w(?:\w|[-'’&.](?=\w)|(?<=\d)[,:](?=\d))*"
     assert not any(unicodedata.category(each) in ("Mn", "Cf") for each in text)
     return re.findall(rf"{word}|\.+|-+|\S", text)
 
 
 @settings(max_examples=300)
-@given(st.text("ab1é天_'’-.,:(“$ \t\xa0😀", max_size=14))
+@given(st.text("ab1é天_'’-&.,:(“$ \t\xa0😀", max_size=14))
 def test_the_kernel_splits_as_its_twin(text):
     assert split_tokens(text, PROSE) == twin(text)
 
 
 @pytest.mark.parametrize(
     "line",
-    [*LINES, "She said 'no', and/or the dogs' 50% [sic] left...", "“Why?” he asked; no one knew."],
+    [
+        *LINES,
+        "She said 'no', and/or the dogs' 50% [sic] left...",
+        "“Why?” he asked; no one knew.",
+        "Ask AT&T—now, @ann, or me@a.example.",
+    ],
 )
 def test_tokens_are_joined_as_they_were_written(line):
     assert continued("", split_tokens(line, PROSE), PROSE) == line
@@ -82,6 +87,7 @@ def test_the_command_completes(unit):
 def test_what_counts_as_unfinished():
     model = knflow.train(LINES, unit="prose")
     assert model.complete("people don'")[0].token == "don't"
+    assert model.complete("people don’") == model.complete("people don'")
     assert model.complete("it costs $3")[0].token == "3.14"
     assert model.complete("United States,") == model.predict("United States,")
     assert model.complete("(Ca")[0] == ("Canada", model.probability("Canada", "<s> ("))

@@ -54,3 +54,12 @@ def test_compare_ends_with_a_command_that_builds_the_best_model():
     info = knflow_json("info")
     assert (info["smoothing"], len(info["ngrams"])) == (best["model"], best["order"])
     assert (info["input"]["lines"], info["options"]["min_count"]) == (len(SAMPLE_LINES), 2)
+
+
+@pytest.mark.parametrize(
+    ("command", "flag", "offered"),
+    [("build", "--ordr", "--order"), ("build", "--colour", None), ("pinyin", "--zzz", None)],
+)
+def test_only_a_close_option_is_offered(command, flag, offered):
+    said = knflow_command(command, flag, status=2).stderr.partition("Did you mean")[2]
+    assert offered in said if offered else not said

@@ -23,7 +23,7 @@ from knflow.options import (
 )
 from knflow.runtime.files import STDOUT, refuse_to_overwrite
 from knflow.runtime.json_text import to_json
-from knflow.runtime.settings import PATH, SWITCH, Group, Kind, flag_of
+from knflow.runtime.settings import PATH, SWITCH, Group, Kind, flag_of, nearest
 
 if TYPE_CHECKING:
     from knflow.text.reader import Reader
@@ -98,7 +98,13 @@ class Command(click.Command):
                 joined[-1] += f" {argument}"
             else:
                 joined.append(argument)
-        return super().parse_args(ctx, joined)
+        try:
+            return super().parse_args(ctx, joined)
+        except click.NoSuchOption as error:  # Click offers names that are only distantly alike.
+            names = [flag.lstrip("-") for flag in error.possibilities or ()]
+            close = nearest(error.option_name.lstrip("-"), names)
+            offered = [f"--{close}"] if close else None
+            raise click.NoSuchOption(error.option_name, possibilities=offered, ctx=ctx) from None
 
 
 def command(name: str, example: str) -> Decorator:

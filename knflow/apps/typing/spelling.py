@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from knflow.apps.typing.lexicon import syllables
+from knflow.apps.typing.lexicon import syllables, word_frequencies
 from knflow.errors import OptionError, import_extra
 from knflow.text.chinese import toneless
 
@@ -17,12 +17,18 @@ VOWEL_AS_INITIAL = -1.0  # a, e and o are whole syllables too.
 UNFINISHED = -0.3
 SEEMS_FINISHED = -1.0  # As "xia" on the way to "xiang".
 FUZZY = -0.7
+SUFFIX_R = -0.3
 UNMARKED_VOWEL = -1.0  # For reading "xian" as xi'an, whose apostrophe the spelling rules demand.
 _LONGEST = 6  # zhuang
 _SHORTEST_ENGLISH = 4  # Nearly any two or three letters are some English abbreviation.
+_SHORTEST_EMBEDDED = 5  # Within a run of pinyin, shorter English words turn up by chance.
+_BORROWED = 1e-5  # The frequency in Chinese text from which a word such as "app" is expected.
 _INITIALS = re.compile("[zcs]h|[a-hj-tw-z]")
 _LETTER = "(?:[a-zA-ZÀ-ÖØ-öø-ǜ][\u0300-\u036f]*(?:(?<=[uU]):)?)"
-_PIECE = re.compile(rf"({_LETTER}+)([1-5](?!\d))?|[^\s'’‘`]")
+_ADDRESS = r"(?a:(?:https?://|ftp://|www\.)[!-+\--~]+|\w[\w.+-]{0,63}@[\w-]+(?:\.[\w-]+)+)"
+_TONE = r"[1-5](?![\d%]|[.:]\d)"  # It is not the start of a number such as 12, 3.5 or 3:30.
+_CONTRACTION = r"(?:[Dd]on|[Dd]oesn|[Dd]idn|[Ii]sn|[Ww]on)['’]t\b|(?:[Ii]t?|[Ll]et)['’][smdvl]+e?\b"
+_PIECE = re.compile(rf"{_ADDRESS}|{_CONTRACTION}|({_LETTER}+)({_TONE})?|\d+(?:[.:]\d+)*|[^\s'’‘`]")
 
 
 class Edge(NamedTuple):
@@ -126,16 +132,39 @@ class _Run(NamedTuple):
                 ):
                     found.append(Edge(start, end, first, stop, cost + extra))
                     leads_to_end.add(start)
+                if (
+                    start and self.may_be_short and plain[start:end] == "r"
+                ):  # The suffix 儿, as in "zher".
+                    er = syllables().ids["er"]
+                    found.append(Edge(start, end, er, er + 1, SUFFIX_R))
+                    leads_to_end.add(start)
         return found if 0 in leads_to_end else []
 
     def is_whole_syllables(self) -> bool:
         """Return whether the letters split into syllables with none cut short."""
         return bool(self._replace(may_be_short=False).edges(()))
 
+    def is_spelled_out(self) -> bool:
+        """Return whether the letters are whole syllables, but for a last one that is on its way."""
+        size = len(self.letters)
+        cuts = range(max(size - _LONGEST, 0), size) if self.is_open else ()
+        return self.is_whole_syllables() or any(
+            syllables().beginning_with("".join(self.letters[cut:]).lower())
+            and (not cut or self._replace(letters=self.letters[:cut]).is_whole_syllables())
+            for cut in cuts
+        )
+
 
 @cache
 def _english_words() -> frozenset[str]:
     return frozenset(import_extra("wordfreq", "chinese", "Pinyin").iter_wordlist("en", "small"))
+
+
+def _is_english(typed: str) -> bool:
+    """Return whether letters are a common English word that is unlikely to be meant as initials."""
+    if len(typed) >= _SHORTEST_ENGLISH:
+        return typed in _english_words()
+    return len(typed) > 1 and typed[0] in "aeo" and word_frequencies().get(typed, 0) >= _BORROWED
 
 
 def _run_of(typed: str, is_last: bool) -> _Run:
@@ -144,45 +173,65 @@ def _run_of(typed: str, is_last: bool) -> _Run:
     They may not if it has capitals, or is a common English word that does not also read as pinyin.
     """
     run = _Run(re.findall(_LETTER, typed), typed.islower(), is_last)
-    if len(typed) >= _SHORTEST_ENGLISH and typed in _english_words():
-        is_on_its_way = is_last and any(
-            run._replace(letters=run.letters[:cut]).is_whole_syllables()
-            and syllables().beginning_with(typed[cut:])
-            for cut in range(1, len(typed))
-        )
-        return run._replace(may_be_short=is_on_its_way or run.is_whole_syllables())
-    return run
+    if not _is_english(typed):
+        return run
+    is_long = len(typed) >= _SHORTEST_ENGLISH
+    return run._replace(may_be_short=run.is_spelled_out() if is_long else run.is_whole_syllables())
 
 
-def _runs_in(typed: str, is_last: bool, has_tone: bool) -> list[_Run]:
-    """Return a word as one run; or as several, if it is pinyin around capitals, as wokanCCTV."""
+def _around_english(typed: str, is_open: bool) -> list[_Run | str]:
+    """Cut pinyin at the longest English word in it, as in woyongpython; or else return [].
+
+    The pinyin on both sides must be spelled out, and the letters as a whole must not be.
+    """
+    lower, words = typed.lower(), _english_words()
+    spans = [
+        (start, start + size)
+        for size in range(16, _SHORTEST_EMBEDDED - 1, -1)
+        for start in range(len(typed) - size + 1)
+        if lower[start : start + size] in words
+    ]
+    if not spans or _run_of(typed, is_open).is_spelled_out():
+        return []
+    for start, stop in spans:
+        before, after = _run_of(typed[:start], False), _run_of(typed[stop:], is_open)
+        if all(not run.letters or run.is_spelled_out() for run in (before, after)):
+            pieces: list[_Run | str] = [before, typed[start:stop], after]
+            return [each for each in pieces if isinstance(each, str) or each.letters]
+    return []
+
+
+def _runs_in(typed: str, is_last: bool, has_tone: bool) -> list[_Run | str]:
+    """Return a word as one run; or as runs and literals, if it is pinyin around other letters."""
     run = _run_of(typed, is_last and not has_tone)
     if has_tone and not any(
         run._replace(letters=run.letters[cut:]).is_whole_syllables() for cut in range(len(typed))
     ):
         return [run._replace(may_be_short=False)]  # Such as mp3.
     parts = list(filter(None, re.split("([A-Z]{2,})", typed)))
-    if len(parts) == 1 or run.edges(()):
-        return [run]
+    has_acronym = any(part.isupper() and 1 < len(part) < _SHORTEST_ENGLISH for part in parts)
+    if len(parts) == 1 or (run.edges(()) and not has_acronym):
+        return _around_english(typed, run.is_open) or [run]
     runs = [_run_of(part, False) for part in parts[:-1]] + [_run_of(parts[-1], run.is_open)]
-    is_pinyin = all(
-        part.isupper() or (len(part) > 1 and each.edges(()))
-        for part, each in zip(parts, runs, strict=True)
-    )
-    return runs if is_pinyin else [run]
+    pairs = list(zip(parts, runs, strict=True))
+    if all(part.isupper() or (len(part) > 1 and each.edges(())) for part, each in pairs):
+        return [part if part.isupper() else each for part, each in pairs]
+    return [run]
 
 
 def _pieces(text: str) -> Iterator[tuple[int, _Run | str, str]]:
-    """Yield (offset, piece, tone digit) for each run of letters and each other character."""
+    """Yield (offset, piece, tone digit) for each run of letters and each literal."""
+    # A word in capitals is pinyin only if Caps Lock seems to be on, and it is not a lone acronym.
+    is_caps_lock = text.isupper() and len(text.strip()) >= _SHORTEST_ENGLISH
     for match in _PIECE.finditer(text):
-        if not match[1]:
+        if not match[1] or (match[1].isupper() and not is_caps_lock):
             yield match.start(), match[0], ""
             continue
         offset, is_last = match.start(), not text[match.end() :].strip(" '’‘`")
         runs = _runs_in(match[1], is_last, bool(match[2]))
-        for run in runs:
-            yield offset, run, (match[2] or "") if run is runs[-1] else ""
-            offset += sum(map(len, run.letters))
+        for number, run in enumerate(runs, 1):
+            yield offset, run, (match[2] or "") if number == len(runs) else ""
+            offset += len(run) if isinstance(run, str) else sum(map(len, run.letters))
 
 
 def spell(text: str, pairs: tuple[str, ...] = ()) -> SyllableLattice:
@@ -205,7 +254,7 @@ def spell(text: str, pairs: tuple[str, ...] = ()) -> SyllableLattice:
             ]
             offsets += [offset + sum(map(len, piece.letters[:at])) for at in range(found[0].end)]
         else:
-            literal = piece if isinstance(piece, str) else "".join(piece.letters) + tone
-            edges.append(Edge(place, place + 1, literal=literal))
+            letters = piece if isinstance(piece, str) else "".join(piece.letters)
+            edges.append(Edge(place, place + 1, literal=letters + tone))
             offsets.append(offset)
     return SyllableLattice(sorted(edges, key=lambda edge: edge.end), [*offsets, len(text)])

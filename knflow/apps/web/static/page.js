@@ -3,7 +3,7 @@
 
 const $ = (id) => document.getElementById(id);
 const tabs = [...document.querySelectorAll("[role=tab]")];
-const percent = (share) => `${(100 * share).toPrecision(3)}%`;
+const percent = (share) => (share > 0 && share < 1e-4 ? "<0.01%" : `${(100 * share).toPrecision(3)}%`);
 const brief = (number) => (number === null ? "–" : String(Number(number.toPrecision(4))));
 let facts = null;
 const latestRequests = {};
