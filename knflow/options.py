@@ -292,7 +292,10 @@ class RunOptions(Group):
         if self.memory is not None and self.memory < MIN_MEMORY:
             raise OptionError("--memory is too small: Python and its libraries need 400M or more.")
         if self.task_memory is not None and self.task_memory < MIN_TASK_MEMORY:
-            raise OptionError("--task-memory is too small: Java and Python need 1G or more.")
+            raise OptionError(
+                f"--task-memory is too small at {self.task_memory:,} bytes: Java and Python need "
+                "1G or more. Give it with its unit, as in 2048M or 2G."
+            )
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,11 @@ _QUEUES = "yarn.scheduler.capacity.root"
 
 class Cluster(SingleNode):
     def properties(self):
-        """It has a second queue, and a table of mount points for viewfs://trial/."""
+        """It has a second queue, a third with no room, and mount points for viewfs://trial/."""
         return super().properties() | {
-            f"{_QUEUES}.queues": "default,research",
+            f"{_QUEUES}.queues": "default,research,closed",
+            **{f"{_QUEUES}.closed.{name}": 0 for name in ("capacity", "maximum-capacity")},
+            f"{_QUEUES}.closed.maximum-applications": 5,
             **{f"{_QUEUES}.{name}.capacity": 50 for name in ("default", "research")},
             **{f"{_QUEUES}.{name}.user-limit-factor": 2 for name in ("default", "research")},
             "fs.viewfs.mounttable.trial.link./mounted": f"{self.hdfs}/corpora",

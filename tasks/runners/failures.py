@@ -8,6 +8,21 @@ _TRACEBACK = re.compile(
 )
 _INPUT_ERROR = re.compile(r"^knflow\.errors\.InputError: (.*)", re.MULTILINE | re.DOTALL)
 
+_WORKER_PYTHON = "Pass a --worker-python that is on every node, and that has knflow installed."
+# What a cluster says about a wrong option, and the way out.
+_ADVICE = {
+    "more than the supported max container|Invalid resource request": (
+        "Pass a --task-memory that the cluster's containers can have."
+    ),
+    "unknown queue|non-leaf queue": "Pass a --queue that the cluster has.",
+    "No module named '(knflow|tasks|mrjob)'|ended with status 12[67]": _WORKER_PYTHON,
+}
+
+
+def advice_for(cause: str) -> str | None:
+    """Return the way out, if this cause of a job's failure points to one of knflow's options."""
+    return next((advice for sign, advice in _ADVICE.items() if re.search(sign, cause)), None)
+
 
 def cause_in(text: str) -> str | None:
     """Return the exception of the last Python traceback in `text`, or None if there is none.

@@ -1,6 +1,7 @@
 """Hadoop Streaming, through mrjob. A stage's records stay on HDFS for the next job to read."""
 
 import logging
+import math
 import shlex
 import shutil
 import sys
@@ -9,15 +10,15 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from knflow.errors import InputError
+from knflow.errors import InputError, OptionError
 from tasks.runners.containers import Container, configured_jobconf
-from tasks.runners.failures import cause_in, input_error_in
+from tasks.runners.failures import advice_for, cause_in, input_error_in
 from tasks.runners.request import JobRequest, write_assignments
 from tasks.runners.schedule import TASK_BYTES, Schedule, schedule_blocks, schedule_corpus
 from tasks.runners.streaming import ERRORS_PROPERTY, streaming_arguments
 from tasks.runners.yarn import Job, supervised
 from tasks.store import hdfs
-from tasks.store.java import calling_java
+from tasks.store.java import HadoopError, calling_java
 from tasks.store.part_files import SUMMARY_FILE, Block
 from tasks.store.target import StageTarget
 from tasks.streaming.attempt import PARTS
@@ -26,15 +27,20 @@ from tasks.streaming.receipts import Receipt
 
 log = logging.getLogger("mrjob")  # It goes to the stage's log, and not to the terminal.
 _ARCHIVES = (".tar.gz", ".tgz", ".zip")
+_ONE_LINE_A_TASK = "org.apache.hadoop.mapred.lib.NLineInputFormat"
+_PATIENCE_SECONDS = 60  # A job that waits for longer than this gets a warning.
 _POLL_SECONDS = 0.1, 2  # At first, and once a job has run for long.
 
 
 def python_arguments(worker_python: str | None) -> list[str]:
     """Return mrjob's arguments for --worker-python, whose default is this process's Python.
 
-    An archive is shipped with the job. Anything else is a Python that every node must have.
+    An archive is shipped with the job, and OptionError is raised if a local one is missing.
+    Anything else is a Python that every node must have.
     """
     if worker_python and worker_python.endswith(_ARCHIVES):
+        if "://" not in worker_python and not Path(worker_python).is_file():
+            raise OptionError(f"--worker-python names {worker_python}, and there is no such file.")
         return [f"--archives={worker_python}#environment", "--python-bin=environment/bin/python"]
     return [f"--python-bin={shlex.quote(worker_python or sys.executable)}"]
 
@@ -112,7 +118,13 @@ def _submit(request: JobRequest, schedule: Schedule, temporary: str, tag: str) -
     with tempfile.TemporaryDirectory(prefix="knflow-") as links:
         arguments = streaming_arguments(job, Path(links))
         log.info("hadoop-streaming %s", shlex.join(arguments))
-        return Job([*arguments, "-inputformat", "org.apache.hadoop.mapred.lib.NLineInputFormat"])
+        try:
+            return Job([*arguments, "-inputformat", _ONE_LINE_A_TASK])
+        except HadoopError as error:
+            cause = str(error).partition("\n")[0]
+            if advice_for(cause):
+                raise request.failure(cause.rpartition(" : ")[2]) from error
+            raise
 
 
 def _read_errors(folder: str, errors: dict[str, str]) -> None:
@@ -135,20 +147,27 @@ def _wait_for(job: Job, request: JobRequest, temporary: str) -> None:
     progress, errors, said = request.work.progress, dict[str, str](), ""
     log.info("%s is at %s", job.id, job.page)
     progress.link(job.page)
+    warn_at = time.monotonic() + _PATIENCE_SECONDS
     while shares := job.progress():
-        if (message := "map {:.0%} reduce {:.0%}".format(*shares)) != said:
+        message = "map {:.0%} reduce {:.0%}".format(*shares)
+        if job.is_waiting:
+            message = "waiting for YARN to start the job"
+            if time.monotonic() > warn_at:
+                warn_at = math.inf
+                job.warn_of_waiting()
+        if message != said:
             log.info(said := message)
             progress(min(sum(shares) / 2, 0.99), message)
         _read_errors(f"{temporary}/errors", errors)
         time.sleep(min(max(progress.seconds / 100, _POLL_SECONDS[0]), _POLL_SECONDS[1]))
     _read_errors(f"{temporary}/errors", errors)
     if not job.succeeded:
-        log.info(job.diagnosis)
+        log.info(diagnosis := job.diagnosis())
         printed = next(reversed(errors.values()), "").strip()
         cause = cause_in(printed) or " ".join(
             printed.splitlines()[:1] + printed.splitlines()[1:][-3:]
         )
-        raise request.failure(cause or " ".join(job.diagnosis.split())[:500])
+        raise request.failure(cause or " ".join(diagnosis.split())[:500])
 
 
 def _collect(request: JobRequest, schedule: Schedule, output: str, folder: str) -> list[Receipt]:

@@ -11,6 +11,7 @@ from knflow.errors import KnflowError
 from knflow.runtime.parallel import Budget
 from knflow.text.sources import Source
 from tasks.runners.containers import container_budget
+from tasks.runners.failures import advice_for
 from tasks.runners.schedule import Schedule
 from tasks.stage import Stage, Work
 from tasks.store.manifest import count_ngrams
@@ -68,9 +69,10 @@ class JobRequest:
     def failure(self, cause: str) -> KnflowError:
         """Return the error to raise for a failed job, which names the cause and the stage's log."""
         log_file = self.build.workspace.log_file(self.name)
+        advice = advice_for(cause) or "Mend the cause, and run `knflow rerun`."
         return KnflowError(
             f"the {self.build.options.runner} job failed: {cause}\n"
-            f"Its messages are in {log_file}. Mend the cause, and run `knflow rerun`."
+            f"Its messages are in {log_file}. {advice}"
         )
 
     def check_totals(self, found: Totals, expected: Totals) -> None:

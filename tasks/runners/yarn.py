@@ -2,9 +2,11 @@
 
 import json
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -15,6 +17,22 @@ from tasks.store.workspace import Workspace
 
 log = logging.getLogger("knflow")
 _ENDED = ("FINISHED", "FAILED", "KILLED")
+_STOPPED = "its build was stopped"
+_REPORT_SECONDS = 10
+
+
+@contextmanager
+def _yarn_client(purpose: str) -> Iterator[Any]:
+    """Yield a connected YarnClient, or None if Hadoop runs its jobs without YARN."""
+    with calling_java(purpose) as java:
+        if java.conf.get("mapreduce.framework.name") != "yarn":
+            yield None
+            return
+        client = java["org.apache.hadoop.yarn.client.api.YarnClient"].createYarnClient()
+        client.init(java["org.apache.hadoop.yarn.conf.YarnConfiguration"](java.conf))
+        client.start()
+        yield client
+        client.stop()
 
 
 class Job:
@@ -38,15 +56,39 @@ class Job:
     def progress(self) -> tuple[float, float] | None:
         """Return the shares of the map and the reduce work that are done, or None after the end.
 
-        Each call also updates `succeeded`, and `diagnosis`, which is Hadoop's word on a failure.
+        Each call also updates `succeeded`, and `is_waiting`, which holds until the job has started.
         """
         with calling_java(f"follow {self.id}"):
             status = self._running.getJobStatus()
-            self.succeeded = status.getRunState() == 2
-            self.diagnosis = status.getFailureInfo() or status.getState().toString()
+            self._state, self._failure = status.getState().toString(), status.getFailureInfo()
+            self.succeeded, self.is_waiting = self._state == "SUCCEEDED", self._state == "PREP"
             return (
                 None if status.isJobComplete() else (status.mapProgress(), status.reduceProgress())
             )
+
+    def diagnosis(self) -> str:
+        """Return Hadoop's word on why the job failed or waits. Often only YARN has one."""
+        if not self.is_waiting and self._failure not in (None, "", "NA"):
+            return str(self._failure)
+        with suppress(HadoopError), _yarn_client("ask about the job") as client:
+            return (client and self._yarn_diagnostics(client)) or self._state
+        return self._state
+
+    def _yarn_diagnostics(self, client: Any) -> str:
+        """Return what YARN says of the job. Its master may take a moment to tell YARN why."""
+        with calling_java("ask about the job") as java:
+            ids = java["org.apache.hadoop.yarn.api.records.ApplicationId"]
+            application = ids.fromString(self.id.replace("job", "application", 1))
+            deadline = time.monotonic() + _REPORT_SECONDS
+            while not (said := client.getApplicationReport(application).getDiagnostics()):
+                if self.is_waiting or time.monotonic() > deadline:
+                    break
+                time.sleep(0.2)
+            return str(said or "")
+
+    def warn_of_waiting(self) -> None:
+        """Tell the user that the job has not started, with YARN's reason."""
+        log.warning("%s is waiting for room on the cluster: %s", self.id, self.diagnosis()[:300])
 
     def counters(self) -> dict[str, dict[str, int]]:
         """Return Hadoop's counters by group, or none if the cluster has forgotten the job."""
@@ -66,22 +108,16 @@ class Job:
             self._client.close()
 
 
-def _kill(tag: str) -> bool:
+def _kill(tag: str, reason: str) -> bool:
     """Kill the applications with this tag that still run. Returns whether YARN knew of any."""
-    with calling_java("kill a job") as java:
-        if java.conf.get("mapreduce.framework.name") != "yarn":
+    with _yarn_client("kill a job") as client, calling_java("kill a job") as java:
+        if not client:
             return True  # A local job ends with its JVM.
-        client = java["org.apache.hadoop.yarn.client.api.YarnClient"].createYarnClient()
-        client.init(java["org.apache.hadoop.yarn.conf.YarnConfiguration"](java.conf))
-        client.start()
         found = client.getApplications(None, None, java["java.util.Collections"].singleton(tag))
         for each in found:
             if each.getYarnApplicationState().toString() not in _ENDED:
                 client.killApplication(each.getApplicationId())
-                log.warning(
-                    "killed %s, as its build was stopped", each.getApplicationId().toString()
-                )
-        client.stop()
+                log.warning("killed %s, as %s", each.getApplicationId().toString(), reason)
         return bool(found)
 
 
@@ -108,9 +144,10 @@ def supervised(workspace: Workspace, tag: str, folder: str) -> Iterator[None]:
         try:
             yield
         except BaseException as error:
+            has_failed = isinstance(error, Exception)
             with suppress(HadoopError):
                 # After Ctrl-C, a job that YARN does not know may be just about to arrive.
-                if _kill(tag) or isinstance(error, Exception):
+                if _kill(tag, "its stage failed" if has_failed else _STOPPED) or has_failed:
                     _forget(note)
             raise
         _forget(note)
@@ -121,7 +158,7 @@ def kill_abandoned_jobs(workspace: Workspace) -> None:
     for note in workspace.logs.glob("*.job.json"):
         try:
             with _lock_of(note).acquire(blocking=False):
-                _kill(note.name.removesuffix(".job.json"))
+                _kill(note.name.removesuffix(".job.json"), _STOPPED)
                 _forget(note)
         except (Timeout, FileNotFoundError):
             continue  # Its build is alive, or another process has just seen to it.

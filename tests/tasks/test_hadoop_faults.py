@@ -1,12 +1,16 @@
 """One job on real Hadoop, in trouble. The model is the same each time, or there is none."""
 
+import re
 import signal
 from functools import partial
 
 import pytest
 from clusters import configured, on_hadoop, stage_command, with_fault
-from support import KNFLOW, SAMPLE, contents, manifest, process, started, wait_for
+from support import KNFLOW, SAMPLE, contents, knflow_command, manifest, process, started, wait_for
 
+from knflow.errors import KnflowError
+from tasks.runners import hadoop as hadoop_runner
+from tasks.runners import yarn
 from tasks.store import hdfs
 
 pytestmark = pytest.mark.cluster
@@ -116,3 +120,32 @@ def test_the_next_run_kills_the_job_of_a_killed_build(hadoop):
     assert f"killed {job['id']}" in said
     assert job["id"] in [each["id"] for each in hadoop.applications("KILLED")]
     assert not hdfs.matching(f"{hdfs.absolute('knflow')}/*/*.tmp")
+
+
+@pytest.mark.parametrize(
+    ("flag", "value", "cause"),
+    [
+        ("--task-memory", "640G", "more than the supported max container"),
+        ("--queue", "nowhere", "unknown queue: nowhere"),
+        ("--worker-python", "missing.tar.gz", "no such file"),
+    ],
+)
+def test_a_wrong_option_is_named(flag, value, cause):
+    said = on_hadoop("TrigramCounts", SAMPLE, "--partitions", 2, flag, value, status=1).stderr
+    assert cause in said
+    assert re.search(f"(Pass a|failed:) {flag} ", said)
+    assert "HADOOP_CONF_DIR" not in said
+
+
+def test_a_job_that_waits_for_room_says_why(hadoop, monkeypatch, caplog):
+    monkeypatch.setattr(hadoop_runner, "_PATIENCE_SECONDS", 1)
+    warn = yarn.Job.warn_of_waiting
+
+    def warn_and_give_up(job):
+        warn(job)
+        raise KnflowError("that is enough")
+
+    monkeypatch.setattr(yarn.Job, "warn_of_waiting", warn_and_give_up)
+    flags = ["--runner", "hadoop", "--partitions", 2, "--queue", "closed"]
+    said = knflow_command("build", SAMPLE, *flags, status=1).stderr + caplog.text
+    assert re.search("is waiting for room on the cluster: .*Application is", said)
