@@ -3,11 +3,12 @@
 import json
 import os
 import shutil
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from urllib.request import ProxyHandler, build_opener
 
 import psutil
 import pytest
+from quick_java import QuickJava
 from support import LUIGI, lacking, process, write
 
 from tasks.runners.single_node import SingleNode
@@ -51,8 +52,13 @@ class Cluster(SingleNode):
 def running_cluster(folder):
     if not (shutil.which("java") and shutil.which("mvn")):
         lacking("Java and Maven")
-    with Cluster(folder) as cluster, pytest.MonkeyPatch.context() as patch:
-        patch.setenv("HADOOP_HOME", str(cluster.folder))
+    cluster = Cluster(folder)
+    cluster.java = QuickJava(folder / "java", cluster.folder / "jars")
+    cluster.environment["JAVA_HOME"] = str(cluster.java.home)
+    with ExitStack() as running:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("JAVA_HOME", cluster.environment["JAVA_HOME"])
+            running.enter_context(cluster)
         yield cluster
 
 

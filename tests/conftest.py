@@ -69,10 +69,18 @@ def browser():
 
 
 @pytest.fixture(scope="session")
-def hadoop(tmp_path_factory):
+def hadoop_daemons(tmp_path_factory):
     from clusters import running_cluster
 
     yield from running_cluster(tmp_path_factory.mktemp("hadoop"))
+
+
+@pytest.fixture
+def hadoop(hadoop_daemons, monkeypatch):
+    hadoop_daemons.java.archive_once_loaded("org.apache.hadoop.streaming.PipeMapper")
+    for name, value in hadoop_daemons.environment.items():
+        monkeypatch.setenv(name, value)
+    return hadoop_daemons
 
 
 @pytest.fixture

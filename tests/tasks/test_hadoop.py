@@ -43,6 +43,32 @@ def without_hadoop():
 
 
 @pytest.mark.cluster
+def test_a_local_corpus_a_queue_and_a_shipped_environment(hadoop, monkeypatch):
+    Path("a 文件夹").mkdir()
+    monkeypatch.chdir("a 文件夹")
+    write(
+        "environment/bin/python",
+        f'#!/bin/sh\necho reporter:counter:shipped,runs,1 >&2\nexec {sys.executable} "$@"\n',
+    ).chmod(0o755)
+    with tarfile.open("packed.tar.gz", "w:gz") as archive:
+        archive.add("environment/bin", "bin")
+    flags = ["--worker-python", "packed.tar.gz", "--queue", "research", "--hdfs-dir", "a b [c]"]
+    on_hadoop("UnigramCounts", SAMPLE, *flags)
+    assert manifest("UnigramCounts")["facts"]["counters"]["shipped"]["runs"] >= 1
+    latest = max(hadoop.applications("RUNNING,FINISHED"), key=lambda each: each["id"])
+    assert latest["queue"].endswith("research")
+    process(KNFLOW, "build", SAMPLE)  # The embedded runner goes on from a stage on HDFS.
+    knflow_command("build", SAMPLE, "--output-dir", "embedded")
+    assert contents("output") == contents("embedded")
+
+    root = manifest("UnigramCounts")["remote"].rpartition("/")[0]
+    assert len(hdfs.listing(root)) == 2
+    process(KNFLOW, "build", write("other.txt", "别的文字"))
+    process(KNFLOW, "clean")
+    assert hdfs.listing(root) == []
+
+
+@pytest.mark.cluster
 def test_peoples_daily_on_hadoop(hadoop, data, port):
     corpus = data / "peoples-daily" / "train.txt"
     address = hadoop.put(f"{hadoop.hdfs}/train.txt", corpus.read_bytes())
@@ -101,32 +127,6 @@ def test_peoples_daily_on_hadoop(hadoop, data, port):
     knflow_command("convert", "embedded", "whole.arpa")
     joined, whole = (arpa_entries(Path(name).read_text()) for name in ("model.arpa", "whole.arpa"))
     assert joined == whole
-
-
-@pytest.mark.cluster
-def test_a_local_corpus_a_queue_and_a_shipped_environment(hadoop, monkeypatch):
-    Path("a 文件夹").mkdir()
-    monkeypatch.chdir("a 文件夹")
-    write(
-        "environment/bin/python",
-        f'#!/bin/sh\necho reporter:counter:shipped,runs,1 >&2\nexec {sys.executable} "$@"\n',
-    ).chmod(0o755)
-    with tarfile.open("packed.tar.gz", "w:gz") as archive:
-        archive.add("environment/bin", "bin")
-    flags = ["--worker-python", "packed.tar.gz", "--queue", "research", "--hdfs-dir", "a b [c]"]
-    on_hadoop("UnigramCounts", SAMPLE, *flags)
-    assert manifest("UnigramCounts")["facts"]["counters"]["shipped"]["runs"] >= 1
-    latest = max(hadoop.applications("RUNNING,FINISHED"), key=lambda each: each["id"])
-    assert latest["queue"].endswith("research")
-    process(KNFLOW, "build", SAMPLE)  # The embedded runner goes on from a stage on HDFS.
-    knflow_command("build", SAMPLE, "--output-dir", "embedded")
-    assert contents("output") == contents("embedded")
-
-    root = manifest("UnigramCounts")["remote"].rpartition("/")[0]
-    assert len(hdfs.listing(root)) == 2
-    process(KNFLOW, "build", write("other.txt", "别的文字"))
-    process(KNFLOW, "clean")
-    assert hdfs.listing(root) == []
 
 
 @pytest.mark.cluster

@@ -9,6 +9,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from clusters import stage_command
+from quick_java import QuickJava
 from support import (
     KNFLOW,
     NINE_JOBS,
@@ -28,11 +29,17 @@ from support import (
 pytestmark = pytest.mark.cluster
 
 
+@pytest.fixture(scope="module")
+def java(tmp_path_factory):
+    return QuickJava(tmp_path_factory.mktemp("java"), Path(required("pyspark").__path__[0], "jars"))
+
+
 @pytest.fixture
-def spark_home(monkeypatch):
-    home = required("pyspark").__path__[0]
+def spark_home(java, monkeypatch):
+    java.archive_once_loaded("org.apache.spark.api.python.PythonRunner")
+    monkeypatch.setenv("JAVA_HOME", str(java.home))
     monkeypatch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
-    return home
+    return required("pyspark").__path__[0]
 
 
 @pytest.fixture
@@ -67,14 +74,6 @@ def master(spark_home, monkeypatch):
         yield state
 
 
-def test_a_standalone_master_with_two_workers(master, sample_folder):
-    flags = ["--runner", "spark", "--partitions", 3, "--task-memory", "1G", "--local-scheduler"]
-    process(KNFLOW, "build", SAMPLE, *flags)
-    assert contents("output") == contents(sample_folder)
-    assert len(master()["completedapps"]) == len(NINE_JOBS)
-    assert all(list(Path(worker).glob("app-*")) for worker in ("first", "second"))
-
-
 def test_local_spark_exports_arpa(spark_home, sample_folder):
     process(*stage_command("TrigramPKN", SAMPLE, "--partitions", 3))
     process(*stage_command("ExportARPA", SAMPLE, "--partitions", 3, "--runner", "spark"))
@@ -83,3 +82,11 @@ def test_local_spark_exports_arpa(spark_home, sample_folder):
     joined = b"".join(part.read_bytes() for part in sorted(folder.glob("part-*")))
     knflow_command("convert", sample_folder, "whole.arpa")
     assert arpa_entries(joined.decode()) == arpa_entries(Path("whole.arpa").read_text())
+
+
+def test_a_standalone_master_with_two_workers(master, sample_folder):
+    flags = ["--runner", "spark", "--partitions", 3, "--task-memory", "1G", "--local-scheduler"]
+    process(KNFLOW, "build", SAMPLE, *flags)
+    assert contents("output") == contents(sample_folder)
+    assert len(master()["completedapps"]) == len(NINE_JOBS)
+    assert all(list(Path(worker).glob("app-*")) for worker in ("first", "second"))
