@@ -18,8 +18,8 @@ from knflow.query.scorers.base import Scorer
 from knflow.runtime.arrays import Array, Floats, Ids, Integers, ranges
 
 BEAM = 8  # The hypotheses that a column keeps, if one sentence is wanted.
-TRIALS = 600  # The pairs of a hypothesis and a word that the model scores for a column.
-WORDS = 300  # The words from which those pairs are drawn.
+TRIALS = 300  # The pairs of a hypothesis and a word that the model scores for a column.
+WORDS = 200  # The words from which those pairs are drawn.
 _WEIGHT_OF_ESTIMATES = 0.7
 
 
