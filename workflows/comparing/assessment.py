@@ -71,7 +71,7 @@ def held_out_counts(
     """
     half = half.where((half.tokens >= END) & half.spread(half.contexts[:, 0] >= BEGIN))
     in_rest = np.maximum(gather(whole.counts, find_rows(half, whole)) - half.counts, 0)
-    scale = half.counts.sum() / max(whole.counts.sum() - half.counts.sum(), 1)
+    scale = half.counts.sum() / max(int(whole.counts.sum() - half.counts.sum()), 1)
     frequencies = np.bincount(np.minimum(half.counts, 11), minlength=12)
     firsts = half.spread(half.contexts[:, 0])
     discount = frequencies[1] / max(frequencies[1] + 2 * frequencies[2], 1)

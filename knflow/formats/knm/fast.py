@@ -181,7 +181,7 @@ def write_fast(
             progress(done / len(shards) / 2)
         writer.add_vocabulary(parts.vocabulary)
         counts = (parts.unigrams.counts, parts.unigrams.continuations)
-        buckets.highest[1] = tuple(0 if column is None else column.max() for column in counts)
+        buckets.highest[1] = tuple(0 if column is None else int(column.max()) for column in counts)
         types = {n: _node_types(parts, n, buckets.highest[n]) for n in range(1, order + 1)}
         for n, count in enumerate(parts.info.ngrams, 1):
             for column, dtype in types[n].items():
