@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -65,6 +66,7 @@ def best(model, pinyin, **settings):
         ("tayongAIgongzuo", "他用AI工作"),
         ("A gongsi", "A公司"),
         ("AI", "AI"),
+        ("SHUI", "水"),
         ("ni don't", "你don't"),
         ("kan https://a.example/nihao", "看https://a.example/nihao"),
         ("wo shi me@qq.example", "我是me@qq.example"),
@@ -113,6 +115,8 @@ def test_candidates_are_the_sentence_and_then_first_words(sample_model):
     assert ("今天", "tianqi'hh") in found[:4]
     assert ("金", "tian tianqi'hh") in found
     assert len({each.text for each in found}) == len(found) == 20
+    assert ("今天", "tianqi") in knflow.pinyin_candidates(sample_model, "jintiantianqi")
+    assert ("我们", "qu") in knflow.pinyin_candidates(sample_model, "womenqu")
     assert ("西", "an") in knflow.pinyin_candidates(sample_model, "xian", k=60)
     assert "你好" in [each.text for each in knflow.pinyin_candidates(sample_model, "nh")]
     assert knflow.pinyin_candidates(sample_model, "CCTV xinwen")[1] == ("CCTV", "xinwen")
@@ -168,6 +172,21 @@ def test_a_key_extends_the_search_before_it_as_the_page_asks(sample_model, monke
     )
     shown("womenjintianqug")
     assert min(ends) >= len("womenjintian")
+
+
+@given(st.text("zhaongmiu ", max_size=8))
+def test_no_way_of_typing_a_syllable_is_likelier_than_certain(text):
+    for typed in (text, f"ng {text}"):
+        assert all(edge.cost <= 0 for edge in spell(typed, FUZZY_PAIRS).edges)
+
+
+def test_a_beam_is_narrow_and_has_one_hypothesis_for_each_context(sample_model):
+    scorer = scorer_of(sample_model)
+    found = search.Search(scorer, word_scores.word_scorer_of(scorer), np.int32([[1, 1]]), 1)
+    found.run(spell("t sh zhongguo").edges, {})
+    beams = [column.beam for column in found.columns.values()]
+    assert max(len(beam.texts) for beam in beams) == search.BEAM
+    assert all(len(np.unique(beam.contexts, axis=0)) == len(beam.texts) for beam in beams)
 
 
 WORDS = {"他": "ta", "她": "ta", "是": "shi", "事": "shi", "三": "san", "他是": "ta shi"}

@@ -5,6 +5,7 @@ import json
 import random
 import zlib
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from support import (
     luigi_command,
     manifest,
     random_lines,
+    stage_folder,
     write,
     write_lines,
 )
@@ -31,9 +33,10 @@ from knflow.options import ReadOptions
 from knflow.text.corpus import lead_for
 from knflow.text.sources import find_sources
 from knflow.text.specials import END, FIRST_TOKEN
-from knflow.text.splits import SplitReader, refuse_mixed_encodings, splits_of
+from knflow.text.splits import Split, SplitReader, refuse_mixed_encodings, splits_of
 from tasks.jobs.ngram_counts import NgramCountsJob
 from tasks.runners.containers import Container
+from tasks.runners.schedule import schedule_corpus
 from tasks.store.records import Record, Role
 from tasks.streaming import attempt, lines
 from tasks.streaming.lines import FragmentProtocol, assembled, fragments_of, label_for
@@ -80,7 +83,7 @@ def _as_counter(tables):
 
 
 @given(st.integers(0, 10_000), st.integers(2, 4), st.sampled_from([5, 50, 10_000]))
-def test_combining_passages_keeps_every_count(seed, order, room):
+def test_combining_token_blocks_keeps_every_count(seed, order, room):
     chance, lead = random.Random(seed), lead_for(order)
     tables = []
     for _ in range(6):
@@ -107,6 +110,32 @@ def test_each_line_belongs_to_exactly_one_split(seed, size, newline, is_ended):
     write("corpus.txt", newline.join(expected) + newline * is_ended)
     found, _ = _read_in_splits("corpus.txt", size)
     assert [line for split in found for line in split] == expected
+
+
+@pytest.mark.parametrize("cut", range(1, 12))
+def test_a_line_belongs_to_the_split_in_which_it_starts(cut):
+    [source] = find_sources([write("corpus.txt", "aaa\nbbb\nccc\n")])
+    first, second = (
+        b"".join(SplitReader([Split(source, *ends)], ReadOptions()).chunks(100)).split()
+        for ends in ((0, cut), (cut, 12))
+    )
+    assert first + second == [b"aaa", b"bbb", b"ccc"]
+    assert len(first) == sum(start < cut for start in (0, 4, 8))
+
+
+def test_a_split_with_little_text_takes_the_encoding_of_its_files_start():
+    text = "".join(f"{line}\n" for line in SAMPLE_LINES[:50]).encode("gbk")
+    [source] = find_sources([write("corpus.txt", text + "联通\n".encode("gbk"))])
+    reader = SplitReader([Split(source, len(text), source.size)], ReadOptions())
+    assert b"".join(reader.chunks(100)).decode() == "联通\n"
+
+
+def test_the_splits_of_a_corpus_are_shared_out_by_their_size():
+    [source] = find_sources([write("corpus.txt", "a\n" * 500_000)])
+    small = replace(source, size=100_000)
+    for sources, tasks in (([source], [1] * 4), ([small] * 5, [2, 2, 1])):
+        schedule = schedule_corpus(sources, 250_000)
+        assert [len(each.inputs) for each in schedule.assignments] == tasks
 
 
 _TEXT = "".join(f"{line}\n" for line in SAMPLE_LINES[:300])
@@ -160,6 +189,8 @@ def test_every_job_is_held_against_the_manifests_of_its_inputs(runner):
     assert all(each["rows_sent"] == each["rows_received"] for each in totals.values())
     assert totals["TrigramCounts"]["rows_read"] == manifest("PrepareCorpus")["records"]
     assert totals["MiddleCounts"]["rows_read"] == manifest("EndCounts")["records"]
+    stored = sum(each.stat().st_size for each in stage_folder("EndCounts").glob("part-*"))
+    assert stored / 2 < totals["MiddleCounts"]["bytes_read"] <= stored
     if runner == "inline":  # These find their input partitioned as they need it.
         assert totals["BigramPKN"]["blocks_sent"] == totals["TrigramPKN"]["blocks_sent"] == 0
 

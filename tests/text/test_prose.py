@@ -31,6 +31,7 @@ LINES = [
         ("wait...what--no?!", "wait ... what -- no ? !"),
         ("U.S. cafe\u0301, नमस्ते।", "U.S . cafe\u0301 , नमस्ते ।"),
         ("a <unk> b<unk>", "a <unk> b < unk >"),
+        ("<b> <sx <3", "< b > < sx < 3"),
         ("\ufeff“Yes”\xa0👍🏽", "“ Yes ” 👍🏽"),
     ],
 )

@@ -47,9 +47,12 @@ def test_only_a_close_name_is_proposed(arguments, close, far, sample_folder):
 def test_compare_ends_with_a_command_that_builds_the_best_model():
     corpus = write_lines("my text.txt", SAMPLE_LINES)
     flags = ["--orders", 1, 2, "--smoothers", "mle,katz,modified-kn", "--min-count", 2]
+    flags += ["--lowercase"]
     *_, reason, command = knflow_command("compare", corpus, *flags).stdout.splitlines()
     best = knflow_json("compare", corpus, *flags)[0]
     assert reason.startswith(f"Recommended: {best['model']} at order {best['order']}.")
+    assert "is the lowest. A higher order may be better still." in reason
+    assert "--lowercase" in shlex.split(command)
     knflow_command(*shlex.split(command)[1:])
     info = knflow_json("info")
     assert (info["smoothing"], len(info["ngrams"])) == (best["model"], best["order"])
