@@ -124,10 +124,10 @@ def test_a_line_belongs_to_the_split_in_which_it_starts(cut):
 
 
 def test_a_split_with_little_text_takes_the_encoding_of_its_files_start():
-    text = "".join(f"{line}\n" for line in SAMPLE_LINES[:50]).encode("gbk")
-    [source] = find_sources([write("corpus.txt", text + "联通\n".encode("gbk"))])
+    text = "這是一個測試，我們今天去學校讀書，然後回家吃飯。\n".encode("big5") * 50
+    [source] = find_sources([write("corpus.txt", text + "鱷\n".encode("big5"))])
     reader = SplitReader([Split(source, len(text), source.size)], ReadOptions())
-    assert b"".join(reader.chunks(100)).decode() == "联通\n"
+    assert b"".join(reader.chunks(100)).decode() == "鱷\n"
 
 
 def test_the_splits_of_a_corpus_are_shared_out_by_their_size():
