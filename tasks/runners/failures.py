@@ -8,14 +8,15 @@ _TRACEBACK = re.compile(
 )
 _INPUT_ERROR = re.compile(r"^knflow\.errors\.InputError: (.*)", re.MULTILINE | re.DOTALL)
 
-_WORKER_PYTHON = "Pass a --worker-python that is on every node, and that has knflow installed."
 # What a cluster says about a wrong option, and the way out.
 _ADVICE = {
     "more than the supported max container|Invalid resource request": (
         "Pass a --task-memory that the cluster's containers can have."
     ),
     "unknown queue|non-leaf queue": "Pass a --queue that the cluster has.",
-    "No module named '(knflow|tasks|mrjob)'|ended with status 12[67]": _WORKER_PYTHON,
+    "No module named '(knflow|tasks|mrjob)'|ended with status 12[67]": (
+        "Pass a --worker-python that is on every node, and that has knflow installed."
+    ),
 }
 
 

@@ -12,7 +12,8 @@ from support import SAMPLE_LINES, knflow_command, knflow_json
 import knflow
 from knflow.apps.typing import search, word_scores
 from knflow.apps.typing.lexicon import Lexicon, syllables
-from knflow.apps.typing.spelling import FUZZY_PAIRS, spell
+from knflow.apps.typing.runs import FUZZY_PAIRS
+from knflow.apps.typing.spelling import spell
 from knflow.query.model import scorer_of
 
 

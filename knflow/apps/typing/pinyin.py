@@ -6,8 +6,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from knflow.apps.typing.runs import fuzzy_pairs
 from knflow.apps.typing.search import Prefixes, Search, SearchColumn, words_at
-from knflow.apps.typing.spelling import SyllableLattice, fuzzy_pairs, spell
+from knflow.apps.typing.spelling import SyllableLattice, spell
 from knflow.apps.typing.word_scores import word_scorer_of
 from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of

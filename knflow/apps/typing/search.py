@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knflow.apps.typing.spelling import Edge
+from knflow.apps.typing.runs import Edge
 from knflow.apps.typing.word_scores import WordScorer, score_extensions
 from knflow.query.scorers.base import Scorer
 from knflow.runtime.arrays import Array, Floats, Ids, Integers, ranges
