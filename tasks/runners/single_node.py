@@ -3,12 +3,14 @@
 import getpass
 import json
 import os
+import random
 import shlex
 import shutil
 import socket
 import subprocess
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Self
 from urllib.request import ProxyHandler, build_opener
@@ -60,6 +62,8 @@ log4j.appender.console.layout.ConversionPattern=%d{ISO8601} %p %c{2}: %m%n
 log4j.logger.org.apache.hadoop.util.NativeCodeLoader=ERROR
 """
 _START_SECONDS = 180
+# The system hands out higher ports by itself, and might give one daemon another's.
+_PORTS = range(20_000, 32_768)
 
 
 def _fetch_jars(folder: Path) -> None:
@@ -83,10 +87,14 @@ def _fetch_jars(folder: Path) -> None:
         raise KnflowError(f"Maven could not fetch Hadoop {VERSION}:\n{done.stdout[:1000]}")
 
 
+def _is_free(port: int) -> bool:
+    with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        return True
+    return False
+
+
 def _free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in held]
+    return list(islice(filter(_is_free, random.sample(_PORTS, len(_PORTS))), count))
 
 
 class SingleNode:
