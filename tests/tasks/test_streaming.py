@@ -35,9 +35,12 @@ from knflow.text.sources import find_sources
 from knflow.text.specials import END, FIRST_TOKEN
 from knflow.text.splits import Split, SplitReader, refuse_mixed_encodings, splits_of
 from tasks.jobs.ngram_counts import NgramCountsJob
+from tasks.jobs.unigram_counts import UnigramCountsJob
 from tasks.runners.containers import Container
-from tasks.runners.schedule import schedule_corpus
-from tasks.store.records import Record, Role
+from tasks.runners.schedule import schedule_blocks, schedule_corpus
+from tasks.store.manifest import Entry
+from tasks.store.part_files import Block
+from tasks.store.records import SUMMARY, Record, Role
 from tasks.streaming import attempt, lines
 from tasks.streaming.lines import FragmentProtocol, assembled, fragments_of, label_for
 
@@ -136,6 +139,20 @@ def test_the_splits_of_a_corpus_are_shared_out_by_their_size():
     for sources, tasks in (([source], [1] * 4), ([small] * 5, [2, 2, 1])):
         schedule = schedule_corpus(sources, 250_000)
         assert [len(each.inputs) for each in schedule.assignments] == tasks
+    # Three splits of 333 kB: the last of them leaves room in its task for 50 kB more.
+    schedule = schedule_corpus([source, replace(source, size=50_000)], 400_000)
+    assert [len(each.inputs) for each in schedule.assignments] == [1, 1, 2]
+
+
+def test_token_blocks_of_one_key_go_to_several_tasks_but_a_partition_goes_to_one():
+    def tasks(role):
+        entries = [Entry("part-00000", at * 100_000, 100_000, 0, role, 1, 7) for at in range(5)]
+        blocks = [Block("/stage", entry) for entry in entries]
+        schedule = schedule_blocks(UnigramCountsJob([]), blocks, 250_000)
+        return [len(each.inputs) for each in schedule.assignments], schedule.shuffled
+
+    assert tasks(Role.TOKEN_BLOCK) == ([2, 2, 1], [SUMMARY])
+    assert tasks(Role.COUNTS) == ([5], [])
 
 
 _TEXT = "".join(f"{line}\n" for line in SAMPLE_LINES[:300])
