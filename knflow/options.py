@@ -15,7 +15,7 @@ from knflow.runtime.settings import (
     SIZE,
     SWITCH,
     Group,
-    Kind,
+    ValueType,
     later_option,
     one_of,
     option,
@@ -94,7 +94,9 @@ class ReadOptions(Group):
         "By default text, else content.",
     )
     encoding: str | None = option(
-        None, Kind("NAME", _encoding), "The files' encoding. By default it is detected per file."
+        None,
+        ValueType("NAME", _encoding),
+        "The files' encoding. By default it is detected per file.",
     )
     errors: str = option(
         "strict", one_of("strict", "skip"), "Stop at a bad line, or leave it out and count it."

@@ -45,7 +45,7 @@ def _count_tables(
 ) -> list[CountTables]:
     """Count the n-grams of all streams, and return the tables of each order, unigrams first.
 
-    Only the top order and the sentence starts are counted from the text. Each lower order is
+    Only the top order and the openings are counted from the text. Each lower order is
     derived from the one above it.
     """
     boundaries = options.boundaries == "sentence"
@@ -77,10 +77,10 @@ def _count_tables(
 def _statistics(tables: CountTables) -> OrderStatistics:
     """Return the counts of counts from which a smoother fits one order's parameters."""
     raw = counting.counts_of_counts(tables.counts.counts)
-    openings = counting.opening_counts_of_counts(tables.counts) if tables.counts.n > 1 else None
+    after_bos = counting.bos_counts_of_counts(tables.counts) if tables.counts.n > 1 else None
     if tables.continuations is None:
-        return OrderStatistics(raw, openings)
-    return OrderStatistics(raw, openings, counting.counts_of_counts(tables.continuations.counts))
+        return OrderStatistics(raw, after_bos)
+    return OrderStatistics(raw, after_bos, counting.counts_of_counts(tables.continuations.counts))
 
 
 def estimate(

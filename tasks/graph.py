@@ -5,9 +5,9 @@ notation follows Chen and Goodman (1998, section 2.7): c(g) is the count of the 
 their N1+, is the number of distinct ways to fill the • with tokens.
 
 UnigramCounts makes the *plan*, which cuts contexts into ranges called partitions, mostly by the
-n-gram's second-to-last token. Every later table of n-grams is cut by that plan, so that each join
-is local. A *sorted* table is ordered by context, newest token first, and then by the id of the
-predicted token. Unigram tables are not cut: they are kept whole in a stage's *summary*.
+n-gram's second-to-last token. Every later table of n-grams is cut by that plan, so that the PKN
+jobs join in place. A *sorted* table is ordered by context, newest token first, and then by the id
+of the predicted token. Unigram tables are not cut: they are kept whole in a stage's *summary*.
 """
 
 from typing import Any
@@ -179,8 +179,8 @@ class ExportSQLite(DatabaseStage):
 class BuildIndex(IndexStage):
     """Reads the database and the probabilities, and writes model.sqlite with a next-token index.
 
-    The view `predictions` gives the ten best successors of every context. They are ranked partition
-    by partition, into one file.
+    The view `predictions` gives the ten most probable next tokens of every context. They are ranked
+    partition by partition, into one file.
     """
 
     def requires(self) -> list[Stage]:

@@ -36,13 +36,13 @@ def use_factory_for_the_command(factory: type) -> None:
 
 
 @dataclass
-class _Run:
+class _WorkerRun:
     heartbeat: threading.Thread
     process: int = field(default_factory=os.getpid)
     memory: dict[Any, Any] = field(default_factory=dict)
 
 
-_runs: list[_Run] = []
+_runs: list[_WorkerRun] = []
 
 
 def run_memory() -> dict[Any, Any]:
@@ -57,5 +57,5 @@ def run_memory() -> dict[Any, Any]:
     known = [run.heartbeat for run in _runs]
     for thread in threading.enumerate():
         if isinstance(thread, luigi.worker.KeepAliveThread) and thread not in known:
-            _runs.append(_Run(thread))
+            _runs.append(_WorkerRun(thread))
     return _runs[-1].memory if _runs else {}

@@ -169,7 +169,7 @@ class Stage(TaskWithOptions):
         return once((self._key, "requires"), look)
 
     def earlier_stages(self) -> list["Stage"]:
-        """Return the stages that this one requires, except for any that make the corpus."""
+        """Return the stages that this one requires, except for any passed as `corpus`."""
         with snapshot():
             stages = [task for task in self._required() if isinstance(task, Stage)]
             return [each.specified() for each in stages if each not in self.build.corpus]

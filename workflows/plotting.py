@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from knflow.apps.filtering.by_perplexity import Distribution
+from knflow.apps.filtering.by_perplexity import PerplexityHistogram
 from knflow.errors import OptionError, import_extra
 
 
@@ -67,7 +67,7 @@ def check_plot_path(path: Path) -> None:
         raise OptionError(f"{path}: end a plot's name with .png, .svg or .pdf.")
 
 
-def plot_distribution(seen: Distribution, path: Path) -> None:
+def plot_distribution(seen: PerplexityHistogram, path: Path) -> None:
     """Save a histogram of the documents' perplexities, with a dashed line at each cut."""
     axes = new_axes("Documents by perplexity", "perplexity per token", "documents")
     filled = np.flatnonzero(seen.counts) if seen.counts.any() else np.zeros(1, np.int64)

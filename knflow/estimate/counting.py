@@ -50,8 +50,8 @@ def ngram_lengths(ids: Ids, order: int, boundaries: bool, lengths: Bytes) -> Non
 def pack_windows(ids: Ids, positions: Integers, fields: Integers, keys: Keys) -> None:
     """Pack the n-gram of `ids` that ends at each position into `keys`, which must be zeroed.
 
-    `keys` is (words, positions), and the tokens' fields must have the base 0. The stream has no
-    BEGIN, so an END in a context is packed as BEGIN.
+    `keys` is (64-bit words, positions), and the tokens' fields must have the base 0. The stream has
+    no BEGIN, so an END in a context is packed as BEGIN.
     """
     successor = len(fields) - 2
     for field in range(successor + 1):
@@ -107,7 +107,8 @@ def collapse(
 
     It writes the columns of a `Counts`, in table order, to the start of `contexts`, `sizes`,
     `tokens` and `counts`. `stops` is scratch. All five have a row for each key, and `contexts` has
-    n - 1 columns.
+    n - 1 columns. After each key, `ngram` and `context` index the last rows written, and `total` is
+    that n-gram's sum so far.
     """
     successor = len(fields) - 2
     split_word = fields[successor, WORD]  # The context is this word's top, and all words above.
@@ -153,8 +154,8 @@ def count_ngrams(ids: Ids, lead: int, order: int, boundaries: bool) -> Iterator[
     """Yield a table of counts for each length from 2 to `order` that has n-grams to count.
 
     The first `lead` ids serve only as context. At each later position, only the longest n-gram that
-    ends there is counted. So the tables below `order` hold only the *sentence starts*: the n-grams
-    too near the start of a sentence to be the suffix of a longer one.
+    ends there is counted. So the tables below `order` hold only the *openings*: the n-grams that
+    are too near the start of a sentence to be the suffix of a longer one.
     """
     lengths = np.empty(len(ids), np.uint8)
     ngram_lengths(ids, order, boundaries, lengths)
@@ -271,7 +272,7 @@ def counts_of_counts(counts: Integers) -> CountsOfCounts:
     )
 
 
-def opening_counts_of_counts(table: Counts) -> CountsOfCounts:
+def bos_counts_of_counts(table: Counts) -> CountsOfCounts:
     """Return the counts of counts of the n-grams that start with <s>.
 
     Nothing precedes those, so Kneser-Ney uses their raw counts in place of continuation counts.

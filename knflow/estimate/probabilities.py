@@ -118,12 +118,12 @@ def unigram_tables(
 class OrderStatistics:
     """This holds the counts of counts of one order, over all its partitions.
 
-    `raw` is of c(g) for all n-grams, `openings` of c(g) for those that start with <s>, and
+    `raw` is of c(g) for all n-grams, `after_bos` of c(g) for those that start with <s>, and
     `continuations` of N(• g).
     """
 
     raw: CountsOfCounts
-    openings: CountsOfCounts | None = None
+    after_bos: CountsOfCounts | None = None
     continuations: CountsOfCounts | None = None
 
     @classmethod
@@ -134,11 +134,14 @@ class OrderStatistics:
         return cls(counts_of_counts(unigrams.as_table().counts), continuations=continuations)
 
     def used(self, adjusted: bool) -> CountsOfCounts:
-        """Return the counts of the adjusted counts, or else those of the raw counts."""
-        if not adjusted:
+        """Return the counts of the adjusted counts, or else those of the raw counts.
+
+        At the top order, the adjusted counts are the raw ones.
+        """
+        if not adjusted or self.continuations is None:
             return self.raw
         return add_counts_of_counts(
-            part for part in (self.openings, self.continuations) if part is not None
+            part for part in (self.after_bos, self.continuations) if part is not None
         )
 
 
@@ -281,7 +284,7 @@ class Estimator:
         if lower is None and not self.options.interpolate_unigrams:
             return (level.tokens == UNK).astype(np.float64)
         if lower is None or self.smoother.flat:
-            return self.predictable[level.tokens] / self.smoother.vocabulary_size
+            return np.where(self.predictable[level.tokens], 1 / self.smoother.vocabulary_size, 0)
         if not len(level):
             return np.empty(0)
         assert lower.probabilities is not None

@@ -16,7 +16,7 @@ from knflow.runtime.arrays import Ids, Integers
 from knflow.runtime.files import publish
 from knflow.text.specials import BEGIN, END
 
-State = tuple[Tensor, Tensor] | None
+HiddenState = tuple[Tensor, Tensor] | None
 CHECKPOINT_SECONDS = 30.0
 # Where the processor computes in it, bfloat16 halves the training time. The weights stay float32.
 _HAS_BFLOAT16 = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
@@ -46,7 +46,7 @@ class Network(nn.Module):
             return values
         return values * nn.functional.dropout(torch.ones_like(values[:1]), _DROPOUT)
 
-    def forward(self, ids: Tensor, state: State) -> tuple[Tensor, State]:
+    def forward(self, ids: Tensor, state: HiddenState) -> tuple[Tensor, HiddenState]:
         """Return the logits of the token after each of `ids`, and the LSTM's new state.
 
         `ids` is (steps, streams), and the logits are (steps, streams, vocabulary).
@@ -87,7 +87,7 @@ class Training:
         self._data = stream[: streams * length + 1].unfold(0, length + 1, length).T
         self._per_epoch = math.ceil(length / _STEPS)
         self.step, self.steps = 0, epochs * self._per_epoch
-        self._state: State = None
+        self._state: HiddenState = None
 
     def _take_step(self) -> float:
         """Train on the next window of every stream, and return the mean loss in nats."""

@@ -89,7 +89,7 @@ def add_up_suffixes(
     The first four arrays are a sorted table, with `contexts` of shape (contexts, n - 1). The four
     `new_` arrays are as long, and get the sorted table of order n - 1. The other three are scratch,
     and are zero before and after each group: `totals` has a cell for each token, `seen` a bit for
-    each token, and `busy` a bit for each word of `seen`.
+    each token, and `busy` a bit for each 64-bit word of `seen`.
     """
     groups = at = row = context = 0
     while context < len(sizes):

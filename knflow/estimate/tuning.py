@@ -164,7 +164,7 @@ def _expectation_maximisation(held_out: HeldOut, parameters: list[Parameters]) -
             kept, leftover = held_out.shares(n, parameters[n - 1])
             buckets, seen = JelinekMercer.buckets(contexts), contexts.totals > 0
             explained = np.bincount(buckets, weight * kept, BUCKETS)
-            reached = np.bincount(buckets, weight * steps[n] * seen, BUCKETS)
+            reached = np.bincount(buckets, np.where(seen, weight * steps[n], 0), BUCKETS)
             # Half a token each way keeps λ off 0 and 1, and at 0.5 where nothing arrived.
             parameters[n - 1] = ((explained + 0.5) / (reached + 1)).tolist()
             weight = weight * leftover

@@ -113,7 +113,10 @@ def _layout_for(target: Path, options: ConvertOptions) -> str | None:
         raise OptionError(f"a {suffix} file has no layout {wanted}. Pass {' or '.join(layouts)}.")
     if wanted == "probing" and options.quantize:
         raise OptionError("a probing file cannot be quantised. Pass --layout trie.")
-    return wanted or layouts[bool(options.quantize)] if layouts else None
+    if wanted or not layouts:
+        return wanted
+    usual, quantisable = layouts
+    return quantisable if options.quantize else usual
 
 
 def write_ngram_model(

@@ -13,13 +13,13 @@ from knflow.formats.knm import container as knm
 from knflow.formats.knm.trie import Trie
 from knflow.formats.sqlite import database
 
-Kind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
+FileKind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
 KNM_NAME, SQLITE_NAME = "model.knm", "model.sqlite"
 CURRENT_RECORD = Path("stages", "current.json")  # In an output folder: its model's identity.
 KENLM_SUFFIXES = (".binary", ".bin", ".klm")
 
 
-def kind_of(path: Path) -> Kind:
+def kind_of(path: Path) -> FileKind:
     """Return a file's format, judged by its first bytes. A pipe or an unknown start means ARPA.
 
     Raises ModelError if the file cannot be read, or if it is named .knm or .sqlite but starts like

@@ -66,12 +66,12 @@ class Measured:
     """This holds a batch's documents as they are written out, with two measures of each."""
 
     written: bytes
-    entropies: Floats  # Per document, -log10 probability per token. NaN if it has no tokens.
+    log10_perplexities: Floats  # Per document, or NaN if it has no tokens.
     oov_shares: Floats  # Per document, the share of its tokens that the model does not know.
 
 
-def _entropies(chunk: ScoredChunk) -> Floats:
-    """Return each line's cross-entropy: its negated log10 probability per predicted token."""
+def _log10_perplexities(chunk: ScoredChunk) -> Floats:
+    """Return each line's log10 perplexity: its negated log10 probability per predicted token."""
     with np.errstate(invalid="ignore"):
         return -chunk.line_scores / chunk.line_tokens
 
@@ -83,8 +83,8 @@ def oov_shares(ids: Ids, offsets: Integers) -> Floats:
 
 def _measured(written: bytes, chunks: list[ScoredChunk]) -> Measured:
     shares = (oov_shares(each.ids, np.append(0, each.line_ends)) for each in chunks)
-    entropies = np.concatenate([np.empty(0), *map(_entropies, chunks)])
-    return Measured(written, entropies, np.concatenate([np.empty(0), *shares]))
+    log10_perplexities = np.concatenate([np.empty(0), *map(_log10_perplexities, chunks)])
+    return Measured(written, log10_perplexities, np.concatenate([np.empty(0), *shares]))
 
 
 def measure(model: Model, batches: Iterable[Batch]) -> Iterator[Measured]:

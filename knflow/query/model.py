@@ -210,7 +210,8 @@ class Model:
         """Return the log10 probability of `text`, in which a line break starts a new sentence.
 
         With `bos`, each sentence begins after <s>. With `eos`, the probability of its </s> is
-        included. Turn them off to score a fragment.
+        included. Turn them off to score a fragment. A model with `boundaries` "none" has neither
+        token: it ignores `eos`, and with `bos` it gives a first token its relative frequency.
 
         >>> import knflow
         >>> model = knflow.train(["the cat sat", "the cat ran", "the dog sat"], unit="word")
@@ -369,10 +370,12 @@ class Model:
 
         `layout` is "fast" or "small" for .knm, and "probing" or "trie" for KenLM, where the default
         gives "probing". `quantize` is the number of bits, from 2 to 16, for each probability and
-        back-off weight. It implies "small" or "trie".
+        back-off weight. It implies "small" or "trie". Neither applies to a mixture.
 
-        Raises OptionError for an unknown suffix or options that do not fit it, and ModelError if
-        the format cannot hold this model.
+        Raises OptionError for an unknown suffix, for options that do not fit it, and rather than
+        replace the model's own file with a quantised or small one. Raises ModelError if the format
+        cannot hold this model, or if `path` is a database with data of your own. Raises
+        FileNotFoundError if its folder is missing.
 
         >>> import knflow
         >>> model = knflow.train(["the cat sat", "the cat ran", "the dog sat"], unit="word")

@@ -11,7 +11,7 @@ from llvmlite import ir
 
 from knflow.runtime.native_target import ENTRY, target_machine
 from knflow.runtime.numba_compat import Compiled
-from knflow.runtime.steps import Kind
+from knflow.runtime.steps import ArgumentType
 
 _BYTE, _INT, _WORD, _DOUBLE = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.DoubleType()
 _POINTER = _BYTE.as_pointer()
@@ -73,7 +73,7 @@ class _Builder(ir.IRBuilder):
         self.call_named("PyBuffer_Release", ir.VoidType(), view)
         return self.array(data, 8, [self.lshr(size, _WORD(3))], [_WORD(8)])
 
-    def native(self, value: Any, kind: Kind) -> list[Any]:
+    def native(self, value: Any, kind: ArgumentType) -> list[Any]:
         """Return the machine values that stand for a Python object in a call of a kernel."""
         if kind == "int":
             return [self.call_named("PyLong_AsLongLong", _WORD, value)]
@@ -98,7 +98,7 @@ class _Builder(ir.IRBuilder):
         )
         return self.array(self.field(value, _DATA, _POINTER), dtype.itemsize, shape, strides)
 
-    def boxed(self, result: Any, offset: int, kind: Kind) -> Any:
+    def boxed(self, result: Any, offset: int, kind: ArgumentType) -> Any:
         """Return a Python object for the value that a kernel left `offset` bytes into `result`."""
         if kind == "int":
             return self.call_named("PyLong_FromLongLong", _POINTER, self.field(result, offset))
@@ -116,7 +116,7 @@ class _Builder(ir.IRBuilder):
         return made
 
 
-def entry_point(compiled: Compiled, kinds: tuple[Kind, ...], holds_gil: bool) -> bytes:
+def entry_point(compiled: Compiled, kinds: tuple[ArgumentType, ...], holds_gil: bool) -> bytes:
     """Return an object file whose function ENTRY calls a kernel with arguments of these kinds."""
     module = ir.Module()
     module.triple = llvm.get_process_triple()

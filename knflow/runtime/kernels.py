@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from knflow.runtime.steps import Instruction, KernelStep, Kind, kind_of
+from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, kind_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _loading = threading.Lock()
@@ -27,7 +27,7 @@ class Kernel(KernelStep):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._count = function.__code__.co_argcount
-        self._entries: dict[tuple[Kind, bool], Callable[..., Any]] = {}
+        self._entries: dict[tuple[ArgumentType, bool], Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         return self.entry(arguments, holds_gil=False)(*arguments)

@@ -17,7 +17,7 @@ import xxhash
 
 from knflow.runtime.files import replacing
 from knflow.runtime.native_target import ENTRY, target_machine
-from knflow.runtime.steps import Instruction, KernelStep, Kind, names_in
+from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, names_in
 
 log = logging.getLogger("knflow")
 _FAST_CALL = 0x80  # METH_FASTCALL, of Python's C interface.
@@ -125,7 +125,7 @@ def _linked(name: str, objects: list[bytes]) -> Callable[..., Any]:
 
 
 def native_function(
-    kernel: KernelStep, kinds: tuple[Kind, ...], holds_gil: bool
+    kernel: KernelStep, kinds: tuple[ArgumentType, ...], holds_gil: bool
 ) -> Callable[..., Any]:
     """Return a kernel as a built-in function, for arguments of these kinds.
 

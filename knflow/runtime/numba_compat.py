@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from knflow.runtime.steps import Instruction, KernelStep, Kind, names_in
+from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, names_in
 
 _OPTIONS = {
     "error_model": "numpy",  # Division by zero raises nothing.
@@ -34,10 +34,10 @@ class Compiled:
 
     code: bytes
     symbol: str
-    result: Kind  # None, "int", "float", or "tuple" with those.
+    result: ArgumentType  # None, "int", "float", or "tuple" with those.
 
 
-def _numba_type(kind: Kind) -> Any:
+def _numba_type(kind: ArgumentType) -> Any:
     if kind in ("text", "words"):
         return types.Array(types.uint8 if kind == "text" else types.int64, 1, "C")
     if isinstance(kind, str):
@@ -48,7 +48,7 @@ def _numba_type(kind: Kind) -> Any:
     return types.Array(numba.from_dtype(dtype), dimensions, "C" if is_contiguous else "A")
 
 
-def _result_kind(returned: Any) -> Kind:
+def _result_kind(returned: Any) -> ArgumentType:
     if isinstance(returned, types.BaseTuple):
         return "tuple", *map(_result_kind, cast(Any, returned))
     kinds = {types.none: None, types.int64: "int", types.float64: "float"}
@@ -80,7 +80,7 @@ def _for_numba(step: KernelStep) -> Any:
     return _njit(forceinline=step.is_inlined, **_OPTIONS)(copy)
 
 
-def compile_kernel(kernel: KernelStep, kinds: tuple[Kind, ...]) -> Compiled:
+def compile_kernel(kernel: KernelStep, kinds: tuple[ArgumentType, ...]) -> Compiled:
     """Compile a kernel for arguments of these kinds."""
     dispatcher, signature = _for_numba(kernel), tuple(map(_numba_type, kinds))
     dispatcher.compile(signature)

@@ -17,8 +17,8 @@ GroupType = TypeVar("GroupType", bound="Group")
 
 
 @dataclass(frozen=True)
-class Kind:
-    """A kind is the type of an option's value: its name in help texts, and its parser.
+class ValueType:
+    """This is the type of an option's value: its name in help texts, and its parser.
 
     `parse` raises ValueError with advice for the user. `many` is true if the value is a list.
     """
@@ -34,7 +34,7 @@ def nearest(word: str, valid: Iterable[str]) -> str | None:
     return next(iter(difflib.get_close_matches(word.lower(), list(valid), n=1, cutoff=0.7)), None)
 
 
-def one_of(*choices: str) -> Kind:
+def one_of(*choices: str) -> ValueType:
     """Return the kind whose value is one of these lower-case words, typed in any case."""
 
     def parse(value: Any) -> str:
@@ -45,10 +45,10 @@ def one_of(*choices: str) -> Kind:
             raise ValueError(f"{lead} choices are {', '.join(choices)}")
         return word
 
-    return Kind("|".join(choices) if len(choices) < 7 else "NAME", parse, choices=choices)
+    return ValueType("|".join(choices) if len(choices) < 7 else "NAME", parse, choices=choices)
 
 
-def whole(low: int, high: float = math.inf) -> Kind:
+def whole(low: int, high: float = math.inf) -> ValueType:
     """Return the kind whose value is a whole number from `low` to `high`, inclusive."""
 
     def parse(value: Any) -> int:
@@ -57,10 +57,10 @@ def whole(low: int, high: float = math.inf) -> Kind:
             raise ValueError(f"give a whole number {span}")
         return int(value)
 
-    return Kind("N", parse)
+    return ValueType("N", parse)
 
 
-def positive(high: float = 1e12) -> Kind:
+def positive(high: float = 1e12) -> ValueType:
     """Return the kind whose value is a number above 0 and at most `high`."""
 
     def parse(value: Any) -> float:
@@ -73,7 +73,7 @@ def positive(high: float = 1e12) -> Kind:
             raise ValueError(f"give a number above 0{limit}")
         return number
 
-    return Kind("X", parse)
+    return ValueType("X", parse)
 
 
 def _switch(value: Any) -> bool:
@@ -96,7 +96,7 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-def several(kind: Kind, separator: str) -> Kind:
+def several(kind: ValueType, separator: str) -> ValueType:
     """Return the kind whose value is a tuple of values of `kind`.
 
     It accepts a list, a single value, or a string, which is split at the pattern `separator`.
@@ -107,16 +107,16 @@ def several(kind: Kind, separator: str) -> Kind:
             value = [item for item in re.split(separator, value) if item]
         return tuple(map(kind.parse, value if isinstance(value, list | tuple) else [value]))
 
-    return Kind(f"{kind.metavar}...", parse, many=True)
+    return ValueType(f"{kind.metavar}...", parse, many=True)
 
 
-SWITCH = Kind("", _switch)
-SIZE = Kind("SIZE", _size)
-NAME = Kind("NAME", _text)
-PATH = Kind("PATH", lambda value: os.path.expanduser(_text(value)))
+SWITCH = ValueType("", _switch)
+SIZE = ValueType("SIZE", _size)
+NAME = ValueType("NAME", _text)
+PATH = ValueType("PATH", lambda value: os.path.expanduser(_text(value)))
 
 
-def option(default: Value, kind: Kind, help: str) -> Value:
+def option(default: Value, kind: ValueType, help: str) -> Value:
     """Declare an option as a field of a `Group`.
 
     Its flag, its Luigi parameter, its TOML key and its entry in the reference follow from this.
@@ -124,7 +124,7 @@ def option(default: Value, kind: Kind, help: str) -> Value:
     return field(default=default, metadata={"kind": kind, "help": help})
 
 
-def later_option(default: Value, kind: Kind, help: str) -> Value:
+def later_option(default: Value, kind: ValueType, help: str) -> Value:
     """Declare an option that is recorded only when it differs from its default.
 
     Adding such an option keeps the stages of earlier releases valid. See `Group.recorded`.

@@ -12,7 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
-Kind = Any  # An argument's type: see `kind_of`.
+ArgumentType = Any  # An argument's type: see `kind_of`.
 
 
 class KernelStep:
@@ -32,7 +32,7 @@ class Instruction(KernelStep):
     """An instruction is a step that emits LLVM code itself. It takes and returns 64-bit words."""
 
 
-def kind_of(value: Any) -> Kind:
+def kind_of(value: Any) -> ArgumentType:
     """Return the kind of an argument, which selects the machine code that a kernel runs.
 
     A kind is "int", "float", "bool", "text" (str or bytes), "words" (an `array.array` of 64-bit

@@ -54,8 +54,8 @@ def _blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name} is cut off or damaged ({error}). Download it again.") from None
 
 
-class Stream(io.BufferedIOBase):
-    """A stream is a named file of bytes whose start, `head`, can be examined before it is read.
+class ByteStream(io.BufferedIOBase):
+    """This is a named file of bytes whose start, `head`, can be examined before it is read.
 
     Making or reading one raises InputError if the file is unreadable or damaged.
     """
@@ -111,7 +111,7 @@ class _WholeHeader(tarfile.TarInfo):
             raise EOFError(str(error)) from None
 
 
-def _tar_members(stream: Stream) -> Iterator[tuple[str, IO[bytes]]]:
+def _tar_members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]]:
     with (
         _blaming(stream.name),
         tarfile.open(fileobj=stream, mode="r|", tarinfo=_WholeHeader) as tar,
@@ -123,7 +123,7 @@ def _tar_members(stream: Stream) -> Iterator[tuple[str, IO[bytes]]]:
         pass
 
 
-def _zip_members(stream: Stream) -> Iterator[tuple[str, IO[bytes]]]:
+def _zip_members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]]:
     """Yield the name and the open file of each member of a zip archive, in order of name.
 
     A document that is a zip file, such as an EPUB, is yielded whole, with `stream.package` set.
@@ -168,7 +168,7 @@ class _Inflated(io.RawIOBase):
                 raise EOFError("it ends before the end of its compressed data")
 
 
-def _decompressor(stream: Stream) -> Callable[[Any], Any] | None:
+def _decompressor(stream: ByteStream) -> Callable[[Any], Any] | None:
     # zlib's header is only two bytes, which a text may start with too. So the name must agree.
     is_named_so = stream.name.endswith(".deflate") and not stream.is_decompressed
     if is_named_so and re.match(rb"x[\x01\x5e\x9c\xda]", stream.head):
@@ -177,7 +177,7 @@ def _decompressor(stream: Stream) -> Callable[[Any], Any] | None:
     return next(found, None)
 
 
-def _members(stream: Stream) -> Iterator[tuple[str, IO[bytes]]] | None:
+def _members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]] | None:
     if stream.head[:4] in (b"PK\x03\x04", b"PK\x05\x06"):
         return _zip_members(stream)
     if stream.head[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in stream.head[:157]:
@@ -185,12 +185,12 @@ def _members(stream: Stream) -> Iterator[tuple[str, IO[bytes]]] | None:
     return None
 
 
-def is_wrapped(stream: Stream) -> bool:
+def is_wrapped(stream: ByteStream) -> bool:
     """Return whether a stream is compressed or is an archive."""
     return bool(_decompressor(stream) or _members(stream))
 
 
-def unwrap(stream: Stream, depth: int = 0) -> Iterator[Stream]:
+def unwrap(stream: ByteStream, depth: int = 0) -> Iterator[ByteStream]:
     """Yield every plain file inside `stream`, or `stream` itself if it is plain.
 
     Hidden members are skipped. Read each file before asking for the next. Raises InputError if an
@@ -201,7 +201,7 @@ def unwrap(stream: Stream, depth: int = 0) -> Iterator[Stream]:
             f"{stream.name} is wrapped more than {MAX_DEPTH} times. Unpack the outer layers first."
         )
     if decompress := _decompressor(stream):
-        inner = Stream(stream.name, decompress(stream), stream.in_archive)
+        inner = ByteStream(stream.name, decompress(stream), stream.in_archive)
         inner.is_decompressed = True
         yield from unwrap(inner, depth + 1)
     elif members := _members(stream):
@@ -209,6 +209,8 @@ def unwrap(stream: Stream, depth: int = 0) -> Iterator[Stream]:
             if stream.package:
                 yield stream
             elif not is_hidden(name):
-                yield from unwrap(Stream(f"{stream.name}:{name}", file, in_archive=True), depth + 1)
+                yield from unwrap(
+                    ByteStream(f"{stream.name}:{name}", file, in_archive=True), depth + 1
+                )
     else:
         yield stream

@@ -13,7 +13,7 @@ from knflow.errors import InputError
 from knflow.options import ReadOptions
 from knflow.runtime.arrays import as_bytes
 from knflow.text import detection
-from knflow.text.archives import HEAD_BYTES, Stream
+from knflow.text.archives import HEAD_BYTES, ByteStream
 from knflow.text.characters import is_utf8
 from knflow.text.detection import marked_encoding
 from knflow.text.report import BAD_BYTES, ReadingReport
@@ -88,7 +88,7 @@ def _whole_lines(
         yield bytes(unfinished)
 
 
-def undecoded_lines(stream: Stream) -> Iterator[bytes]:
+def undecoded_lines(stream: ByteStream) -> Iterator[bytes]:
     """Yield chunks of whole lines, for a format whose own syntax is ASCII.
 
     Only UTF-16 and UTF-32 are transcoded. A carriage return before a line feed stays.
@@ -115,7 +115,7 @@ class Decoder:
 
     def __init__(
         self,
-        stream: Stream,
+        stream: ByteStream,
         options: ReadOptions,
         report: ReadingReport,
         neighbours: Callable[[], str | None] = lambda: None,

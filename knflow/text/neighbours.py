@@ -7,7 +7,7 @@ from itertools import islice
 
 from knflow.errors import InputError
 from knflow.text import detection
-from knflow.text.archives import Stream, unwrap
+from knflow.text.archives import ByteStream, unwrap
 from knflow.text.sources import Source
 
 _MOST_FILES, _ENOUGH_VOTES, _ENOUGH_BYTES = 200, 5, 25
@@ -18,7 +18,7 @@ def _heads(sources: list[Source], folder: str) -> Iterator[bytes]:
         # A pipe has no size, and must not be read twice.
         if folder in (source.name, os.path.dirname(source.name)) and source.size:
             with suppress(OSError, InputError), source.open() as file:
-                yield from (stream.head for stream in unwrap(Stream(source.name, file)))
+                yield from (stream.head for stream in unwrap(ByteStream(source.name, file)))
 
 
 def encoding_in(sources: list[Source], folder: str) -> str | None:

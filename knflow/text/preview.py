@@ -7,7 +7,7 @@ from itertools import islice
 from knflow.errors import KnflowError
 from knflow.options import TextOptions
 from knflow.text import readers
-from knflow.text.archives import Stream
+from knflow.text.archives import ByteStream
 from knflow.text.cleaning import sentences_of, unit_warning
 from knflow.text.reader import Reader, line_text
 from knflow.text.readers.doubts import doubt_about
@@ -30,7 +30,7 @@ class FilePreview:
 
 
 def _preview(
-    reader: Reader, source: Source, stream: Stream, text: TextOptions, n: int
+    reader: Reader, source: Source, stream: ByteStream, text: TextOptions, n: int
 ) -> FilePreview:
     preview = FilePreview(stream.name)
     try:

@@ -16,12 +16,12 @@ from typing import IO, Any
 from knflow.errors import InputError
 from knflow.options import ReadOptions
 from knflow.text import readers
-from knflow.text.archives import Stream, unwrap
+from knflow.text.archives import ByteStream, unwrap
 from knflow.text.decoding import SKIPPED, Decoder, count_lines
 from knflow.text.detection import is_binary
 from knflow.text.neighbours import encoding_in
 from knflow.text.readers.doubts import doubt_about
-from knflow.text.readers.file import CorpusFile, Record, split_lines
+from knflow.text.readers.file import CorpusFile, TextRecord, split_lines
 from knflow.text.report import ReadingReport
 from knflow.text.sources import Source, find_sources, is_model, is_paperwork, refuse_pointer
 
@@ -70,7 +70,7 @@ class Reader:
         file = self._file
         return self._finished + (file.tell() if file and not file.closed and file.seekable() else 0)
 
-    def streams(self, source: Source) -> Iterator[Stream]:
+    def streams(self, source: Source) -> Iterator[ByteStream]:
         """Yield the plain files in one source, after decompressing and unpacking it.
 
         Files that are not part of the corpus, such as a data set's README, are only noted in the
@@ -84,7 +84,7 @@ class Reader:
         except OSError as error:
             raise InputError(f"cannot read {source.name}: {error.strerror}.") from None
         with opened as self._file:
-            for stream in unwrap(Stream(source.name, self._file)):
+            for stream in unwrap(ByteStream(source.name, self._file)):
                 if stream.in_archive and is_paperwork(stream.name):
                     self.report.leave_out(stream.name, PAPERWORK)
                 elif stream.in_archive and _MARKER_IN_ARCHIVE.search(stream.name, len(source.name)):
@@ -93,7 +93,7 @@ class Reader:
                     yield stream
         self._file = None
 
-    def identify(self, source: Source, stream: Stream) -> tuple[CorpusFile, str] | None:
+    def identify(self, source: Source, stream: ByteStream) -> tuple[CorpusFile, str] | None:
         """Return a stream as a `CorpusFile` with the name of its format, or None to skip it.
 
         A binary file or a model is skipped if it was only found, as in a folder or an archive. If
@@ -165,7 +165,7 @@ class Reader:
             self.report.size += len(chunk)
             yield chunk
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[TextRecord]:
         """Yield a pair for each line of the text: its record's fields or None, and the line."""
         for file, format in self.files():
             file.keeps_fields = True

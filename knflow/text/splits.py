@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 from knflow.errors import InputError
 from knflow.options import ReadOptions
 from knflow.text import readers
-from knflow.text.archives import Stream, is_wrapped
+from knflow.text.archives import ByteStream, is_wrapped
 from knflow.text.decoding import READ_BYTES, usual_name
 from knflow.text.reader import Reader, joined
 from knflow.text.report import ReadingReport
@@ -98,7 +98,7 @@ class SplitReader:
     def _options_of_lines(self, source: Source) -> ReadOptions | None:
         """Return the format and encoding that a file's start shows, or None if it cannot be cut."""
         with source.open() as opened:
-            if not opened.seekable() or is_wrapped(Stream(source.name, opened)):
+            if not opened.seekable() or is_wrapped(ByteStream(source.name, opened)):
                 return None
         with closing(Reader([source], self._options).files_in_part()) as files:
             for file, format in files:

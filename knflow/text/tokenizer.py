@@ -1,7 +1,8 @@
 """Chunks of UTF-8 lines to token ids, in one native pass.
 
 The ids of a chunk form one stream, with END after each sentence. A line feed ends a sentence and
-a line; a carriage return, <s> or </s> ends only a sentence.
+a line. A carriage return ends only a sentence, and so do <s> and </s> in a model of words. With
+the unit "kenlm", a carriage return is a space, and a build drops <s> and </s>.
 """
 
 import re

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 from knflow.estimate.counting import (
     add_counts_of_counts,
+    bos_counts_of_counts,
     context_counts,
     counts_of_counts,
-    opening_counts_of_counts,
 )
 from tasks.jobs.base import BlockJob, by_label
 from tasks.store.manifest import Entry
@@ -44,9 +44,9 @@ class StartCountsJob(BlockJob):
         """Yield a block's sums per context, and for the summary its counts of counts."""
         counts = record.table()
         yield key, Record.of(Role.STARTS, counts.n, context_counts(counts))
-        raw, openings = counts_of_counts(counts.counts), opening_counts_of_counts(counts)
+        raw, after_bos = counts_of_counts(counts.counts), bos_counts_of_counts(counts)
         yield SUMMARY, Record.of(Role.RAW_COUNTS_OF_COUNTS, counts.n, raw)
-        yield SUMMARY, Record.of(Role.OPENING_COUNTS_OF_COUNTS, counts.n, openings)
+        yield SUMMARY, Record.of(Role.BOS_COUNTS_OF_COUNTS, counts.n, after_bos)
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         return add_up_counts_of_counts(key, records)

@@ -119,11 +119,11 @@ class Counted:
         )
         if n == 1:
             return OrderStatistics.of_unigrams(self.unigrams, continuations)
-        raw, openings = (
+        raw, after_bos = (
             self._counts_of_counts(of_order(n, "StartCounts"), role, n)
-            for role in (Role.RAW_COUNTS_OF_COUNTS, Role.OPENING_COUNTS_OF_COUNTS)
+            for role in (Role.RAW_COUNTS_OF_COUNTS, Role.BOS_COUNTS_OF_COUNTS)
         )
-        return OrderStatistics(raw, openings, continuations)
+        return OrderStatistics(raw, after_bos, continuations)
 
     def fit(self, n: int) -> Parameters:
         """Return the smoother's parameters for order `n`, as its counts of counts give them."""

@@ -18,12 +18,12 @@ class Role(StrEnum):
     UNIGRAMS = auto()  # The vocabulary, with each token's count.
     PLAN = auto()  # The ranges of contexts that are the partitions.
     COUNTS = auto()  # c(g) for each n-gram g.
-    OPENINGS = auto()  # Counts of sentence starts, on their way down to their own order.
+    OPENINGS = auto()  # Counts of openings, on their way down to their own order.
     STARTS = auto()  # c(h •) and N(h •) for each context h.
     ENDS = auto()  # The continuation count N(• g) for each n-gram g.
     MIDDLES = auto()  # N(• h •) for each context h.
     RAW_COUNTS_OF_COUNTS = "raw_spectrum"
-    OPENING_COUNTS_OF_COUNTS = "opening_spectrum"
+    BOS_COUNTS_OF_COUNTS = "opening_spectrum"
     CONTINUATION_COUNTS_OF_COUNTS = "end_spectrum"
     LEVEL = auto()  # One order's probabilities and back-off weights.
     BACKOFFS = auto()  # Contexts' back-off weights, on their way to the lines that print them.

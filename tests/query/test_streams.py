@@ -20,8 +20,9 @@ import knflow
 from knflow import kenlm
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
+from knflow.query.kernels.lines import CHARACTERS
 from knflow.query.kernels.trie_streams import SPAN
-from knflow.query.model import model_of
+from knflow.query.model import model_of, scorer_of
 from knflow.query.scorers.trie import TrieScorer
 
 
@@ -117,3 +118,13 @@ def test_a_damaged_table_of_wide_nodes_gives_wrong_numbers_at_worst():
 def test_the_first_builds_helper_writes_real_models():
     process(sys.executable, "-m", "workflows.operating.first_run", "model.sqlite", "model.knm")
     assert knflow.Model("model.knm").info.ngrams == knflow.Model("model.sqlite").info.ngrams
+
+
+def test_a_line_with_a_token_for_each_byte_gets_a_result_for_each():
+    model, line = knflow.train(random_lines(1, 50)), "abcd" * 10
+    scorer = scorer_of(model)
+    found = list(
+        scorer.line_scorer(CHARACTERS, scorer.encoder.table).token_scores(line, True, True)
+    )
+    assert len(found) == len(line) + 1
+    assert sum(log10 for log10, _, _ in found) == approx(model.score(line))

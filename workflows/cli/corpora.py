@@ -74,7 +74,7 @@ def filter_command(
     outputs = [plot, *(folder / name for name in filtering.THIRDS if folder)]
     refuse_to_overwrite(outputs, [model.path, splitting["tokenizer"]])
     reader = reader_of(files, reading, outputs)
-    seen = filtering.Distribution()
+    seen = filtering.PerplexityHistogram()
     batches = reading_progress(reader.documents(), reader)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)

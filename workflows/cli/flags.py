@@ -23,7 +23,7 @@ from knflow.options import (
 )
 from knflow.runtime.files import STDOUT, refuse_to_overwrite
 from knflow.runtime.json_text import to_json
-from knflow.runtime.settings import PATH, SWITCH, Group, Kind, flag_of, nearest
+from knflow.runtime.settings import PATH, SWITCH, Group, ValueType, flag_of, nearest
 
 if TYPE_CHECKING:
     from knflow.text.reader import Reader
@@ -112,7 +112,9 @@ def command(name: str, example: str) -> Decorator:
     return click.command(name, cls=Command, epilog=f"\b\nExample:\n  {example}")
 
 
-def _completer(kind: Kind) -> Callable[[click.Context, click.Parameter, str], list[CompletionItem]]:
+def _completer(
+    kind: ValueType,
+) -> Callable[[click.Context, click.Parameter, str], list[CompletionItem]]:
     def complete(
         ctx: click.Context, parameter: click.Parameter, begun: str
     ) -> list[CompletionItem]:

@@ -18,8 +18,8 @@ _BIN_EDGES = np.linspace(0, 8, 401)  # In log10 of the perplexity.
 
 
 @dataclass
-class Distribution:
-    """A distribution records what a pass of the filter saw, for its summary and its plot.
+class PerplexityHistogram:
+    """This records what a pass of the filter saw, for its summary and its plot.
 
     `edges` and `counts` are a histogram of the documents' log10 perplexities. `cuts` has the log10
     perplexities at which buckets end, and `sizes` has the number of documents in each bucket.
@@ -30,35 +30,38 @@ class Distribution:
     cuts: list[float] = field(default_factory=list)
     sizes: dict[int, int] = field(default_factory=dict)
 
-    def add(self, entropies: Floats, buckets: Integers) -> None:
+    def add(self, log10_perplexities: Floats, buckets: Integers) -> None:
         """Count some documents. Those of bucket -1 have no tokens, so the histogram omits them."""
         self.counts += np.histogram(
-            np.clip(entropies[buckets >= 0], 0, self.edges[-1]), self.edges
+            np.clip(log10_perplexities[buckets >= 0], 0, self.edges[-1]), self.edges
         )[0]
         for bucket, size in zip(*np.unique(buckets, return_counts=True), strict=True):
             self.sizes[int(bucket)] = self.sizes.get(int(bucket), 0) + int(size)
 
 
-Sorted = Iterator[tuple[bytes, Integers]]  # Chunks, and each line's bucket: -1 if it has no tokens.
+# Chunks, and each line's bucket: -1 if it has no tokens.
+Bucketed = Iterator[tuple[bytes, Integers]]
 
 
 def by_threshold(
-    model: Model, batches: Iterable[Batch], threshold: float, seen: Distribution
-) -> Sorted:
+    model: Model, batches: Iterable[Batch], threshold: float, seen: PerplexityHistogram
+) -> Bucketed:
     """Yield each chunk with its lines' buckets: 0 for a perplexity up to `threshold`, or else 1.
 
     It works in one pass, and updates `seen` as it goes.
     """
     seen.cuts = [math.log10(threshold)]
     for each in measure(model, batches):
-        buckets = np.where(np.isnan(each.entropies), -1, each.entropies > seen.cuts[0])
-        seen.add(each.entropies, buckets)
+        buckets = np.where(
+            np.isnan(each.log10_perplexities), -1, each.log10_perplexities > seen.cuts[0]
+        )
+        seen.add(each.log10_perplexities, buckets)
         yield each.written, buckets
 
 
 def by_rank(
-    model: Model, batches: Iterable[Batch], shares: list[float], seen: Distribution
-) -> Sorted:
+    model: Model, batches: Iterable[Batch], shares: list[float], seen: PerplexityHistogram
+) -> Bucketed:
     """Yield each chunk with its lines' buckets, which are numbered from the lowest perplexity.
 
     Bucket i ends at the cumulative share `shares[i]` of the documents, and ties go to the earlier
@@ -68,17 +71,19 @@ def by_rank(
 
     def measured() -> Iterator[Batch]:
         for each in measure(model, batches):
-            found.append(each.entropies)
+            found.append(each.log10_perplexities)
             yield each.written, each.written
 
     with replayable(measured()) as replay:
-        entropies = np.concatenate(found)
-        order = np.argsort(entropies, kind="stable")[: np.count_nonzero(~np.isnan(entropies))]
+        log10_perplexities = np.concatenate(found)
+        order = np.argsort(log10_perplexities, kind="stable")[
+            : np.count_nonzero(~np.isnan(log10_perplexities))
+        ]
         ends = [round(share * len(order)) for share in shares]
-        buckets = np.full(len(entropies), -1)
+        buckets = np.full(len(log10_perplexities), -1)
         buckets[order] = np.searchsorted(ends, np.arange(len(order)), "right")
-        seen.cuts = [float(entropies[order[end - 1]]) for end in ends if end]
-        seen.add(entropies, buckets)
+        seen.cuts = [float(log10_perplexities[order[end - 1]]) for end in ends if end]
+        seen.add(log10_perplexities, buckets)
         start = 0
         for written, _ in replay:
             yield written, buckets[start : (start := start + count_lines(written))]
@@ -89,7 +94,7 @@ def kept_chunks(
     batches: Iterable[Batch],
     threshold: float | None,
     percentile: float | None,
-    seen: Distribution,
+    seen: PerplexityHistogram,
 ) -> Iterator[bytes]:
     """Return chunks of the documents that pass the filter, and record the pass in `seen`.
 
@@ -107,7 +112,7 @@ def kept_chunks(
     return (lines_where(chunk, buckets == 0) for chunk, buckets in found)
 
 
-def in_thirds(model: Model, batches: Iterable[Batch], seen: Distribution) -> Sorted:
+def in_thirds(model: Model, batches: Iterable[Batch], seen: PerplexityHistogram) -> Bucketed:
     """Return `by_rank` for three equal buckets. Raises ModelError as `split_documents` does."""
     scorer_of(model).need_probabilities("filter")
     return by_rank(model, batches, [1 / 3, 2 / 3], seen)
@@ -137,7 +142,7 @@ def filter_documents(
     ['the dog ran']
     """
     return strings_of(
-        kept_chunks(model, batches_of(documents), threshold, percentile, Distribution())
+        kept_chunks(model, batches_of(documents), threshold, percentile, PerplexityHistogram())
     )
 
 
@@ -153,6 +158,6 @@ def split_documents(model: Model, documents: Lines) -> Iterator[tuple[str, str]]
     >>> list(knflow.split_documents(model, ["sat cat the", "the cat sat", "the dog ran"]))
     [('tail', 'sat cat the'), ('head', 'the cat sat'), ('middle', 'the dog ran')]
     """
-    for chunk, buckets in in_thirds(model, batches_of(documents), Distribution()):
+    for chunk, buckets in in_thirds(model, batches_of(documents), PerplexityHistogram()):
         pairs = zip(buckets.tolist(), strings_of([chunk]), strict=True)
         yield from ((THIRDS[bucket], text) for bucket, text in pairs if bucket >= 0)

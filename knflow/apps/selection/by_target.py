@@ -119,7 +119,7 @@ def _moore_lewis(pool: Replay, target: Model, size: int, random: np.random.Gener
     general = train(strings_of(sample), _ORDER, **asdict(target.info.text))
     merits, shares = [np.empty(0)], [np.empty(0)]
     for inside, outside in zip(measure(target, pool), measure(general, pool), strict=True):
-        merits.append(outside.entropies - inside.entropies)
+        merits.append(outside.log10_perplexities - inside.log10_perplexities)
         shares.append(inside.oov_shares)
     return _mostly_oov_last(np.concatenate(merits), np.concatenate(shares))
 
@@ -176,7 +176,8 @@ def select_documents(
     """Return the `k` documents of `pool` that are most like `target`, in the pool's order.
 
     `pool` and `target` are iterables of strings, or the `pathlib.Path` of a file with a document on
-    each line. Documents with no tokens are never chosen.
+    each line. Documents with no tokens are never chosen, and those that are mostly out of the
+    target's vocabulary come last.
 
     The `method` "dsir" samples documents by importance weights over hashed unigrams and bigrams
     (Xie et al., 2023). The method "moore-lewis" ranks them by cross-entropy difference (Moore and

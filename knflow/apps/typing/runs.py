@@ -88,7 +88,7 @@ def _meanings(
     return found
 
 
-class Run(NamedTuple):
+class LetterRun(NamedTuple):
     """A run is some letters with no separator among them."""
 
     letters: list[str]  # As they were typed, each with its tone mark.

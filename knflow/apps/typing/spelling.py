@@ -6,7 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 from knflow.apps.typing.lexicon import word_frequencies
-from knflow.apps.typing.runs import Edge, Run
+from knflow.apps.typing.runs import Edge, LetterRun
 from knflow.errors import import_extra
 
 _SHORTEST_ENGLISH = 4  # Nearly any two or three letters are some English abbreviation.
@@ -41,19 +41,19 @@ def _is_english(typed: str) -> bool:
     return len(typed) > 1 and typed[0] in "aeo" and word_frequencies().get(typed, 0) >= _BORROWED
 
 
-def _run_of(typed: str, is_last: bool) -> Run:
+def _run_of(typed: str, is_last: bool) -> LetterRun:
     """Return typed letters as a run, and decide whether its syllables may be cut short.
 
     They may not if it has capitals, or is a common English word that does not also read as pinyin.
     """
-    run = Run(re.findall(_LETTER, typed), typed.islower(), is_last)
+    run = LetterRun(re.findall(_LETTER, typed), typed.islower(), is_last)
     if not _is_english(typed):
         return run
     is_long = len(typed) >= _SHORTEST_ENGLISH
     return run._replace(may_be_short=run.is_spelled_out() if is_long else run.is_whole_syllables())
 
 
-def _around_english(typed: str, whole: Run) -> list[Run | str]:
+def _around_english(typed: str, whole: LetterRun) -> list[LetterRun | str]:
     """Cut pinyin at the longest English word in it, as in woyongpython; or else return [].
 
     The pinyin on both sides must be spelled out, and `whole`, the run of all of it, must not be.
@@ -70,12 +70,12 @@ def _around_english(typed: str, whole: Run) -> list[Run | str]:
     for start, stop in spans:
         before, after = _run_of(typed[:start], False), _run_of(typed[stop:], whole.is_open)
         if all(not run.letters or run.is_spelled_out() for run in (before, after)):
-            pieces: list[Run | str] = [before, typed[start:stop], after]
+            pieces: list[LetterRun | str] = [before, typed[start:stop], after]
             return [each for each in pieces if isinstance(each, str) or each.letters]
     return []
 
 
-def _runs_in(typed: str, is_last: bool, has_tone: bool) -> list[Run | str]:
+def _runs_in(typed: str, is_last: bool, has_tone: bool) -> list[LetterRun | str]:
     """Return a word as one run; or as runs and literals, if it is pinyin around other letters."""
     run = _run_of(typed, is_last and not has_tone)
     if has_tone and not any(
@@ -93,7 +93,7 @@ def _runs_in(typed: str, is_last: bool, has_tone: bool) -> list[Run | str]:
     return [run]
 
 
-def _pieces(text: str) -> Iterator[tuple[int, Run | str, str]]:
+def _pieces(text: str) -> Iterator[tuple[int, LetterRun | str, str]]:
     """Yield (offset, piece, tone digit) for each run of letters and each literal."""
     # A word in capitals is pinyin only if Caps Lock seems to be on, and it is not a lone acronym.
     is_caps_lock = text.isupper() and len(text.strip()) >= _SHORTEST_ENGLISH
@@ -111,7 +111,7 @@ def _pieces(text: str) -> Iterator[tuple[int, Run | str, str]]:
 def spell(text: str, pairs: tuple[str, ...] = ()) -> SyllableLattice:
     """Return every way to read some typed text. `pairs` are the fuzzy pairs to allow."""
     pieces = [
-        (offset, piece, tone, piece.edges(pairs) if isinstance(piece, Run) else [])
+        (offset, piece, tone, piece.edges(pairs) if isinstance(piece, LetterRun) else [])
         for offset, piece, tone in _pieces(text)
     ]
     # Whoever puts a space after every syllable means each as it stands.
@@ -121,7 +121,7 @@ def spell(text: str, pairs: tuple[str, ...] = ()) -> SyllableLattice:
     edges, offsets = [], list[int]()
     for (offset, piece, tone, found), whole in zip(pieces, unsplit, strict=True):
         place = len(offsets)
-        if found and isinstance(piece, Run):
+        if found and isinstance(piece, LetterRun):
             found = whole if is_spaced else found
             edges += [
                 each._replace(start=each.start + place, end=each.end + place) for each in found

@@ -35,8 +35,12 @@ class SimpleGoodTuring(Smoother):
         r (1 + 1 / r)^(b + 1)      for the rest: the same, with t_r from a line of slope b
 
     The line takes over at the first r where the two are within 1.96 standard deviations, or where
-    t_r or t_{r+1} is 0. The factor leaves t₁ / N of the order's N occurrences to the unseen, but
-    no r* may exceed its r. The parameters are b, the factor, and Turing's estimates from r = 1.
+    t_r or t_{r+1} is 0. Gale and Sampson (1995) give the variance of Turing's estimate as
+
+        (r + 1)² (t_{r+1} / t_r²) (1 + t_{r+1} / t_r)
+
+    The factor leaves t₁ / N of the order's N occurrences to the unseen, but no r* may exceed its r.
+    The parameters are b, the factor, and Turing's estimates from r = 1.
     """
 
     interpolates = False

@@ -14,7 +14,7 @@ import numpy as np
 from knflow.errors import InputError, ModelError
 from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
 from knflow.estimate.tables import Level, rounded
-from knflow.formats.arpa.sections import Run, Sections, fill_in_repeats, split_lines
+from knflow.formats.arpa.sections import SectionLines, Sections, fill_in_repeats, split_lines
 from knflow.formats.arpa.writer import COMMENT
 from knflow.formats.backoff_view import IMPOSSIBLE
 from knflow.formats.foreign_words import ForeignWords, infer_unit
@@ -23,7 +23,7 @@ from knflow.formats.parts import ModelParts
 from knflow.options import MAX_ORDER, TextOptions
 from knflow.runtime.arrays import Array, Bytes, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
-from knflow.text.archives import Stream, unwrap
+from knflow.text.archives import ByteStream, unwrap
 from knflow.text.decoding import undecoded_lines
 from knflow.text.sources import refuse_pointer
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
@@ -42,7 +42,7 @@ class Leniency(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """These are the parsed lines of one `Run`, a row per n-gram. See `split_lines`."""
+    """These are the parsed lines of one `SectionLines`, a row per n-gram. See `split_lines`."""
 
     log10_probabilities: Log10s
     log10_backoffs: Log10s
@@ -114,7 +114,7 @@ class _Parser:
         elif text.strip():
             raise self.fail(line, f"expected ngram {len(self.declared) + 1}=COUNT")
 
-    def _rows(self, n: int, run: Run) -> _Rows:
+    def _rows(self, n: int, run: SectionLines) -> _Rows:
         numbers, lines = np.empty((2, run.lines + 1)), np.empty(run.lines + 1, np.int32)
         words = np.empty(len(run.text) + 16, np.uint8)
         is_new = np.empty((run.lines + 1, n), np.bool_)
@@ -154,7 +154,7 @@ class _Parser:
             return []
         self.require_heading(b"%d-grams:" % n)
 
-        def work(run: Run) -> tuple[int, Result]:
+        def work(run: SectionLines) -> tuple[int, Result]:
             return len((rows := self._rows(n, run)).lines), use(rows)
 
         line, promised = self._sections.line, self.declared[n - 1]
@@ -204,7 +204,7 @@ def _chunks(path: Path) -> Iterator[bytes]:
     """Yield the file's bytes in chunks of whole lines, unpacking it if it is compressed."""
     try:
         with path.open("rb") as file:
-            for stream in unwrap(Stream(str(path), file)):
+            for stream in unwrap(ByteStream(str(path), file)):
                 refuse_pointer(stream.name, stream.head)
                 yield from undecoded_lines(stream)
     except InputError as error:

@@ -125,8 +125,8 @@ def fill_in_repeats(new_ids: Ids, is_new: Mask, ngrams: Ids) -> None:
             taken += is_new[row, column]
 
 
-class Run(NamedTuple):
-    """A run is some consecutive lines of one section. `first_line` counts from 1 in the file."""
+class SectionLines(NamedTuple):
+    """These are some consecutive lines of one section. `first_line` counts from 1 in the file."""
 
     text: Bytes
     first_line: int
@@ -141,7 +141,7 @@ class Sections:
         self.heading: bytes | None = None  # Of the next section, in lower case. None at the end.
         self.line = 0  # The number of the last line that was read.
 
-    def body(self) -> Iterator[Run]:
+    def body(self) -> Iterator[SectionLines]:
         """Yield the lines up to the next heading, and then set `heading` to it."""
         self.heading = None
         while self._at < len(self._chunk) or self._next_chunk():
@@ -151,7 +151,7 @@ class Sections:
                 return
             self._at, lines = find_backslash(data, self._chunk.index(b"\n", start) + 1)
             self.line += lines + 1
-            yield Run(data[start : self._at], self.line - lines, lines + 1)
+            yield SectionLines(data[start : self._at], self.line - lines, lines + 1)
 
     def _next_chunk(self) -> bool:
         self._chunk, self._at = next(self._chunks, b""), 0

@@ -1,9 +1,9 @@
 """Compute KenLM's hashes of words and of n-grams, and search its two kinds of vocabulary.
 
 A probing file has a hash table of (hash, id). A trie has a sorted array of hashes, in which entry i
-has the id i + 1. Kernels take either as a `Lexicon`, which holds: [0] the address of the entries;
-[1] their number; [2] the address of a trie's unigrams, or 0 in a probing file; [3] the number of
-ids; and [4], [5] the file's ids of <s> and </s>, or 0 where one is missing.
+has the id i + 1. Kernels take either as `lexicon`, a `FileVocabulary`. That holds the address of
+the entries; their number; the address of a trie's unigrams, or 0 in a probing file; the number of
+ids; and the file's ids of <s> and </s>, or 0 where one is missing.
 """
 
 import numpy as np
@@ -15,7 +15,8 @@ from knflow.runtime.intrinsics import high_product, load, prefetch
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import word_at
 
-Lexicon = tuple[int, int, int, int, int, int]
+FileVocabulary = tuple[int, int, int, int, int, int]
+TRIE_UNIGRAMS, ID_COUNT, BEGIN_ID, END_ID = range(2, 6)  # Places in a FileVocabulary.
 _MURMUR = 0xC6A4A7935BD1E995 - (1 << 64)
 _KEY_FACTOR, _WORD_FACTOR = 8978948897894561157, 17894857484156487943 - (1 << 64)
 NOT_FOUND, ENDLESS = 0, -1  # Instead of a slot's address. Only a damaged table has no empty slot.
@@ -81,7 +82,7 @@ def probe(address: int, slots: int, slot_size: int, slot: Int, key: Int) -> Int:
 
 
 @inlined
-def first_guess(lexicon: Lexicon, code: Int) -> Int:
+def first_guess(lexicon: FileVocabulary, code: Int) -> Int:
     """Return the entry at which to start looking for the hash `code`, and prefetch it."""
     address, entries, is_sorted = lexicon[:3]
     place = high_product(code, entries) if is_sorted else home_slot(code, entries)
@@ -90,7 +91,7 @@ def first_guess(lexicon: Lexicon, code: Int) -> Int:
 
 
 @inlined
-def better_guess(lexicon: Lexicon, code: Int, place: Int) -> Int:
+def better_guess(lexicon: FileVocabulary, code: Int, place: Int) -> Int:
     """Return a better `place` for the hash `code` in a sorted vocabulary, and prefetch it.
 
     Hashes are spread evenly, so the gap between `code` and the hash at `place` tells about how many
@@ -104,7 +105,7 @@ def better_guess(lexicon: Lexicon, code: Int, place: Int) -> Int:
 
 
 @inlined
-def word_id(lexicon: Lexicon, code: Int, place: Int) -> Int:
+def word_id(lexicon: FileVocabulary, code: Int, place: Int) -> Int:
     """Return the file's id of the word with the hash `code`, or 0 if there is none.
 
     In a probing file, `place` must be the home slot. In a trie it is any guess, from which the
@@ -126,7 +127,7 @@ def word_id(lexicon: Lexicon, code: Int, place: Int) -> Int:
         low, high = (low, middle) if is_after else (middle, high)
     # A word that was listed twice has two ids, and its n-grams are all under one of them.
     while low > 0 and load(address + 8 * low - 8) == code:
-        pointer = lexicon[2] + UNIGRAM_RECORD * (low + 1) + 8
+        pointer = lexicon[TRIE_UNIGRAMS] + UNIGRAM_RECORD * (low + 1) + 8
         if load(pointer) != load(pointer + UNIGRAM_RECORD):
             break
         low -= 1
@@ -134,8 +135,10 @@ def word_id(lexicon: Lexicon, code: Int, place: Int) -> Int:
 
 
 @inlined
-def file_id_of(lexicon: Lexicon, data: Bytes) -> Int:
+def file_id_of(lexicon: FileVocabulary, data: Bytes) -> Int:
     """Return the file's id of the word that is all of `data`, or 0 if it is out of vocabulary."""
     code = word_hash(data, 0, len(data))
     place = first_guess(lexicon, code)
-    return word_id(lexicon, code, better_guess(lexicon, code, place) if lexicon[2] else place)
+    return word_id(
+        lexicon, code, better_guess(lexicon, code, place) if lexicon[TRIE_UNIGRAMS] else place
+    )

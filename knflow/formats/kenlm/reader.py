@@ -15,6 +15,7 @@ from knflow.estimate.tables import Level, rounded
 from knflow.formats.foreign_words import ForeignWords, encoding_of, infer_unit
 from knflow.formats.info import ModelInfo, damaged
 from knflow.formats.kenlm import records
+from knflow.formats.kenlm.hashing import END_ID, ID_COUNT
 from knflow.formats.kenlm.layout import UNIGRAM_RECORD, WORD_SLOT, read_layout
 from knflow.formats.kenlm.vocabulary import HashedVocabulary
 from knflow.formats.knm.trie import CHECKED_ON_OPENING
@@ -115,7 +116,7 @@ class KenlmFile:
         elif len(self.hashed) <= _MOST_CHARACTERS:
             known = np.count_nonzero(self.character_ids >= FIRST_TOKEN)
             unit = "char" if known >= 0.9 * (len(self.hashed) - FIRST_TOKEN) else unit
-        text = TextOptions(unit, boundaries="sentence" if self.hashed.lexicon[-1] else "none")
+        text = TextOptions(unit, boundaries="sentence" if self.hashed.lexicon[END_ID] else "none")
         counts = [len(self.hashed), *self.layout.counts[1:]]
         bits = self.layout.probability_bits or None
         return ModelInfo(counts, text, quantized=bits, encoding=self.encoding)
@@ -218,7 +219,7 @@ class KenlmFile:
             return Listing(new_ids.take(ngrams), *rounded(values + 0))
 
         spare = self.hashed.file_ids(self.spare_ids.astype(np.int32))
-        first = listing((1, 0, self.hashed.lexicon[3]))
+        first = listing((1, 0, self.hashed.lexicon[ID_COUNT]))
         first = Listing(*(np.delete(column, spare, 0) for column in astuple(first)[:3]))
         log10s = np.zeros(len(words.vocabulary), np.float32)
         log10s[END], log10s[first.ngrams[:, 0]] = -np.inf, first.log10_probabilities

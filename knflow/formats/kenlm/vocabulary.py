@@ -15,7 +15,10 @@ from numpy import uint64
 from knflow.errors import ModelError
 from knflow.formats.info import damaged
 from knflow.formats.kenlm.hashing import (
-    Lexicon,
+    BEGIN_ID,
+    ID_COUNT,
+    TRIE_UNIGRAMS,
+    FileVocabulary,
     better_guess,
     file_id_of,
     first_guess,
@@ -36,17 +39,17 @@ _UNK_HASH = -0x156E18A9E0A4C6D5  # Of <unk>, which the file does not list.
 
 
 @inlined
-def own_id(lexicon: Lexicon, word: Int) -> Int:
+def own_id(lexicon: FileVocabulary, word: Int) -> Int:
     """Return knflow's id for one of the file's, or OOV for 0."""
-    begin, end = lexicon[4:]
+    begin, end = lexicon[BEGIN_ID:]
     other = word + FIRST_TOKEN - 1 - (0 < begin < word) - (0 < end < word)
     return OOV if word == 0 else BEGIN if word == begin else END if word == end else other
 
 
 @inlined
-def file_id(lexicon: Lexicon, token: Int) -> Int:
+def file_id(lexicon: FileVocabulary, token: Int) -> Int:
     """Return the file's id for one of knflow's, or 0 for <unk> and OOV."""
-    begin, end = lexicon[4:]
+    begin, end = lexicon[BEGIN_ID:]
     word = token - FIRST_TOKEN + 1
     word += 0 < min(begin, end) <= word
     word += 0 < max(begin, end) <= word
@@ -54,19 +57,19 @@ def file_id(lexicon: Lexicon, token: Int) -> Int:
 
 
 @kernel
-def find_in_file(lexicon: Lexicon, word: Bytes) -> int:
+def find_in_file(lexicon: FileVocabulary, word: Bytes) -> int:
     """Return the file's id of the word with these bytes, or 0 if there is none."""
     return file_id_of(lexicon, word)
 
 
 @kernel
-def find_hashed(lexicon: Lexicon, word: Bytes) -> int:
+def find_hashed(lexicon: FileVocabulary, word: Bytes) -> int:
     """Return knflow's id of the word with these bytes, or OOV."""
     return own_id(lexicon, file_id_of(lexicon, word))
 
 
 @kernel
-def file_ids(lexicon: Lexicon, tokens: Ids, words: Ids) -> None:
+def file_ids(lexicon: FileVocabulary, tokens: Ids, words: Ids) -> None:
     """Write the file's id for each of `tokens` to `words`, which has the same length."""
     for at in range(len(tokens)):
         words[at] = file_id(lexicon, tokens[at])
@@ -76,7 +79,7 @@ def file_ids(lexicon: Lexicon, tokens: Ids, words: Ids) -> None:
 def split_hashed_words(
     data: Bytes,
     roles: Ids,
-    lexicon: Lexicon,
+    lexicon: FileVocabulary,
     symbols: int,
     keep_blank: bool,
     ids: Ids,
@@ -99,7 +102,7 @@ def split_hashed_words(
             batch[uint64(_HASH + count)], batch[uint64(_ROLE + count)] = code, role
             batch[uint64(_PLACE + count)] = first_guess(lexicon, code) if stop > start else _NO_WORD
             count += (stop > start) | (role != SPACE)
-        for _ in range(2 if lexicon[2] else 0):
+        for _ in range(2 if lexicon[TRIE_UNIGRAMS] else 0):
             for k in range(count):
                 if batch[_PLACE + k] != _NO_WORD:
                     batch[_PLACE + k] = better_guess(lexicon, batch[_HASH + k], batch[_PLACE + k])
@@ -126,7 +129,7 @@ class HashedVocabulary(Vocabulary):
     raises ModelError.
     """
 
-    def __init__(self, path: Path, lexicon: Lexicon, words: Bytes | None) -> None:
+    def __init__(self, path: Path, lexicon: FileVocabulary, words: Bytes | None) -> None:
         """Look up <s> and </s>, to complete `lexicon`.
 
         `words` is the end of the file: each word in the order of its id, with a NUL after it.
@@ -136,10 +139,10 @@ class HashedVocabulary(Vocabulary):
         begin, end = find(lexicon, b"<s>"), find(lexicon, b"</s>")  # type: ignore[arg-type]
         if begin == end != 0:
             raise damaged(path, "<s> and </s> have the same id")
-        self.lexicon: Lexicon = (*lexicon[:4], begin, end)
+        self.lexicon: FileVocabulary = (*lexicon[:4], begin, end)
 
     def __len__(self) -> int:
-        return self.lexicon[3] + self.lexicon[4:].count(0)
+        return self.lexicon[ID_COUNT] + self.lexicon[BEGIN_ID:].count(0)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Vocabulary, (self.data,)
@@ -159,7 +162,7 @@ class HashedVocabulary(Vocabulary):
             )
         is_end = self._words == 0
         listed = Vocabulary(np.where(is_end, np.uint8(10), self._words))
-        if len(listed) != self.lexicon[3] or not is_end[-1] or (self._words == 10).any():
+        if len(listed) != self.lexicon[ID_COUNT] or not is_end[-1] or (self._words == 10).any():
             raise damaged(self._path, "its list of words has the wrong size")
         others = listed.take(self.file_ids(np.arange(FIRST_TOKEN, len(self), dtype=np.int32)))
         return np.concatenate([Vocabulary(SPECIAL_LINES).array, others.array])

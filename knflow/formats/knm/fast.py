@@ -63,8 +63,8 @@ def find_parents(
 
 
 @dataclass(frozen=True)
-class _Run:
-    """A run has one bucket's nodes of one order, and what their parents store about them."""
+class _BucketNodes:
+    """These are one bucket's nodes of one order, and what their parents store about them."""
 
     columns: dict[Column, Array]
     parents: Integers  # Counted from the first node of the parents' bucket.
@@ -99,7 +99,7 @@ def _node_columns(level: Level, types: dict[Column, Any]) -> dict[Column, Array]
 
 def _runs(
     buckets: Buckets, unigrams: Level, types: dict[int, dict[Column, Any]], bucket: int
-) -> list[_Run]:
+) -> list[_BucketNodes]:
     """Return a bucket's nodes of order 2, 3, …, each linked to its parents."""
     runs, lower = [], unigrams
     for n in range(2, len(types) + 1):
@@ -110,7 +110,7 @@ def _runs(
         if found < len(parents):
             raise damaged("the model", f"a context of order {n} is not among the n-grams")
         runs.append(
-            _Run(_node_columns(level, types[n]), parents, level.log10_backoffs, level.sizes)
+            _BucketNodes(_node_columns(level, types[n]), parents, level.log10_backoffs, level.sizes)
         )
         lower = level
     return runs

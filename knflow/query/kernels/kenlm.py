@@ -7,7 +7,7 @@ precision and in KenLM's order, so the results are KenLM's to the last bit.
 
 A stream takes each order in one pass, so that the cache misses of its tokens overlap. `orders` is
 `KenlmFile.orders`, with a row per order, and `level` is the order less 1. `lexicon` is the file's
-vocabulary, and `lexicon[2]` is nonzero only for a trie.
+`FileVocabulary`, whose TRIE_UNIGRAMS is nonzero only for a trie.
 """
 
 from typing import Any
@@ -16,8 +16,10 @@ import numpy as np
 from numpy import uint64
 
 from knflow.formats.kenlm.hashing import (
+    BEGIN_ID,
     ENDLESS,
-    Lexicon,
+    TRIE_UNIGRAMS,
+    FileVocabulary,
     extended_key,
     file_id_of,
     home_slot,
@@ -142,7 +144,7 @@ def _search_batch(
 @kernel
 def score_stream(
     orders: Integers,
-    lexicon: Lexicon,
+    lexicon: FileVocabulary,
     ids: Ids,
     bos: bool,
     separator: int,
@@ -155,7 +157,7 @@ def score_stream(
     `cells_for`, and its MATCHED column is left with each token's matched length. After the pass for
     a level, each score is the one that the orders up to that level would give.
     """
-    begin = lexicon[4]
+    begin = lexicon[BEGIN_ID]
     for at in range(len(ids)):
         cells[at, _WORD] = cells[at, _NODE] = file_id(lexicon, ids[at])
         prefetch(orders[0, ADDRESS] + cells[at, _WORD] * orders[0, STRIDE])
@@ -180,7 +182,7 @@ def score_stream(
                 )
         for first in range(0, going, _BATCH):
             batch = range(first, min(first + _BATCH, going))
-            if lexicon[2]:
+            if lexicon[TRIE_UNIGRAMS]:
                 _search_batch(orders, level, cells, batch, log10s)
             elif not _probe_batch(orders, level, cells, batch, log10s):
                 return np.nan
@@ -277,14 +279,21 @@ def _after_state(orders: Integers, is_trie: bool, state: Any, word: Int, out: An
 
 
 @kernel
-def advance(orders: Integers, lexicon: Lexicon, state: Any, word: Bytes, out: Any) -> float:
+def advance(orders: Integers, lexicon: FileVocabulary, state: Any, word: Bytes, out: Any) -> float:
     """Score `word` as `trie_histories.advance` does, but with the states of `_after_state`."""
-    return np.float64(_after_state(orders, lexicon[2] != 0, state, file_id_of(lexicon, word), out))
+    return np.float64(
+        _after_state(orders, lexicon[TRIE_UNIGRAMS] != 0, state, file_id_of(lexicon, word), out)
+    )
 
 
 @kernel
 def score_each(
-    orders: Integers, lexicon: Lexicon, history: Ids, tokens: Ids, states: Integers, log10s: Floats
+    orders: Integers,
+    lexicon: FileVocabulary,
+    history: Ids,
+    tokens: Ids,
+    states: Integers,
+    log10s: Floats,
 ) -> None:
     """Write the log10 probability of each of `tokens` after one history to `log10s`.
 
@@ -295,7 +304,7 @@ def score_each(
         is_history = at < len(history)
         word = file_id(lexicon, history[at] if is_history else tokens[at - len(history)])
         value = _after_state(
-            orders, lexicon[2] != 0, states[0], word, states[0 if is_history else 1]
+            orders, lexicon[TRIE_UNIGRAMS] != 0, states[0], word, states[0 if is_history else 1]
         )
         if not is_history:
             log10s[at - len(history)] = value

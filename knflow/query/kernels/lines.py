@@ -116,7 +116,7 @@ class LineScorer:
     def token_scores(self, text: Any, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
         """Return, for each token, its log10 probability, its match's length, and if it is OOV."""
         model = self._model if len(text) <= _USUAL_LENGTH else self._model_with_room(len(text))
-        results = _ONE_RESULT * (len(text) + 4)
+        results = _ONE_RESULT * (1 + 2 * (len(text) + 1))
         total = self._native(model, text, bos, eos, results)
         if total != total:
             raise self._damage()

@@ -178,10 +178,10 @@ def _prefetch_step(trie: Integers, state: Any, token: int) -> None:
 def advance(trie: Integers, table: WordTable, state: Any, word: Bytes, out: Any) -> float:
     """Return the log10 probability of `word` after `state`, and write the next state to `out`.
 
-    Both have MAX_ORDER cells, and `out` may be `state`. Cell i holds the node of the history's last
-    i + 1 tokens, plus one, so that zeros are the empty history. The longest contexts are dropped
-    while they have no successors and a log10 back-off weight of 0, since they cannot affect a
-    score. The last cell of `out` gets the matched n-gram's length.
+    `state` and `out` have MAX_ORDER cells, and may be one array. Cell i holds the node of the
+    history's last i + 1 tokens, plus one, so that zeros are the empty history. The longest contexts
+    are dropped while they have no successors and a log10 back-off weight of 0, since they cannot
+    affect a score. The last cell of `out` gets the matched n-gram's length.
 
     `word` is looked up in `table`. The model must be a plain back-off model: see `as_kenlm_sees`.
     """

@@ -23,10 +23,11 @@ from knflow.runtime.intrinsics import (
 )
 from knflow.runtime.kernels import inlined
 
-LANES = 32  # Tokens that one vector instruction compares. A file's directory pads the last ones.
+LANES = 32  # The 16-bit tokens in one vector comparison. A file's directory pads the last ones.
 ABSENT = -1
 Place = tuple[int, int, int, int]
 Links = tuple[Place, Place, Place, Place]  # From a level's nodes to the tokens of their children.
+CHILD_TOKENS = 3  # Which of the Links has those tokens.
 ADDRESS, WIDTH, MASK, LENGTH = range(4)
 TOKENS = int(Column.TOKENS)
 LOG10S = int(Column.LOG10S)
@@ -106,7 +107,7 @@ def _first_child(links: Links, node: int) -> int:
 @inlined
 def run_of(links: Links, node: int) -> tuple[int, int]:
     """Return the (start, stop) of a node's children, with start <= stop <= the level's length."""
-    stop = min(_first_child(links, node + 1), links[3][LENGTH])
+    stop = min(_first_child(links, node + 1), links[CHILD_TOKENS][LENGTH])
     return min(_first_child(links, node), stop), stop
 
 

@@ -20,6 +20,7 @@ from knflow.query.kernels.trie_steps import (
     ABSENT,
     ADDRESS,
     BACKOFFS,
+    CHILD_TOKENS,
     CHILDREN,
     HASHED,
     LENGTH,
@@ -125,7 +126,7 @@ def _find_runs(links: Links, ids: Ids, size: int, lists: Integers) -> int:
     It lists in _WIDE the walks whose runs are too long for one comparison, and returns their
     number.
     """
-    tokens, at_once, wide = links[3], compared_at_once(links[3]), 0
+    tokens, at_once, wide = links[CHILD_TOKENS], compared_at_once(links[CHILD_TOKENS]), 0
     for j in range(size):
         start, stop = run_of(links, lists[_NODE + j])
         lists[_START + j], lists[_SIZE + j] = start, stop - start
@@ -193,7 +194,7 @@ def _descend(
     for the next level. The walks that go on are packed at the front of _AT and _NODE, and those
     that find no child are appended to _FAILED_AT and _FAILED_NODE.
     """
-    (size, failed), tokens, going = sizes, links[3], 0
+    (size, failed), tokens, going = sizes, links[CHILD_TOKENS], 0
     needed_next = place_of(trie, level, CHILDREN if level < len(trie) - 1 else LOG10S)
     wide = _find_runs(links, ids, size, lists)
     for j in range(size):

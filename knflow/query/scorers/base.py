@@ -44,7 +44,7 @@ class Scorer(ABC):
     def score(self, ids: Ids, bos: bool) -> Floats:
         """Return the log10 probability of each token of a stream.
 
-        With `bos`, <s> precedes each sentence.
+        With `bos`, <s> precedes each sentence; `Model.score` says what a model without <s> does.
         """
 
     @abstractmethod
@@ -127,8 +127,8 @@ class Scorer(ABC):
     def log10_unknown_words(self) -> float:
         """This is the log10 of the number of words that <unk> is taken to stand for.
 
-        It is 0 if <unk> is no more probable than the rarest known token. Otherwise the vocabulary
-        was cut, and the words beyond the cut are taken to be ten times rarer than that token.
+        It is 0 if <unk> is no more probable than the rarest known token. Otherwise, as after a
+        cut of the vocabulary, each of its words is taken to be ten times rarer than that token.
         """
         log10s = self.distribution([])
         known = log10s[FIRST_TOKEN:]
@@ -142,7 +142,7 @@ class Scorer(ABC):
         `log10_unknown_words` for the share.
         """
         session, cost = self.session(), self.log10_unknown_words
-        return lambda ids, bos: session(ids, bos) - cost * (ids == OOV)
+        return lambda ids, bos: session(ids, bos) - np.where(ids == OOV, cost, 0)
 
     def last_scores(self, ngrams: Ids) -> Floats:
         """Return the log10 probability of each row's last token, after the rest of that row.

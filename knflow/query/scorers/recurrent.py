@@ -11,7 +11,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
-from knflow.estimate.recurrent import Network, State
+from knflow.estimate.recurrent import HiddenState, Network
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.query.scorers.base import Scorer, Session, as_stream
 from knflow.runtime.arrays import Floats, Ids
@@ -62,14 +62,14 @@ class RecurrentScorer(Scorer):
     def vocabulary(self) -> Vocabulary:
         return self._vocabulary
 
-    def _log10s(self, inputs: Ids, state: State) -> tuple[Floats, State]:
+    def _log10s(self, inputs: Ids, state: HiddenState) -> tuple[Floats, HiddenState]:
         """Return a row with the log10 distribution after each input, and the new state."""
         with torch.inference_mode():
             logits, state = self._network(torch.from_numpy(inputs).long()[:, None], state)
             return logits[:, 0].log_softmax(1).numpy() / math.log(10), state
 
     def session(self) -> Session:
-        state: State = None
+        state: HiddenState = None
         last = END
 
         def score(ids: Ids, bos: bool) -> Floats:

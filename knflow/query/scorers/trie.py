@@ -25,7 +25,8 @@ from knflow.text.specials import END, FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
 _FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
-_NARROW = 32  # Below this share of the vocabulary, reading each unigram beats going down the ranks.
+_NARROW = 32  # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
+_HIGHEST_LOG10 = 9  # A damaged file may hold any value, and ten to its power must not overflow.
 _UNRANKED = np.empty(0, np.int32)
 
 
@@ -148,6 +149,6 @@ class TrieScorer(NativeScorer):
         given = (*self.contexts(history), self._uniform, by_count, ranked, (ids.start, ids.stop))
         size = kernels.find_best(self.trie.layout, *given, tokens, values)
         return [
-            (token, 10 ** min(value, 9))
+            (token, 10 ** min(value, _HIGHEST_LOG10))
             for token, (value, _) in zip(tokens[:size].tolist(), values.tolist(), strict=False)
         ]

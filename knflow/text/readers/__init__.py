@@ -17,7 +17,7 @@ from functools import cache
 from types import ModuleType
 
 from knflow.options import FORMATS
-from knflow.text.readers.file import CorpusFile, Record, split_lines
+from knflow.text.readers.file import CorpusFile, TextRecord, split_lines
 
 
 @cache
@@ -49,7 +49,7 @@ def chunks_in(file: CorpusFile, format: str) -> Iterable[bytes]:
     return (line + b"\n" for _, line in records_in(file, format))
 
 
-def records_in(file: CorpusFile, format: str) -> Iterator[Record]:
+def records_in(file: CorpusFile, format: str) -> Iterator[TextRecord]:
     """Yield a pair for each line of a file's text: its record's fields or None, and the line."""
     if hasattr(module := module_of(format), "records"):
         yield from module.records(file)

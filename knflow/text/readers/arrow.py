@@ -5,7 +5,7 @@ from typing import Any
 
 from knflow.errors import InputError, import_extra
 from knflow.text.fields import column_number, no_field, split_path
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 
 IS_BINARY = True
 BATCH_ROWS = 1024
@@ -29,7 +29,7 @@ def text_column(file: CorpusFile, names: list[str]) -> str | None:
     return names[number] if number is not None and number < len(names) else None
 
 
-def records_of(file: CorpusFile, names: list[str], batches: Iterable[Any]) -> Iterator[Record]:
+def records_of(file: CorpusFile, names: list[str], batches: Iterable[Any]) -> Iterator[TextRecord]:
     """Yield a record for each row of some Arrow batches. `names` lists all the file's columns.
 
     Raises InputError if no column has the text.
@@ -48,7 +48,7 @@ def records_of(file: CorpusFile, names: list[str], batches: Iterable[Any]) -> It
                 yield row, file.text_of(row if is_named else row[column], number := number + 1)
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield a record for each row. Raises InputError if the file is damaged."""
     arrow = import_extra("pyarrow", "parquet", f"Reading {file.name}")
     if file.stream.head.startswith(b"ARROW1"):

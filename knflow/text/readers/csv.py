@@ -12,7 +12,7 @@ from knflow.errors import InputError
 from knflow.text.decoding import MAX_LINE_BYTES
 from knflow.text.fields import USUAL_FIELDS, column_number
 from knflow.text.readers import tables
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 from knflow.text.readers.tab_rows import tab_rows
 
 DELIMITERS = ",;\t|"
@@ -52,10 +52,10 @@ def _is_all_quoted(file: CorpusFile) -> bool:
     return bool(re.match(rb'\s*"[^"\t\n]*"(\t"[^"\t\n]*")+\n', file.head))
 
 
-def first_rows(file: CorpusFile, delimiter: str) -> tables.Rows:
+def first_rows(file: CorpusFile, delimiter: str) -> tables.CellRows:
     """Return the first rows of a file, split at `delimiter`, without using up the file."""
     lines = io.StringIO(file.head.decode(errors="ignore"), newline="\n")
-    rows: tables.Rows = []
+    rows: tables.CellRows = []
     if delimiter != "\t":
         return list(islice(_csv.reader(lines, delimiter=delimiter), tables.FIRST_ROWS))
     with suppress(InputError):  # The head may end inside a cell.
@@ -63,7 +63,7 @@ def first_rows(file: CorpusFile, delimiter: str) -> tables.Rows:
     return rows
 
 
-def _regularity(rows: tables.Rows) -> float:
+def _regularity(rows: tables.CellRows) -> float:
     """Return the share of the rows that have the usual number of cells, or 0 if that is below 2."""
     width, widths = tables.usual_width(rows), [len(row) for row in rows if row]
     return widths.count(width) / len(widths) if width > 1 else 0
@@ -102,7 +102,7 @@ def detect(file: CorpusFile) -> bool:
     return file.suffix == "csv" or evident_delimiter(file) is not None
 
 
-def records(file: CorpusFile, delimiters: str = DELIMITERS) -> Iterator[Record]:
+def records(file: CorpusFile, delimiters: str = DELIMITERS) -> Iterator[TextRecord]:
     """Yield a record for each row below the header, if there is one.
 
     Of `delimiters` that fit equally well, the first is taken. Raises InputError if the text's

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from urllib.parse import unquote
 
 from knflow.errors import InputError
-from knflow.text.archives import Stream
+from knflow.text.archives import ByteStream
 from knflow.text.decoding import Decoder
 from knflow.text.readers import html, packages
 from knflow.text.readers.file import CorpusFile
@@ -47,5 +47,5 @@ def chunks(file: CorpusFile) -> Iterator[bytes]:
         for name in pages:
             packages.check_xml(file, name, is_held_whole=False)
             with package.open(name) as member:
-                page = Stream(f"{file.name}:{name}", member)
+                page = ByteStream(f"{file.name}:{name}", member)
                 yield from html.text_of(file, Decoder(page, file.options, file.report))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from knflow.text.readers.file import SPACE, WORD, CorpusFile, Record
+from knflow.text.readers.file import SPACE, WORD, CorpusFile, TextRecord
 
 KEEPS_LINES = True
 # Its own recipes put a comma after the labels at the start.
@@ -22,7 +22,7 @@ def chunks(file: CorpusFile) -> Iterator[bytes]:
     return (_LABEL.sub(b"", chunk) for chunk in file.chunks())
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield each line without its labels, which go into the field `labels`."""
     for line in file.lines():
         labels = re.findall(r"(?<!\S)__label__(\S+)", line.decode())

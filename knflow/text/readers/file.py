@@ -9,12 +9,12 @@ from typing import Any, Self
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions
-from knflow.text.archives import HEAD_BYTES, Stream
+from knflow.text.archives import HEAD_BYTES, ByteStream
 from knflow.text.decoding import MAX_LINE_BYTES, SKIPPED, Decoder, count_lines, too_long
 from knflow.text.fields import MISSING, no_field, text_at
 from knflow.text.report import BAD_RECORDS, ReadingReport
 
-Record = tuple[Mapping[str, Any] | None, bytes]  # Its fields, and its text without a line feed.
+TextRecord = tuple[Mapping[str, Any] | None, bytes]  # Its fields, and its text without a line feed.
 _SAMPLE_LINES = 200
 # Patterns for UTF-8: a space within a line, of any common kind, and a run of anything else.
 SPACE = rb"(?:[ \t]|\xc2\xa0|\xe3\x80\x80)"
@@ -25,7 +25,7 @@ class CorpusFile:
     """A corpus file gives a format's reader its bytes, its decoded lines and the options."""
 
     def __init__(
-        self, stream: Stream, decoder: Decoder, options: ReadOptions, report: ReadingReport
+        self, stream: ByteStream, decoder: Decoder, options: ReadOptions, report: ReadingReport
     ) -> None:
         self.name, self.stream, self.decoder = stream.name, stream, decoder
         self.options, self.report = options, report

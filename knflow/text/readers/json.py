@@ -7,7 +7,7 @@ from typing import Any
 
 from knflow.errors import InputError
 from knflow.text.decoding import JSON_ARRAY, MAX_LINE_BYTES, too_long
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 
 MAX_NESTING = 200
 TOO_DEEP = f"nested too deeply (the limit is {MAX_NESTING} levels or more)"
@@ -110,7 +110,7 @@ def _elements(cursor: _Cursor) -> Iterator[Any]:
             more = cursor.take(",]") == ","
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield a record for each top-level value, or for each element if that is an array.
 
     Invalid JSON raises InputError, even with `--errors skip`.

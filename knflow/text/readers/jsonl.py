@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from knflow.text.decoding import JSON_ARRAY, SKIPPED
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 from knflow.text.readers.json import TOO_DEEP, decoder_for
 from knflow.text.readers.wikiextractor import article_text
 
@@ -22,7 +22,7 @@ def detect(file: CorpusFile) -> bool:
     return file.suffix in ("jsonl", "ndjson") and not is_one_value
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield a record for each line. One that is not valid JSON is rejected as a bad record.
 
     WikiExtractor's articles also lose their markup, unless the user named the format jsonl.

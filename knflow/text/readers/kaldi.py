@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from knflow.text.decoding import SKIPPED
-from knflow.text.readers.file import SPACE, WORD, CorpusFile, Record, split_lines
+from knflow.text.readers.file import SPACE, WORD, CorpusFile, TextRecord, split_lines
 
 KEEPS_LINES = True
 _ID = re.compile(rb"(?m)^(?!%s)%s*%s%s*" % (SKIPPED, SPACE, WORD, SPACE))
@@ -45,7 +45,7 @@ def chunks(file: CorpusFile) -> Iterator[bytes]:
     return (_ID.sub(b"", chunk) for chunk in _checked(file))
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield each line without its id, which goes into the field `id`."""
     for line in split_lines(_checked(file)):
         found = _ID.match(line)

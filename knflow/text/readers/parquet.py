@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from knflow.errors import import_extra
 from knflow.text.readers import arrow
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 
 IS_BINARY = True
 
@@ -14,7 +14,7 @@ def detect(file: CorpusFile) -> bool:
     return file.stream.head.startswith(b"PAR1\x15")
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield a record for each row. Raises InputError if the file is damaged."""
     parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {file.name}")
     with file.stream.seekable_file() as whole:

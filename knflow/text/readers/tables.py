@@ -8,10 +8,10 @@ from statistics import mode
 from knflow.errors import InputError
 from knflow.text.decoding import SKIPPED
 from knflow.text.fields import column_number, find_name, likeliest_field, no_field
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 
 FIRST_ROWS = 50  # The header is looked for among so many.
-Rows = list[list[str]]
+CellRows = list[list[str]]
 _SENTENCE = re.compile(r"(?:\S+\s+){4}\S|.*\w\w[.!?。！？]\s*$|.*[^\0-\u2fff]{8}", re.DOTALL)
 _NUMBER = re.compile(r"\s*-?[\d.]+\s*")
 _TEXT_NAMES = re.compile(r"(?i)\s*(text|content|sentence|review|comment)\s*")
@@ -33,7 +33,7 @@ def _filled(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
-def _is_data(rows: Rows, number: int, column: int) -> bool:
+def _is_data(rows: CellRows, number: int, column: int) -> bool:
     """Return whether a row that has the text's name in this column is data, and not a header."""
     row = rows[number]
     below = [each for each in rows[number + 1 :] if len(each) == len(row) and each != row]
@@ -50,7 +50,7 @@ def _is_data(rows: Rows, number: int, column: int) -> bool:
     )
 
 
-def header_in(rows: Rows, wanted: str | None) -> Shape | None:
+def header_in(rows: CellRows, wanted: str | None) -> Shape | None:
     """Return the shape that a header among these rows gives, or None if none names `wanted`.
 
     The widest such row is taken, because a title above the header is narrower.
@@ -63,12 +63,12 @@ def header_in(rows: Rows, wanted: str | None) -> Shape | None:
     return max(headers, key=lambda header: len(header.names), default=None)
 
 
-def usual_width(rows: Rows) -> int:
+def usual_width(rows: CellRows) -> int:
     """Return the commonest number of cells among the rows that are not blank, or 0."""
     return mode([len(row) for row in rows if _filled(row)] or [0])
 
 
-def _first_row_is_names(rows: Rows) -> bool:
+def _first_row_is_names(rows: CellRows) -> bool:
     """Return whether the first row has only names, over a column of numbers or of sentences."""
     first, *below = rows
     if any(_SENTENCE.match(cell) or _NUMBER.fullmatch(cell) for cell in first):
@@ -81,7 +81,7 @@ def _first_row_is_names(rows: Rows) -> bool:
     )
 
 
-def shape_without_header(file: CorpusFile, rows: Rows) -> Shape:
+def shape_without_header(file: CorpusFile, rows: CellRows) -> Shape:
     """Return the shape of a table in which `header_in` found no header.
 
     `--text-field` must then be the number of a column. Otherwise this raises InputError, with
@@ -106,7 +106,7 @@ def shape_without_header(file: CorpusFile, rows: Rows) -> Shape:
 
 def records_of(
     file: CorpusFile, shape: Shape, rows: Iterable[tuple[int, list[str]]]
-) -> Iterator[Record]:
+) -> Iterator[TextRecord]:
     """Yield a record for each (line number, cells) pair in `rows`.
 
     A repeated header is skipped, and a row with the wrong number of cells is rejected.

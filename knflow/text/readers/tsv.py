@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from knflow.text.readers import csv
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 
 
 def detect(file: CorpusFile) -> bool:
@@ -13,6 +13,6 @@ def detect(file: CorpusFile) -> bool:
     return b"\t" in file.head and csv.evident_delimiter(file) == "\t"
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield a record for each row, as for CSV, but prefer the tab as the delimiter."""
     return csv.records(file, "\t,;|")

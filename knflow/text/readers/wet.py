@@ -6,7 +6,7 @@ from typing import Any
 
 from knflow.errors import InputError, import_extra
 from knflow.text.decoding import MAX_LINE_BYTES, SKIPPED, too_long
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 from knflow.text.report import BAD_BYTES
 
 IS_BINARY = True
@@ -46,7 +46,7 @@ def _line(file: CorpusFile, content: bytes, url: str) -> bytes:
         return SKIPPED
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield the text of each page, with the fields `url`, `date` and `language`.
 
     Raises InputError if the file is damaged, or holds raw responses instead of their text.

@@ -7,7 +7,7 @@ from typing import Any
 
 from knflow.errors import InputError, import_extra
 from knflow.text.readers import packages, tables
-from knflow.text.readers.file import CorpusFile, Record
+from knflow.text.readers.file import CorpusFile, TextRecord
 
 IS_BINARY = True
 
@@ -23,7 +23,7 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
         yield ["" if cell is None else str(cell) for cell in row]
 
 
-def _sheet_records(file: CorpusFile, sheets: list[Any]) -> Iterator[Record]:
+def _sheet_records(file: CorpusFile, sheets: list[Any]) -> Iterator[TextRecord]:
     refusals, is_read = [], False
     for sheet in sheets:
         first = list(islice(rows := _rows(sheet), tables.FIRST_ROWS))
@@ -48,7 +48,7 @@ def _sheet_records(file: CorpusFile, sheets: list[Any]) -> Iterator[Record]:
         file.report.leave_out(f"{file.name}:{title}", "sheets without the column")
 
 
-def records(file: CorpusFile) -> Iterator[Record]:
+def records(file: CorpusFile) -> Iterator[TextRecord]:
     """Yield a record for each row of data in the visible sheets.
 
     A sheet without the text's column is left out, and noted in the report. If no sheet has that
