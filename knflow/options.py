@@ -279,7 +279,7 @@ class RunOptions(Group):
         None,
         NAME,
         "The cluster's Python with knflow installed: its path on the nodes, "
-        "or a packed environment (.tar.gz) to ship. By default, the one running now.",
+        "or on Hadoop a packed environment (.tar.gz) to ship. By default, the one running now.",
     )
     task_memory: int | None = later_option(
         None,

@@ -19,7 +19,7 @@ from knflow.estimate.plan import Plan
 from knflow.estimate.tables import ContextCounts, Counts, CountsOfCounts, Level, Rows
 from knflow.estimate.unigrams import Unigrams
 from knflow.runtime.arrays import Array, Bytes, Integers
-from knflow.runtime.intrinsics import equal_among_8_bits, lowest_bit
+from knflow.runtime.intrinsics import lowest_bit, match_mask_8
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.corpus import TokenBlock
 
@@ -89,7 +89,7 @@ def _join_counts(small: Bytes, large: Integers, values: Integers) -> None:
 def _escapes(small: Bytes, start: int) -> int:
     """Return a 64-bit mask in which bit i is set if small[start + i] exists and is _ESCAPE."""
     if start + 64 <= len(small):
-        return equal_among_8_bits(small.ctypes.data + start, _ESCAPE)
+        return match_mask_8(small.ctypes.data + start, _ESCAPE)
     found = 0
     for at in range(start, len(small)):
         found |= (small[at] == _ESCAPE) << at - start

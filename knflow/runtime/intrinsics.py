@@ -86,18 +86,18 @@ def _equal_lanes(builder: Any, address: Any, value: Any, bits: int) -> Any:
 
 
 @instruction
-def equal_among_8_bits(builder: Any, address: Any, value: Any) -> Any:
+def match_mask_8(builder: Any, address: Any, value: Any) -> Any:
     """Return a mask whose bit i is set if byte i of the 64 at `address` equals `value`."""
     return _equal_lanes(builder, address, value, 8)
 
 
 @instruction
-def equal_among_16_bits(builder: Any, address: Any, value: Any) -> Any:
+def match_mask_16(builder: Any, address: Any, value: Any) -> Any:
     """Return a mask whose bit i is set if number i of the 32 at `address` equals `value`."""
     return _equal_lanes(builder, address, value, 16)
 
 
 @instruction
-def equal_among_32_bits(builder: Any, address: Any, value: Any) -> Any:
+def match_mask_32(builder: Any, address: Any, value: Any) -> Any:
     """Return a mask whose bit i is set if number i of the 16 at `address` equals `value`."""
     return _equal_lanes(builder, address, value, 32)

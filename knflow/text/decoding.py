@@ -75,7 +75,9 @@ def _whole_lines(
     """
     unfinished = bytearray()
     for piece in pieces:
-        cut = piece.rfind(b"\n") + 1 or (cuts_at_commas and piece.rfind(b",") + 1)
+        cut = piece.rfind(b"\n") + 1
+        if cuts_at_commas and not cut:
+            cut = piece.rfind(b",") + 1
         if cut:
             chunk = b"".join([unfinished, memoryview(piece)[:cut]])
             unfinished = bytearray()
@@ -111,6 +113,9 @@ class Decoder:
     are not ASCII. Iterating raises InputError if it is in doubt, or if a line is invalid or too
     long. With `--errors skip`, an invalid line becomes SKIPPED and is counted in the report. The
     format raw is cut into lines but not decoded.
+
+    A JSON array on one line is the exception. Its chunks end after a comma, and since that line
+    holds every record, it is never skipped.
     """
 
     def __init__(
@@ -148,21 +153,25 @@ class Decoder:
         start = first[:HEAD_BYTES].removeprefix(codecs.BOM_UTF8)
         is_array = self._options.format in ("auto", "json") and bool(JSON_ARRAY.match(start))
         chunks = _whole_lines(_with_line_feeds(chain([first], pieces)), self._too_long, is_array)
+        starts_line = True
         for chunk in chunks:
             if self.encoding is None and chunk.isascii():
                 self.encoding = detection.escaped_encoding(chunk)
             elif self.encoding is None:
                 chunk += next(chunks, b"")  # The sample may begin at the chunk's very end.
                 self.encoding = self._guess(chunk)
-            decoded = self._decode(chunk, "utf-8" if is_transcoded else self.encoding)
-            yield decoded.removeprefix(codecs.BOM_UTF8) if self._starts_marked(decoded) else decoded
-            self._line, self._size = self._line + count_lines(chunk), self._size + len(chunk)
+            lines, is_first = count_lines(chunk), self._size == 0
+            is_cut = not (starts_line and chunk.endswith(b"\n"))
+            can_skip = not (is_cut or (is_array and is_first and lines == 1))
+            decoded = self._decode(chunk, "utf-8" if is_transcoded else self.encoding, can_skip)
+            if is_first and not decoded.startswith(SKIPPED):  # That starts like a byte-order mark.
+                decoded = decoded.removeprefix(codecs.BOM_UTF8)
+            yield decoded
+            self._line, self._size = self._line + lines, self._size + len(chunk)
+            starts_line = chunk.endswith(b"\n")
 
     def _too_long(self) -> InputError:
         return too_long(self._stream.name, self._line)
-
-    def _starts_marked(self, decoded: bytes) -> bool:
-        return self._line == 1 and not decoded.startswith(SKIPPED)
 
     def _has_few_bad_lines(self, chunk: bytes, encoding: str) -> bool:
         """Return whether leaving out the invalid lines would lose little of the text."""
@@ -176,7 +185,9 @@ class Decoder:
         Such a hint counts only if the sample is short or ambiguous, and does not contradict it.
         """
         is_short = detection.bytes_beyond_ascii(sample) <= _SHORT_TEXT
-        if guesses == ["utf-8"]:  # A word or two of GBK may pass for UTF-8, but not for a word.
+        if guesses == ["utf-8"]:
+            # A word or two of GBK may be valid UTF-8 by chance. It then reads as a few two-byte
+            # characters that follow no Latin letter, which is unlike any real word.
             may_pass = is_short and not re.search(rb"[\xe0-\xff]|[A-Za-z][\x80-\xff]", sample)
             hint = self._neighbours() if may_pass else None
             return hint if hint and detection.everyday_share(sample, hint) == 1 else None
@@ -211,12 +222,17 @@ class Decoder:
             f"{candidates}.\n{advice}."
         )
 
-    def _refusal(self, chunk: bytes, encoding: str, at: int) -> InputError:
+    def _refusal(self, chunk: bytes, encoding: str, at: int, can_skip: bool) -> InputError:
         line = self._line + count_lines(chunk[:at])
         advice = (
             "Pass --errors skip to leave such lines out, or --encoding to name another encoding"
         )
-        if not self._has_few_bad_lines(chunk, encoding):
+        if not can_skip:
+            advice = (
+                "A JSON array has many records on this line, so --errors skip cannot leave it out. "
+                "Pass --encoding to name another encoding, or remove the bad bytes with `iconv -c`"
+            )
+        elif not self._has_few_bad_lines(chunk, encoding):
             advice = "Nor is much of the rest. Pass --encoding to name its encoding; or if it has "
             advice += "several, split the file"
         contrast = ", though the lines before it are" if line > 1 else ""
@@ -225,7 +241,7 @@ class Decoder:
             f"{contrast}.\n{advice}."
         )
 
-    def _decode(self, chunk: bytes, encoding: str | None) -> bytes:
+    def _decode(self, chunk: bytes, encoding: str | None, can_skip: bool) -> bytes:
         if encoding is None or (
             encoding == "utf-8" and self._line > _SHORT_FILE and is_utf8(chunk)
         ):
@@ -238,8 +254,8 @@ class Decoder:
                 text = chunk.decode(detection.WIDER[encoding])
                 self.encoding = detection.WIDER[encoding]
                 return text.encode()
-            if self._options.errors == "strict":
-                raise self._refusal(chunk, encoding, error.start) from None
+            if self._options.errors == "strict" or not can_skip:
+                raise self._refusal(chunk, encoding, error.start, can_skip) from None
         # Line by line, so that a lost byte cannot take the line break and the next line with it.
         marked = "\n".join(line.decode(encoding, "knflow-mark") for line in chunk.split(b"\n"))
         text, count = re.subn(r"(?m)^[^\n\udcff]*+\udcff.*", SKIPPED.decode(), marked)

@@ -14,7 +14,7 @@ def find_name(names: Sequence[str], wanted: str | None) -> int | None:
 
     If no name matches exactly, letter case and surrounding spaces are ignored.
     """
-    if wanted in names:
+    if wanted and wanted in names:
         return names.index(wanted)
     folded = [name.replace("\ufeff", "").strip().casefold() for name in names]
     candidates = [wanted.strip().casefold()] if wanted else USUAL_FIELDS

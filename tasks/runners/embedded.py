@@ -5,7 +5,7 @@ from collections import defaultdict
 from knflow.runtime.parallel import ordered_map
 from knflow.runtime.spool import Spool
 from tasks.runners.request import JobRequest
-from tasks.store.part_files import Block, record_at
+from tasks.store.part_files import StoredRecord, record_at
 from tasks.store.records import Pair, Record
 from tasks.streaming.receipts import Receipt, Totals
 
@@ -21,7 +21,7 @@ def run(request: JobRequest) -> list[Receipt]:
     shuffled: dict[int, list[Record]] = defaultdict(list)
     totals = Totals()
 
-    def map_one(block: Block) -> list[Pair]:
+    def map_one(block: StoredRecord) -> list[Pair]:
         pairs = job.mapper(block.entry.key, record_at(*block))
         return [(key, record if record.fetch else record.spooled(spool)) for key, record in pairs]
 

@@ -4,7 +4,8 @@ import re
 
 _TRACEBACK = re.compile(
     r"Traceback \(most recent call last\):\n(?:[ \t].*\n|\n)+?"
-    r"[ \t]*((?:\w+\.)*\w+(?:Error|Exception|Exit|Interrupt)\b.*)"
+    r"[ \t]*((?:\w+\.)*\w*(?:Error|Exception|Exit|Interrupt)\b.*|^(?:\w+\.)*[A-Z]\w*(?:: .*)?$)",
+    re.MULTILINE,
 )
 _INPUT_ERROR = re.compile(r"^knflow\.errors\.InputError: (.*)", re.MULTILINE | re.DOTALL)
 

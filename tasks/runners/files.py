@@ -11,12 +11,12 @@ from mrjob.util import to_lines
 from tasks.runners.failures import cause_in
 from tasks.runners.request import JobRequest, write_assignments
 from tasks.runners.schedule import TASK_BYTES, schedule_blocks
-from tasks.store.part_files import Block, copy_records, records_of
+from tasks.store.part_files import StoredRecord, copy_records, records_of
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
 
 
-def _local_blocks(request: JobRequest) -> list[Block]:
+def _local_blocks(request: JobRequest) -> list[StoredRecord]:
     """Return the job's input. What a Hadoop job left on HDFS is fetched first."""
     blocks, scratch = [], request.work.scratch
     for target in request.inputs:

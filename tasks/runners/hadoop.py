@@ -19,7 +19,7 @@ from tasks.runners.streaming import ERRORS_PROPERTY, streaming_arguments
 from tasks.runners.yarn import Job, supervised
 from tasks.store import hdfs
 from tasks.store.java import HadoopError, calling_java
-from tasks.store.part_files import SUMMARY_FILE, Block
+from tasks.store.part_files import SUMMARY_FILE, StoredRecord
 from tasks.store.target import StageTarget
 from tasks.streaming.attempt import PARTS
 from tasks.streaming.lines import receipts_in
@@ -57,12 +57,14 @@ def _remove_all(root: str, stage: str) -> None:
         hdfs.remove(each.address)
 
 
-def _upload(blocks: list[Block], folder: str) -> None:
+def _upload(blocks: list[StoredRecord], folder: str) -> None:
     for file in {Path(block.folder, block.entry.file) for block in blocks}:
         hdfs.upload(file, f"{folder}/{file.name}")
 
 
-def _blocks_on_hdfs(target: StageTarget, root: str, temporary: str, scratch: Path) -> list[Block]:
+def _blocks_on_hdfs(
+    target: StageTarget, root: str, temporary: str, scratch: Path
+) -> list[StoredRecord]:
     """Return where a stage's records are on HDFS. Those of a local stage are uploaded, once."""
     manifest, blocks = target.manifest, target.blocks(scratch)
     folder = manifest.remote or f"{root}/{target.name}-{manifest.run}"
@@ -73,7 +75,7 @@ def _blocks_on_hdfs(target: StageTarget, root: str, temporary: str, scratch: Pat
         _remove_all(root, target.name)
         if blocks:
             hdfs.rename(uploaded, folder)
-    return [Block(folder, block.entry) for block in blocks]
+    return [StoredRecord(folder, block.entry) for block in blocks]
 
 
 def _properties(request: JobRequest, schedule: Schedule, tag: str) -> dict[str, object]:

@@ -11,7 +11,7 @@ from knflow.runtime.arrays import batches
 from knflow.text.sources import Source
 from knflow.text.splits import splits_of
 from tasks.jobs.base import BlockJob
-from tasks.store.part_files import Block
+from tasks.store.part_files import StoredRecord
 from tasks.store.records import Role
 from tasks.streaming.assignments import Assignment
 from tasks.streaming.receipts import Totals
@@ -37,7 +37,9 @@ def _batches(items: Iterable[Item], weight: Callable[[Item], int], most: int) ->
     return [listed[start:stop] for start, stop in batches(weights, most)] or [[]]
 
 
-def _partitions(job: BlockJob, blocks: list[Block]) -> Iterator[tuple[int, list[Block]]]:
+def _partitions(
+    job: BlockJob, blocks: list[StoredRecord]
+) -> Iterator[tuple[int, list[StoredRecord]]]:
     """Yield the groups of blocks that must go to the same task, each with its key."""
     groups = defaultdict(list)
     for block in blocks:
@@ -49,18 +51,18 @@ def _partitions(job: BlockJob, blocks: list[Block]) -> Iterator[tuple[int, list[
     yield from sorted(groups.items())
 
 
-def schedule_blocks(job: BlockJob, blocks: list[Block], task_bytes: int) -> Schedule:
+def schedule_blocks(job: BlockJob, blocks: list[StoredRecord], task_bytes: int) -> Schedule:
     """Return a schedule that gives each task neighbouring partitions of about `task_bytes` in all.
 
     A key to which only one task sends rows is reduced in that task. The other keys are shuffled, as
     are the job's `gathered_keys`.
     """
 
-    def weight(partition: tuple[int, list[Block]]) -> int:
+    def weight(partition: tuple[int, list[StoredRecord]]) -> int:
         return sum(max(block.entry.size, _OPENING_BYTES) for block in partition[1])
 
     blocks = [block for block in blocks if job.reads(block.entry)]
-    assignments, destinations, given = [], [], set[Block]()
+    assignments, destinations, given = [], [], set[StoredRecord]()
     for number, batch in enumerate(_batches(_partitions(job, blocks), weight, task_bytes)):
         inputs = list(dict.fromkeys(block for _, group in batch for block in group))
         shared = [at for at, block in enumerate(inputs) if block in given]

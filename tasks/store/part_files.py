@@ -21,8 +21,8 @@ from tasks.store.records import SUMMARY, Pair, Record, Role
 SUMMARY_FILE = "part-summary"
 
 
-class Block(NamedTuple):
-    """A block is one stored record. `folder` is an absolute path, or an address on HDFS."""
+class StoredRecord(NamedTuple):
+    """This locates a record's block. `folder` is an absolute path, or an address on HDFS."""
 
     folder: str
     entry: Entry
@@ -77,21 +77,21 @@ def record_at(folder: str, entry: Entry) -> Record:
     return Record(Role(entry.role), entry.n, entry.rows, fetch)
 
 
-def stored_blocks(folder: Path, manifest: Manifest) -> list[Block]:
+def stored_blocks(folder: Path, manifest: Manifest) -> list[StoredRecord]:
     """Return a stage's blocks in order of key. Those that are not in `folder` are on HDFS."""
     local = os.path.abspath(folder)
     return [
-        Block(local if entry.file in manifest.files else manifest.remote or local, entry)
+        StoredRecord(local if entry.file in manifest.files else manifest.remote or local, entry)
         for entry in sorted(manifest.entries, key=lambda entry: (entry.key, entry.offset))
     ]
 
 
-def records_of(blocks: Iterable[Block]) -> list[Pair]:
+def records_of(blocks: Iterable[StoredRecord]) -> list[Pair]:
     """Return each block's key and record. A record is read only when it is asked for."""
     return [(block.entry.key, record_at(*block)) for block in blocks]
 
 
-def copy_records(pairs: Iterable[Pair], scratch: Path) -> list[Block]:
+def copy_records(pairs: Iterable[Pair], scratch: Path) -> list[StoredRecord]:
     """Write records that are grouped by key into a new folder in `scratch`; return their blocks."""
     writer = PartWriter(Path(tempfile.mkdtemp(dir=scratch)), Manifest(""))
     for key, group in groupby(pairs, lambda pair: pair[0]):

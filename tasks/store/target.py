@@ -13,7 +13,13 @@ from luigi.target import FileSystemTarget
 from knflow.errors import InputError, KnflowError
 from tasks.store import hdfs
 from tasks.store.manifest import NAME, Fingerprint, Manifest
-from tasks.store.part_files import Block, copy_records, records_in_lines, records_of, stored_blocks
+from tasks.store.part_files import (
+    StoredRecord,
+    copy_records,
+    records_in_lines,
+    records_of,
+    stored_blocks,
+)
 from tasks.store.records import SUMMARY, Pair, Record, Role
 from tasks.store.snapshot import snapshot
 
@@ -196,7 +202,7 @@ class StageTarget(FileSystemTarget):
         summaries = records_of(block for block in blocks if block.entry.key == SUMMARY)
         return next((each for _, each in summaries if (each.role, each.n) == (role, n)), None)
 
-    def blocks(self, scratch: Path) -> list[Block]:
+    def blocks(self, scratch: Path) -> list[StoredRecord]:
         """Return the stage's blocks by key. What knflow 1.0 left on HDFS is copied to `scratch`."""
         if (manifest := self.manifest).is_in_lines:
             return copy_records(records_in_lines(manifest), scratch)

@@ -39,7 +39,7 @@ from tasks.jobs.unigram_counts import UnigramCountsJob
 from tasks.runners.containers import Container
 from tasks.runners.schedule import schedule_blocks, schedule_corpus
 from tasks.store.manifest import Entry
-from tasks.store.part_files import Block
+from tasks.store.part_files import StoredRecord
 from tasks.store.records import SUMMARY, Record, Role
 from tasks.streaming import attempt, lines
 from tasks.streaming.lines import FragmentProtocol, assembled, fragments_of, label_for
@@ -147,7 +147,7 @@ def test_the_splits_of_a_corpus_are_shared_out_by_their_size():
 def test_token_blocks_of_one_key_go_to_several_tasks_but_a_partition_goes_to_one():
     def tasks(role):
         entries = [Entry("part-00000", at * 100_000, 100_000, 0, role, 1, 7) for at in range(5)]
-        blocks = [Block("/stage", entry) for entry in entries]
+        blocks = [StoredRecord("/stage", entry) for entry in entries]
         schedule = schedule_blocks(UnigramCountsJob([]), blocks, 250_000)
         return [len(each.inputs) for each in schedule.assignments], schedule.shuffled
 

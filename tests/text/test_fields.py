@@ -103,3 +103,22 @@ def test_scores_keep_their_records_fields(sample_folder, sample_model):
     ]
     kept = knflow_command("filter", "text", "-m", sample_folder, "--percentile", 100).stdout
     assert kept == "utt1 你好\n"
+
+
+def test_a_field_without_a_name_is_not_the_text():
+    assert lines_read("a.jsonl", json.dumps({"": "row 1", "content": A})) == [A]
+    assert lines_read("a.csv", f",text\nrow 1,{A}\n") == [A]
+    table = required("pyarrow").table({"": ["row 1"], "text": [A]})
+    required("pyarrow.parquet").write_table(table, "a.parquet")
+    assert lines_read("a.parquet") == [A]
+
+
+@pytest.mark.parametrize("end", [b"", b"\n"])
+@pytest.mark.parametrize(("records", "bad"), [(50, 20), (40_000, 20_000), (40_000, 39_999)])
+def test_bad_bytes_never_take_other_records_of_an_array_with_them(records, bad, end):
+    items = [f'{{"text": "第{at}句话，我们今天去学校读书。"}}'.encode() for at in range(records)]
+    items[bad] = items[bad].replace("话".encode(), b"\xff")
+    with pytest.raises(knflow.InputError, match=r"(?s)line 1: not valid UTF-8.*iconv -c"):
+        lines_read("a.json", b"[" + b",".join(items) + b"]" + end, errors="skip")
+    by_lines = b"[\n" + b",\n".join([*items, b'"last"']) + b"\n]" + end
+    assert len(lines_read("b.json", by_lines, errors="skip")) == records

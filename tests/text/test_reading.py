@@ -182,6 +182,8 @@ def test_a_lost_byte_costs_one_line(encoding):
     scores = knflow_command("score", path, "--errors", "skip").stdout.split()
     assert [number for number, score in enumerate(scores) if score == "nan"] == [40]
     assert len(scores) == 60
+    explained = knflow_command("score", path, "--errors", "skip", "--explain").stdout.splitlines()
+    assert [line.split()[1] for line in explained if line.startswith("total")].index("nan") == 40
 
 
 def test_half_a_surrogate_in_utf16():

@@ -15,6 +15,7 @@ from support import (
     knflow_command,
     knflow_json,
     process,
+    write,
     write_lines,
 )
 
@@ -116,3 +117,11 @@ def test_the_prompt(sample_model):
     words = knflow.train(["a bee c"], unit="word")
     assert typed(words, "a 11")[0] == "a bee c "
     assert typed(words, "a b1")[0] == "a bee "
+
+
+def test_a_list_flag_takes_every_number_and_no_folder(sample_folder, monkeypatch):
+    flags = ["--weights", "0.999", "1e-3", "-o", "mixed.json"]
+    knflow_command("mix", sample_folder, sample_folder / "model.sqlite", *flags)
+    assert [weight for _, weight in knflow.Model("mixed.json").components] == [0.999, 0.001]
+    monkeypatch.chdir(write("corpus/a.txt", "甲乙丙\n").parent)
+    assert "Kept 1 line" in knflow_command("build", "--prune", 0, 0, 1, ".").stderr

@@ -44,6 +44,7 @@ _SECTIONS: dict[type[Group], str] = {
     RunOptions: "Running",
 }
 _FOREIGN = "A model from another toolkit"
+_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 class Flag(click.Option):
@@ -94,7 +95,7 @@ class Command(click.Command):
         for argument in args:
             if (flag := argument.partition("="))[0] in lists and flag[2]:
                 joined += [flag[0], flag[2]]
-            elif len(joined) > 1 and joined[-2] in lists and re.fullmatch(r"[\d.]+", argument):
+            elif len(joined) > 1 and joined[-2] in lists and _NUMBER.fullmatch(argument):
                 joined[-1] += f" {argument}"
             else:
                 joined.append(argument)

@@ -65,11 +65,12 @@ def mix_command(
     as_json: bool,
     **reading: Any,
 ) -> None:
-    """Mix MODELS, and save a mixture that every command takes with -m."""
+    """Mix MODELS, and save a mixture that the commands which predict or score take with -m."""
     from knflow.query.scorers.cache import STANDARD_CACHES
 
     output = output or ("merged.arpa" if merge else "mixture.json")
-    if output.endswith(".json") == merge:
+    names_a_mixture = output.endswith(".json")
+    if (merge and names_a_mixture) or not (merge or names_a_mixture):
         raise OptionError(
             f"{output}: a mixture's name ends with .json; a merged model's with .arpa, "
             ".knm or .sqlite."

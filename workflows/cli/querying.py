@@ -1,5 +1,6 @@
 """Commands that ask a model, or convert it."""
 
+import math
 import sys
 from collections import deque
 from collections.abc import Iterator, Mapping
@@ -90,7 +91,7 @@ def predict_command(
         sys.stdout.flush()
 
 
-def _print_explanation(tokens: list[Any]) -> None:
+def _print_explanation(tokens: list[Any], total: float) -> None:
     def shown(value: float | None) -> str:
         return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -106,7 +107,7 @@ def _print_explanation(tokens: list[Any]) -> None:
             [["", "from", "count", "of", "discount", "back-off", "share", "context"], *rows],
             range(2, 7),
         )
-    print(f"total\t{sum(token.log10_probability for token in tokens):.6f}\n")
+    print(f"total\t{total:.6f}\n")
 
 
 @command("score", "echo 今天天气很好 | knflow score")
@@ -139,6 +140,7 @@ def score_command(
     """
     from knflow.query.model import scorer_of
     from knflow.query.texts import line_scores
+    from knflow.text.decoding import SKIPPED
     from knflow.text.reader import joined, line_text
 
     model = knflow.Model(model_path, **splitting)
@@ -154,12 +156,14 @@ def score_command(
 
     if explain:
         for line in lines_of_records():
-            tokens, fields = model.explain(line_text(line[:-1]), bos=bos, eos=eos), waiting.pop()
-            total = sum(token.log10_probability for token in tokens)
+            fields, tokens, total = waiting.pop(), [], math.nan
+            if line[:-1] != SKIPPED:
+                tokens = model.explain(line_text(line[:-1]), bos=bos, eos=eos)
+                total = sum(token.log10_probability for token in tokens)
             if as_json:
                 print_json({**fields, label: total, "tokens": [asdict(token) for token in tokens]})
             else:
-                _print_explanation(tokens)
+                _print_explanation(tokens, total)
         return
     chunks = joined(lines_of_records(), _CHUNK_BYTES) if as_json else reader.chunks(_CHUNK_BYTES)
     for scores in line_scores(scorer_of(model), reading_progress(chunks, reader), bos, eos):

@@ -36,8 +36,8 @@ def _write(build: Build, test: Reader | None, seed: int, files: dict[str, Path])
     """Deal the corpus's lines into `files`, in one pass.
 
     Without a `test` reader, each line is held out with the probability TEST_SHARE, or less if that
-    would give more than about _MAX_TEST_BYTES. One draw per line decides all the samples, so each
-    sample contains the smaller ones.
+    would give more than about _MAX_TEST_BYTES of the files as they are stored. One draw per line
+    decides all the samples, so each sample contains the smaller ones.
     """
     reader = Reader(build.sources, build.options.only(ReadOptions))
     random = np.random.default_rng(seed)

@@ -33,7 +33,7 @@ WEIGHTS = Features(
     whole_word=0.08,
     log10_length=-1.89,
 )
-THRESHOLD = 0.27  # In held-out news, it changes at most 2% of the lines of any period.
+THRESHOLD = 0.27  # It changes at most 2% of the lines in each eighth of the held-out news.
 
 
 @dataclass(frozen=True)

@@ -109,9 +109,10 @@ def _trials(
 
 
 def propose(model: Model, text: str) -> Iterator[Proposal]:
-    """Yield each change of a character or a word that raises P(text) P(typed | text), or nearly.
+    """Yield changes of a character or a word that raise P(text) P(typed | text), or nearly.
 
-    The proposals may overlap. The errors are those of `readings_of`.
+    Only a few likely replacements are tried for each character. The proposals may overlap.
+    The errors are those of `readings_of`.
     """
     scorer, channel = scorer_of(model), channel_of(model)
     seen = {character: model.tokenize(character) for character in set(text)}

@@ -19,7 +19,8 @@ LONGEST_WORD = 8
 NO_SYLLABLE = -1
 RARE_WORD = -8.5  # The log10 frequency of a character or word that no list has.
 JIEBA_SHARE = 0.2  # Of the frequencies. Its dictionary is older, and mostly from newspapers.
-# The least share of a character's second reading, and of any later one.
+# What is added to the share of a character's second reading, and of any later one. The shares are
+# then doubled and capped at 1, so that a reading which has half of the uses costs nothing.
 SECOND_READING, LATER_READING = 3e-3, 3e-4
 # Readings that are common when the character is a word by itself, though few phrases have them.
 _READ_ALONE = {

@@ -84,9 +84,10 @@ def _searched(
     """Return the columns of a search, reusing those of the model's latest search where it can."""
     search = Search(scorer, word_scorer_of(scorer), _first_contexts(scorer, context), n)
     latest = _latest.setdefault(scorer, {})
-    key, earlier = latest.get(n > 1, (None, {}))
+    wants_several = n > 1  # Callers alternate between the two kinds, so one of each is kept.
+    key, earlier = latest.get(wants_several, (None, {}))
     search.run(lattice.edges, earlier if key == search.key else {})
-    latest[n > 1] = search.key, search.columns
+    latest[wants_several] = search.key, search.columns
     return search.columns
 
 
@@ -116,6 +117,7 @@ def decode_pinyin(
     Syllables may be cut to their initials, and the last may be half typed. What is not pinyin, such
     as CCTV or 2026, stays as it is. `context` is the text before the pinyin. `fuzzy` is True to let
     all the usual pairs of sounds stand for each other, or names some of them, as in "z/zh,in/ing".
+    Empty input gives one empty sentence. If no sentence fits, the input comes back, scored -99.
 
     Raises OptionError for an `n` below 1 or an unknown pair. Raises ModelError unless the model is
     of Chinese characters or words, with no cache or recurrent part. It needs the `chinese` extra.

@@ -35,7 +35,10 @@ _COUNT = re.compile(rb"\s*ngram\s+(\d{1,3})\s*=\s*(\d{1,18})\s*", re.IGNORECASE)
 
 
 class Leniency(NamedTuple):
-    """These settings say how to treat two common faults of ARPA files. The defaults are KenLM's."""
+    """These settings say how to treat two common faults of ARPA files.
+
+    The defaults are KenLM's, except that a log10 probability up to _ROUNDING is always taken as 0.
+    """
 
     missing_unknown: float = -100.0  # The log10 probability of <unk>, if it is not listed.
     allows_positive: bool = False  # Whether a log10 probability above 0 is taken as 0.

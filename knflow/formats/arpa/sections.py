@@ -9,7 +9,7 @@ from numpy import uint64
 
 from knflow.formats.parsing import parse_number
 from knflow.runtime.arrays import Bytes, Floats, Ids, Integers, Mask, as_bytes
-from knflow.runtime.intrinsics import copy, equal_among_8_bits, lowest_bit
+from knflow.runtime.intrinsics import copy, lowest_bit, match_mask_8
 from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import word_at
 from knflow.text.words import bytes_below
@@ -38,7 +38,7 @@ def find_backslash(data: Bytes, at: int) -> tuple[int, int]:
         return at, lines
     while at < len(data):
         is_whole = at + 64 <= len(data)
-        feeds = equal_among_8_bits(data.ctypes.data + at, 10) if is_whole else int(data[at] == 10)
+        feeds = match_mask_8(data.ctypes.data + at, 10) if is_whole else int(data[at] == 10)
         while feeds:
             start, lines, feeds = at + lowest_bit(feeds) + 1, lines + 1, feeds & feeds - 1
             if _starts_with_backslash(data, start):

@@ -30,6 +30,11 @@ WORD_SLOT, UNIGRAM_RECORD = 12, 16  # Bytes in a probing vocabulary, and in a tr
 _MOST_NGRAMS = 1 << 48
 
 
+def _search_version(kind: int) -> int:
+    """Return the version that KenLM gives the structure of this type of file."""
+    return 1 if kind >= TRIE else 0
+
+
 class Table(NamedTuple):
     """A table locates one order of a probing file. `slot_size` is in bytes."""
 
@@ -106,7 +111,13 @@ class Layout:
     @property
     def header(self) -> bytes:
         """These are the file's first bytes: the signature, the settings and the counts."""
-        fields = (self.order, self.multiplier, self.kind, self.has_words, self.is_trie)
+        fields = (
+            self.order,
+            self.multiplier,
+            self.kind,
+            self.has_words,
+            _search_version(self.kind),
+        )
         return _SIGNATURE + _FIELDS.pack(*fields) + struct.pack(f"<{self.order}Q4x", *self.counts)
 
     def slots(self, n: int) -> int:
@@ -217,7 +228,7 @@ def read_layout(path: Path, data: memoryview) -> Layout:
     counts = struct.unpack(
         f"<{order}Q", _read(path, data, len(_SIGNATURE) + len(fields), 8 * order)
     )
-    is_possible = kind <= TRIE + 3 and version == (kind >= TRIE) and 1 <= multiplier < 1e6
+    is_possible = kind <= TRIE + 3 and version == _search_version(kind) and 1 <= multiplier < 1e6
     if not (is_possible and 0 < counts[0] < 1 << 30 and max(counts) < _MOST_NGRAMS):
         raise damaged(path, "its header has impossible values")
     layout = Layout(counts, kind, multiplier, has_words)

@@ -52,7 +52,8 @@ class KenlmFile:
         start, count = len(layout.header), layout.counts[0]
         [stated] = self._column(start, 1, 8, "<u8").tolist()
         ids = stated + 1 if layout.is_trie else stated >> 32
-        if not 0 < ids <= count + (not layout.is_trie):
+        most = count if layout.is_trie else count + 1  # A probing file's count may lack <unk>.
+        if not 0 < ids <= most:
             raise damaged(path, "its vocabulary has the wrong size")
         entries = stated if layout.is_trie else layout.slots(1)
         address = self._bytes.ctypes.data
@@ -84,7 +85,7 @@ class KenlmFile:
                 *(address + block.offset, layout.counts[n - 1], block.record_bits),
                 *(block.word_bits, block.value_bits, block.next_bits),
                 *(address + block.array_offset, block.array_size),
-                *(block.bins_offset and address + block.bins_offset, layout.probability_bits),
+                *(address + block.bins_offset if block.bins_offset else 0, layout.probability_bits),
             )
         return rows
 

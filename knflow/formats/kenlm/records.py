@@ -6,6 +6,8 @@ index that comes out of the file is clamped before it is used, so a damaged file
 it.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy import uint64
 
@@ -22,7 +24,7 @@ _LOW = (1 << 32) - 1
 
 
 @inlined
-def as_float(bits: Int) -> Int:
+def as_float(bits: Int) -> Any:
     """Return the float32 that has these bits."""
     return np.uint32(bits).view(np.float32)
 

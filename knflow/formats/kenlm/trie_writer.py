@@ -71,9 +71,8 @@ class _BlockWriter:
         if not self._layout.is_quantized:
             unsigned = (log10s.view(np.int32), 31)  # The sign is left out.
             return [unsigned] if self._is_top else [unsigned, (backoffs.view(np.int32), 32)]
-        codes = np.where(
-            backoffs == 0, ~np.signbit(backoffs), nearest_bins(self._weights, backoffs) + 2
-        )
+        zero_codes = np.where(np.signbit(backoffs), 0, 1)  # The first two bins are -0.0 and +0.0.
+        codes = np.where(backoffs == 0, zero_codes, nearest_bins(self._weights, backoffs) + 2)
         probabilities = (nearest_bins(self._bins, log10s), self._layout.probability_bits)
         weights = (codes, self._layout.backoff_bits)
         return [probabilities] if self._is_top else [weights, probabilities]

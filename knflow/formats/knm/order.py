@@ -25,7 +25,9 @@ from knflow.runtime.kernels import kernel
 from knflow.runtime.spool import Spool
 
 _HEAD, _SUCCESSOR = 2, 4  # The words of a record beside its tokens, and per successor.
-CONTINUATION_BITS = 26  # A continuation count is less than the size of the vocabulary.
+# A continuation count is less than the size of the vocabulary. It shares a signed 64-bit integer
+# with the raw count, which must therefore be less than 2^37.
+CONTINUATION_BITS = 26
 _AHEAD = 12
 
 

@@ -22,6 +22,7 @@ from knflow.runtime.kernels import inlined, kernel
 
 _LEAF, _INTERIOR = 0x0A, 0x02
 _POINTER = 4  # The bytes of a page number.
+_LEAF_HEADER = 8  # In bytes. An interior page's header has a page number after those.
 _MOST_LOCAL = (PAGE_SIZE - 12) * 64 // 255 - 23  # A longer record goes on in overflow pages,
 _LEAST_LOCAL = (PAGE_SIZE - 12) * 32 // 255 - 23  # and keeps at least so much in its cell.
 _PAGE_COUNT_AT = 28  # In the file's header.
@@ -62,10 +63,12 @@ def _fill_pages(
     for index in range(len(stops)):
         page, stop = pages[index], stops[index]
         size = offsets[stop] - offsets[first]
-        page[0] = _LEAF if header == 8 else _INTERIOR
+        page[0] = _LEAF if header == _LEAF_HEADER else _INTERIOR
         _put_short(page, 3, stop - first)
         _put_short(page, 5, PAGE_SIZE - size)
-        copy(page.ctypes.data + 8, data.ctypes.data + offsets[stop], header - 8)
+        copy(
+            page.ctypes.data + _LEAF_HEADER, data.ctypes.data + offsets[stop], header - _LEAF_HEADER
+        )
         for cell in range(first, stop):
             _put_short(page, header + 2 * (cell - first), PAGE_SIZE + offsets[cell] - offsets[stop])
         copy(page.ctypes.data + PAGE_SIZE - size, data.ctypes.data + offsets[first], size)
@@ -85,7 +88,9 @@ class _Pages:
     def next_numbers(self, count: int) -> Integers:
         """Return the numbers that the next `count` pages will get."""
         numbers = np.arange(count) + self.count + 1
-        return numbers + ((numbers >= LOCK_PAGE) & (self.count < LOCK_PAGE))
+        if self.count < LOCK_PAGE:
+            numbers[numbers >= LOCK_PAGE] += 1
+        return numbers
 
     def put(self, number: int, pages: Bytes) -> None:
         """Write consecutive pages, of which the first has this number."""
@@ -110,7 +115,7 @@ class _Tier:
     """
 
     def __init__(self, pages: _Pages, is_leaf: bool) -> None:
-        self._pages, self._header = pages, 8 if is_leaf else 8 + _POINTER
+        self._pages, self._header = pages, _LEAF_HEADER if is_leaf else _LEAF_HEADER + _POINTER
         self._waiting = Cells.empty()
         self._parent: _Tier | None = None
 
@@ -127,7 +132,7 @@ class _Tier:
             numbers = self._pages.append(self._laid_out(cells, first, some))
             rising, first = cells.take(some), int(some[-1]) + 1
             places = rising.offsets[:-1, None] + np.arange(_POINTER)
-            if self._header == 8:
+            if self._header == _LEAF_HEADER:
                 data = np.insert(rising.data, places[:, 0].repeat(_POINTER), _pointers(numbers))
                 rising = Cells(data, offsets_of(rising.sizes + _POINTER))
             else:

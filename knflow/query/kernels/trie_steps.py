@@ -15,10 +15,10 @@ from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import BLOCK
 from knflow.runtime.arrays import Int, Integers
 from knflow.runtime.intrinsics import (
-    equal_among_16_bits,
-    equal_among_32_bits,
     load,
     lowest_bit,
+    match_mask_16,
+    match_mask_32,
     prefetch,
 )
 from knflow.runtime.kernels import inlined
@@ -133,9 +133,9 @@ def compare(tokens: Place, start: int, size: int, token: int) -> int:
     # A run that lies in one cache line is compared from the line's start, so as to touch no other.
     before = start & lanes - 1 if (start & lanes - 1) + size <= lanes else 0
     if tokens[WIDTH] == 16:
-        found = equal_among_16_bits(tokens[ADDRESS] + 2 * (start - before), token)
+        found = match_mask_16(tokens[ADDRESS] + 2 * (start - before), token)
     elif tokens[WIDTH] == 32:
-        found = equal_among_32_bits(tokens[ADDRESS] + 4 * (start - before), token)
+        found = match_mask_32(tokens[ADDRESS] + 4 * (start - before), token)
     else:
         found = np.int64(size > 0 and read(tokens, start) == token)
     found = found >> before & (1 << size) - 1
@@ -191,7 +191,7 @@ def find_hashed(trie: Integers, level: int, node: int, start: int, stop: int, to
     bucket = home_bucket(node, token, buckets)
     for _ in range(buckets):
         address = trie[level, HASHED, ADDRESS] + 8 * SLOTS * (first + bucket)
-        found = equal_among_32_bits(address, token) & 0x5555  # The other lanes hold nodes.
+        found = match_mask_32(address, token) & 0x5555  # The other lanes hold nodes.
         while found:
             child = load(address + 4 * lowest_bit(found)) >> 32
             if start <= child < stop:

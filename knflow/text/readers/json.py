@@ -104,10 +104,12 @@ def _elements(cursor: _Cursor) -> Iterator[Any]:
             yield cursor.value()
             continue
         cursor.take("[")
-        more = cursor.peek() != "]" or not cursor.take("]")
-        while more:
+        if cursor.peek() == "]":
+            cursor.take("]")
+            continue
+        yield cursor.value()
+        while cursor.take(",]") == ",":
             yield cursor.value()
-            more = cursor.take(",]") == ","
 
 
 def records(file: CorpusFile) -> Iterator[TextRecord]:

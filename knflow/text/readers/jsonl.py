@@ -16,7 +16,7 @@ _ARTICLE = re.compile(rb'\{"id": ?"\d+", ?(?:"revid": ?"\d*", ?"url"|"url": ?"[^
 def detect(file: CorpusFile) -> bool:
     """Return whether the file starts with an object or is named as JSON Lines, and is not JSON."""
     if re.match(rb'\s*\{[ \t]*"[^"\n]*"\s*:', file.head):
-        # An object that only starts on its first line is left to the reader of JSON.
+        # In a .json file, an object that only starts on the first line is left to that reader.
         return file.suffix != "json" or len(file.sample) < 2 or file.share_of(r"\{.*\}\s*$") > 0
     is_one_value = JSON_ARRAY.match(file.head) or re.match(rb"\s*\{\s*\n", file.head)
     return file.suffix in ("jsonl", "ndjson") and not is_one_value

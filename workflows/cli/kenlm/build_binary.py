@@ -41,7 +41,7 @@ def _print_sizes(counts: list[int], options: Any) -> None:
         ),
     ]
     sizes = [layout.words_offset - len(layout.header) for layout, _ in rows]
-    power = sum(min(sizes) >= 10 << 10 * k for k in (1, 2, 3))
+    power = max((k for k in (1, 2, 3) if min(sizes) >= 10 * 1024**k), default=0)
     width = max(2, math.ceil(math.log10(max(sizes) >> 10 * power)))
     print(f"Memory estimate for binary LM:\ntype    {' kMG'[power] + 'B':>{width}}")
     for size, (layout, note) in zip(sizes, rows, strict=True):

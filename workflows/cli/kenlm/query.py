@@ -36,7 +36,8 @@ def _kenlms_ids(path: Path, scorer: Any) -> Callable[[Any], Any]:
         return scorer.stored_words.file_ids
     ids = np.arange(len(scorer.vocabulary))
     if kind == "arpa" and path.is_file():
-        listed = np.append(0, (listed := read_words(path).ids)[listed > 0])
+        in_file_order = read_words(path).ids
+        listed = np.append(0, in_file_order[in_file_order > 0])  # <unk> always comes first.
         ids[:] = 0
         ids[listed[::-1]] = np.arange(len(listed))[::-1]
     return ids.take
