@@ -70,7 +70,7 @@ def mix_command(
 
     output = output or ("merged.arpa" if merge else "mixture.json")
     names_a_mixture = output.endswith(".json")
-    if (merge and names_a_mixture) or not (merge or names_a_mixture):
+    if names_a_mixture == merge:  # Only what is not merged is a mixture.
         raise OptionError(
             f"{output}: a mixture's name ends with .json; a merged model's with .arpa, "
             ".knm or .sqlite."
