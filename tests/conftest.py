@@ -90,3 +90,15 @@ def port(monkeypatch):
     settings = write("test.cfg", f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={found}\n")
     monkeypatch.setenv("LUIGI_CONFIG_PATH", str(settings.resolve()))
     return found
+
+
+@pytest.fixture
+def luigi_settings():
+    """A function that adds sections to Luigi's settings in this process, until the test ends."""
+    import luigi
+
+    settings = luigi.configuration.get_config()
+    before = set(settings.sections())
+    yield settings.read_dict
+    for name in set(settings.sections()) - before:
+        settings.remove_section(name)
