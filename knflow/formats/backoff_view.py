@@ -15,7 +15,7 @@ from knflow.formats.info import ModelInfo
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
-from knflow.runtime.arrays import Ids, Integers, Log10s, Mask
+from knflow.runtime.arrays import Ids, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.specials import BEGIN, END, UNK
 from knflow.text.vocabulary import Vocabulary
@@ -61,46 +61,52 @@ def finite(log10s: Log10s) -> Log10s:
     return np.where(log10s == -np.inf, IMPOSSIBLE, log10s)
 
 
-def first_tokens(counts: Integers) -> Entries:
+def first_tokens(info: ModelInfo, unigrams: Level) -> Entries:
     """Return the bigrams `<s> w` that are added to a model without sentence boundaries.
 
     Such a model gives a text's first token its relative frequency, which ARPA can express only as a
-    probability after <s>. `counts` has the count of each id. A count of 0 gives no bigram.
+    probability after <s>. A token that was never seen gets no bigram.
     """
-    seen = np.flatnonzero(counts).astype(np.int32)
+    counts = unigrams.counts if info.text.boundaries == "none" else None
+    counts = np.zeros(0, np.int64) if counts is None else counts
+    seen = np.flatnonzero(counts)
     log10s = stored_log10(counts[seen] / counts.sum())
-    ngrams = np.stack([np.full_like(seen, BEGIN), seen], 1)
+    ngrams = np.stack([np.full(len(seen), BEGIN, np.int32), unigrams.tokens[seen]], 1)
     return Entries(ngrams, log10s, np.zeros_like(log10s), np.zeros(len(seen), np.bool_))
 
 
+def with_boundaries(entries: Entries, info: ModelInfo) -> Entries:
+    """Fill in <s> and </s>, if these are the first unigrams of a model without boundaries."""
+    if info.text.boundaries == "none" and entries.ngrams[:1].tolist() == [[UNK]]:
+        # Ending costs nothing; but to KenLM, another toolkit's missing </s> is an unknown word.
+        log10s = entries.log10_probabilities
+        log10s[BEGIN], log10s[END] = 0, log10s[UNK] if info.smoothing == "imported" else 0
+    return entries
+
+
 class BackoffView:
-    """A view lists a trie's n-grams for the writers of ARPA and of KenLM's files.
+    """Lists a trie's n-grams for the writers of ARPA and of KenLM's files.
 
     `counts` has the number of n-grams of each order, including those of `first_tokens`. KenLM loads
-    nothing below order 2, so with `padded`, a unigram model gets an order 2 even if that is empty.
-    The constructor raises ModelError for a model that is not a back-off model.
+    nothing below order 2, so a unigram model gets an order 2 even if that is empty. Raises
+    ModelError for a model that is not a back-off model.
     """
 
-    def __init__(self, trie: Trie, padded: bool = True) -> None:
+    def __init__(self, trie: Trie) -> None:
         check_expressible(trie.info)
         self.trie, self.info, self.vocabulary = trie, trie.info, trie.vocabulary
+        counts = trie.integers(1, Column.COUNTS) if trie.has(1, Column.COUNTS) else None
+        self.unigram_level = Level.of_unigrams(trie.floats(1, Column.LOG10S), counts)
+        self._first_tokens = first_tokens(self.info, self.unigram_level)
         self.counts = list(trie.info.ngrams)
-        if padded or len(self._first_tokens.ngrams):
-            self.counts[1:2] = [sum(self.counts[1:2]) + len(self._first_tokens.ngrams)]
+        self.counts[1:2] = [sum(self.counts[1:2]) + len(self._first_tokens.ngrams)]
 
     @cached_property
     def words(self) -> Vocabulary:
-        """These are the tokens in their original encoding, in which KenLM's users look them up."""
+        """The tokens in their original encoding, in which KenLM's users look them up."""
         if self.info.encoding is None:
             return self.vocabulary
         return Vocabulary(self.vocabulary.data.decode().encode(self.info.encoding))
-
-    @cached_property
-    def _first_tokens(self) -> Entries:
-        counts = np.zeros(1, np.int64)
-        if self.info.text.boundaries == "none" and self.trie.has(1, Column.COUNTS):
-            counts = self.trie.integers(1, Column.COUNTS)
-        return first_tokens(counts)
 
     def _entries(self, n: int, start: int, stop: int) -> Entries:
         trie, log10s = self.trie, finite(self.trie.floats(n, Column.LOG10S, start, stop))
@@ -108,17 +114,22 @@ class BackoffView:
         if n < self.info.order:
             backoffs = finite(trie.floats(n, Column.BACKOFFS, start, stop))
             is_context = np.diff(trie.children(n)[start : stop + 1]) > 0
-        if (n, start) == (1, 0) and self.info.text.boundaries == "none":
-            # Ending costs nothing; but to KenLM, another toolkit's missing </s> is an unknown word.
-            log10s[BEGIN], log10s[END] = 0, log10s[UNK] if self.info.smoothing == "imported" else 0
+        if (n, start) == (1, 0):
             is_context[BEGIN] |= len(self._first_tokens.ngrams) > 0
-        return Entries(trie.ngrams(n, start, stop), log10s, backoffs, is_context)
+        entries = Entries(trie.ngrams(n, start, stop), log10s, backoffs, is_context)
+        return with_boundaries(entries, self.info)
+
+    def each_stored(
+        self, n: int, use: Callable[[Entries], Result], workers: int
+    ) -> Iterator[Result]:
+        """Call `use` on threads with each piece of the trie's order `n`; yield the results."""
+        pieces = self.trie.pieces(_PIECE, [n]) if n <= self.info.order else []
+        return ordered_map(lambda at: use(self._entries(*at)), pieces, workers, 2)
 
     def each(self, n: int, use: Callable[[Entries], Result], workers: int) -> Iterator[Result]:
-        """Call `use` on threads with each piece of order `n`, and yield its results in order."""
-        pieces = self.trie.pieces(_PIECE, [n]) if n <= self.info.order else []
+        """Do as `each_stored` does, but at order 2 begin with the bigrams of `first_tokens`."""
         added = [use(self._first_tokens)] if n == 2 and len(self._first_tokens.ngrams) else []
-        return chain(added, ordered_map(lambda at: use(self._entries(*at)), pieces, workers, 2))
+        return chain(added, self.each_stored(n, use, workers))
 
     @cached_property
     def unigrams(self) -> Entries:

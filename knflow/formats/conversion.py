@@ -9,7 +9,7 @@ from pathlib import Path
 from knflow.errors import ModelError, OptionError
 from knflow.estimate.editing import truncated, with_only
 from knflow.estimate.entropy import prune_by_entropy
-from knflow.formats.arpa.writer import arpa_text
+from knflow.formats.arpa.writer import arpa_of_trie
 from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.kenlm.writer import BinaryOptions, write_binary
 from knflow.formats.kinds import KENLM_SUFFIXES, kind_of, model_file
@@ -151,9 +151,9 @@ def write_ngram_model(
             remove_journals(target)
         elif name.endswith(".gz"):
             with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-                packed.writelines(arpa_text(as_trie(model, *room), budget.workers))
+                packed.writelines(arpa_of_trie(as_trie(model, *room), budget.workers))
         else:
-            file.writelines(arpa_text(as_trie(model, *room), budget.workers))
+            file.writelines(arpa_of_trie(as_trie(model, *room), budget.workers))
 
 
 def convert(

@@ -8,7 +8,11 @@ context one order up, so it is sent to the partition that holds that context as 
 from collections.abc import Iterator
 from functools import cached_property
 
-from knflow.formats.arpa.parts import backoff_rows, part_text
+import numpy as np
+
+from knflow.estimate.tables import Rows
+from knflow.formats.arpa.from_partitions import backoff_rows, entries_of
+from knflow.formats.arpa.writer import ArpaWriter
 from knflow.formats.info import ModelInfo
 from tasks.jobs.base import BlockJob
 from tasks.store.manifest import Entry
@@ -37,8 +41,11 @@ class ArpaJob(BlockJob):
 
     @cached_property
     def info(self) -> ModelInfo:
-        """These are the facts of the model that is being printed."""
         return ModelInfo.from_json(self.settings["info"])
+
+    @cached_property
+    def writer(self) -> ArpaWriter:
+        return ArpaWriter(self.info, self.unigrams.vocabulary, self.side(Role.LEVEL))
 
     def reads(self, block: Entry) -> bool:
         return block.role == Role.LEVEL
@@ -57,15 +64,19 @@ class ArpaJob(BlockJob):
         """Pass a block of probabilities on, and send its back-off weights one order down."""
         yield arpa_key(record.n, key), record
         if (n := record.n - 1) > 0:
-            for partition, rows in backoff_rows(record.table(), self.plan):
-                yield arpa_key(n, partition), Record.of(Role.BACKOFFS, n, rows)
+            rows, partitions = backoff_rows(record.table(), self.plan)
+            order = np.argsort(partitions, kind="stable")
+            found, starts = np.unique(partitions[order], return_index=True)
+            for home, some in zip(found.tolist(), np.split(rows[order], starts[1:]), strict=False):
+                yield arpa_key(n, home), Record.of(Role.BACKOFFS, n, Rows(some))
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         """Yield the ARPA text of one partition of one order."""
         found = list(records)
         [level] = [record for record in found if record.role == Role.LEVEL]
-        backoffs = [record.table() for record in found if record.role == Role.BACKOFFS]
-        text = part_text(level.table(), backoffs, self.unigrams.vocabulary, self.info)
+        sent = (record.table().rows for record in found if record.role == Role.BACKOFFS)
+        pieces = entries_of(level.table(), sent, self.info, len(self.unigrams))
+        text = b"".join(map(self.writer.lines, pieces))
         yield key, Record.of_bytes(Role.TEXT, level.n, level.rows, text)
 
 

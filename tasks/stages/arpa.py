@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from knflow.errors import OptionError
-from knflow.formats.arpa.parts import headings
+from knflow.formats.arpa.writer import ArpaWriter
 from knflow.formats.backoff_view import check_expressible
 from knflow.formats.info import ModelInfo
 from tasks.jobs.arpa import arpa_key, arpa_part_name
@@ -36,7 +36,8 @@ class ArpaStage(PartitionedStage):
         return holders_of_model(self)
 
     def side_tables(self) -> list[Record | None]:
-        return [*super().side_tables(), unigrams_record(self)]
+        unigram_level = self.inputs()[0].target.summary(Role.LEVEL, 1)
+        return [*super().side_tables(), unigrams_record(self), unigram_level]
 
     def _info(self, scratch: Path) -> ModelInfo:
         """Return the model's facts, with the numbers of n-grams that the manifests record."""
@@ -53,13 +54,12 @@ class ArpaStage(PartitionedStage):
     def make(self, work: Work) -> None:
         """Run the job, and put the headings beside its parts, on HDFS if they are there."""
         super().make(work)
-        unigrams = self.inputs()[0].target.summary(Role.LEVEL, 1)
-        assert unigrams
-        vocabulary = Counted(self).unigrams.vocabulary
-        for n, (text, rows) in headings(
-            self._info(work.scratch), unigrams.table(), vocabulary
-        ).items():
-            record = Record.of_bytes(Role.TEXT, n, rows, text)
+        *_, unigrams, level = (record.table() for record in self.side_tables() if record)
+        writer = ArpaWriter(self._info(work.scratch), unigrams.vocabulary, level)
+        for n in range(1, len(writer.counts) + 2):
+            text = writer.heading(n)
+            added = text.count(b"\n") - 2 if n == 2 else 0  # Those of a model without boundaries.
+            record = Record.of_bytes(Role.TEXT, n, added, text)
             work.parts.write(arpa_key(n), [record], arpa_part_name(arpa_key(n)))
         if remote := work.manifest.remote:
             for name in work.manifest.files:

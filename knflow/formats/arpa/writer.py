@@ -1,76 +1,94 @@
-"""Write a model as ARPA text, in the form that lmplz gives it."""
+"""Write a model as ARPA text, in the form that lmplz gives it.
+
+The n-grams come as pieces of `Entries`: from a trie, from a build's partitions, or from the
+reducers of a MapReduce job, which each print their own piece.
+"""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-from knflow.formats.backoff_view import BackoffView, Entries
+from knflow.estimate.tables import Level
+from knflow.formats.backoff_view import BackoffView, Entries, check_expressible, first_tokens
 from knflow.formats.foreign_words import infer_unit
 from knflow.formats.info import ModelInfo
 from knflow.formats.knm.trie import Trie
 from knflow.formats.printing import DECIMAL, TOKEN, fixed_point, render
 from knflow.options import TextOptions
-from knflow.runtime.arrays import Array, Ids, Log10s
+from knflow.runtime.arrays import Array
 from knflow.text.vocabulary import Vocabulary
 
 COMMENT = b"# knflow: "
-END_LINE = b"\n\\end\\\n"
+Text = bytes | memoryview
 
 
-def header(counts: list[int]) -> bytes:
-    """Return the start of an ARPA file, which states the number of n-grams of each order."""
-    return b"\\data\\\n" + b"".join(b"ngram %d=%d\n" % pair for pair in enumerate(counts, 1))
+class ArpaWriter:
+    """Prints the headings and the lines of one model's ARPA file.
 
-
-def heading(n: int) -> bytes:
-    """Return the line that opens the section of order `n`, with a blank line before it."""
-    return b"\n\\%d-grams:\n" % n
-
-
-def arpa_lines(
-    words: Vocabulary, log10s: Log10s, tokens: list[Ids], backoffs: Log10s | None
-) -> memoryview:
-    """Return the lines of some n-grams of one order. `tokens` has n columns, the oldest first.
-
-    If `backoffs` is None, as at the top order, the lines have no third field.
+    `vocabulary` spells the ids, and may have tokens that `unigrams` lacks because they were pruned.
+    KenLM loads nothing below order 2, so a unigram model gets an empty order 2. With `like_lmplz`
+    it does not, and the file has no comment. Raises ModelError if ARPA cannot express the model.
     """
-    template = DECIMAL + b"\t" + b" ".join([TOKEN] * len(tokens))
-    columns: list[Array] = [fixed_point(log10s), *tokens]
-    if backoffs is not None:
-        template += b"\t" + DECIMAL
-        columns.append(fixed_point(backoffs))
-    return render(template + b"\n", columns, words).text.data
+
+    def __init__(
+        self, info: ModelInfo, vocabulary: Vocabulary, unigrams: Level, like_lmplz: bool = False
+    ) -> None:
+        check_expressible(info)
+        self._info, self._vocabulary, self._unigrams = info, vocabulary, unigrams
+        self._like_lmplz = like_lmplz
+        self._first_tokens = first_tokens(info, unigrams)
+        self.counts = list(info.ngrams)  # Of the file, per order.
+        if (added := len(self._first_tokens.ngrams)) or not like_lmplz:
+            self.counts[1:2] = [sum(self.counts[1:2]) + added]
+        self._words = vocabulary
+        if info.encoding or info.unknown_word != "<unk>":  # As another toolkit's file had them.
+            known = vocabulary.data[len("<unk>") :]
+            known = known.decode().encode(info.encoding) if info.encoding else known
+            self._words = Vocabulary(info.unknown_word.encode() + known)
+
+    def _comment(self) -> bytes:
+        """Return the line that keeps the text options, if the tokens would suggest others.
+
+        Some readers insist that the file starts with its header, so it is left out if it can be.
+        """
+        info, unit = self._info, infer_unit(self._vocabulary.take(self._unigrams.tokens))
+        if info.text in map(TextOptions, {unit, "kenlm"} if unit == "word" else {unit}):
+            return b""
+        facts = replace(
+            info, counted=False, options={}, input={}, stage_seconds={}, log10_uniform=None
+        )
+        return COMMENT + json.dumps(facts.as_json()).encode() + b"\n"
+
+    def heading(self, n: int) -> bytes:
+        """Return all that precedes the model's own n-grams of order `n`; past the last, the end."""
+        if n > len(self.counts):
+            return b"\n\\end\\\n"
+        text = b"\n\\%d-grams:\n" % n
+        if n == 1:
+            counts = b"".join(b"ngram %d=%d\n" % pair for pair in enumerate(self.counts, 1))
+            return (b"" if self._like_lmplz else self._comment()) + b"\\data\\\n" + counts + text
+        return text + bytes(self.lines(self._first_tokens)) if n == 2 else text
+
+    def lines(self, entries: Entries) -> memoryview:
+        """Return the lines of some n-grams. Those of the top order have no back-off weight."""
+        n = entries.ngrams.shape[1]
+        template = DECIMAL + b"\t" + b" ".join([TOKEN] * n)
+        columns: list[Array] = [fixed_point(entries.log10_probabilities), *entries.ngrams.T]
+        if n < len(self.counts):
+            template += b"\t" + DECIMAL
+            columns.append(fixed_point(entries.log10_backoffs))
+        return render(template + b"\n", columns, self._words).text.data
+
+    def text(self, lines_of_order: Callable[[int], Iterable[Text]]) -> Iterator[Text]:
+        """Yield the whole file, given a function that yields the `lines` of each order."""
+        for n in range(1, len(self.counts) + 2):
+            yield self.heading(n)
+            if n <= self._info.order:
+                yield from lines_of_order(n)
 
 
-def comment(info: ModelInfo, vocabulary: Vocabulary) -> bytes:
-    """Return the line that keeps a model's text options, if its tokens would suggest others.
-
-    Some readers insist that the file starts with its header, so there is none where none is needed.
-    """
-    inferred = infer_unit(vocabulary)
-    if info.text in map(TextOptions, {inferred, "kenlm"} if inferred == "word" else {inferred}):
-        return b""
-    facts = replace(info, counted=False, options={}, input={}, stage_seconds={}, log10_uniform=None)
-    return COMMENT + json.dumps(facts.as_json()).encode() + b"\n"
-
-
-def arpa_text(trie: Trie, workers: int, like_lmplz: bool = False) -> Iterator[bytes | memoryview]:
-    """Yield a model's ARPA file piece by piece. Raises ModelError if ARPA cannot express it.
-
-    With `like_lmplz`, the file has no comment, and a unigram model gets no empty order 2.
-    """
-    vocabulary = (view := BackoffView(trie, padded=not like_lmplz)).words
-    if not like_lmplz:
-        yield comment(trie.info, trie.vocabulary)
-    if trie.info.unknown_word != "<unk>":
-        vocabulary = Vocabulary(trie.info.unknown_word.encode() + vocabulary.data[len("<unk>") :])
-
-    def lines(entries: Entries) -> memoryview:
-        backoffs = entries.log10_backoffs if entries.ngrams.shape[1] < len(view.counts) else None
-        return arpa_lines(vocabulary, entries.log10_probabilities, list(entries.ngrams.T), backoffs)
-
-    yield header(view.counts)
-    for n in range(1, len(view.counts) + 1):
-        yield heading(n)
-        yield from view.each(n, lines, workers)
-    yield END_LINE
+def arpa_of_trie(trie: Trie, workers: int, like_lmplz: bool = False) -> Iterator[Text]:
+    """Yield the ARPA file of a trie, piece by piece, with the n-grams sorted by oldest token."""
+    view = BackoffView(trie)
+    writer = ArpaWriter(trie.info, trie.vocabulary, view.unigram_level, like_lmplz)
+    return writer.text(lambda n: view.each_stored(n, writer.lines, workers))

@@ -20,7 +20,7 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
     changes, so the result does not sum to one; that of `convert --prune-vocab` does.
     """
     from knflow.estimate.editing import with_only
-    from knflow.formats.arpa.writer import arpa_text
+    from knflow.formats.arpa.writer import arpa_of_trie
     from knflow.formats.conversion import as_parts, as_trie, read_ngram_model
     from knflow.formats.parts import ModelParts
     from knflow.runtime.arrays import as_bytes
@@ -48,4 +48,4 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
     levels = with_only(parts.levels, kept, *room, renormalise=False)
     trie = as_trie(ModelParts.of(parts.info, vocabulary, levels), *room)
     with replacing(Path(output)) as path, path.open("wb") as file:
-        file.writelines(arpa_text(trie, room[0].workers, like_lmplz=True))
+        file.writelines(arpa_of_trie(trie, room[0].workers, like_lmplz=True))
