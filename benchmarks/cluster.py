@@ -80,11 +80,11 @@ def clients_share(node: SingleNode, text: Path) -> None:
         stage = TrigramPKN(corpus=address, runner="hadoop", output_dir=f"output-{path.stem}")
         root = stage.stage("UnigramCounts") if path is sample else stage
         before = _client_usage(node)
-        seconds = timed(partial(run_stages, [root], local=True, quiet=True))
+        seconds = timed(partial(run_stages, [root], local_scheduler=True, quiet=True))
         cpu, read, written = (b - a for a, b in zip(before, _client_usage(node), strict=True))
         if path is sample:
             continue
-        made = {each.name: each.target.manifest for each in graph_of([stage])}
+        made = {each.name: each.stored.manifest for each in graph_of([stage])}
         print(
             f"{format_bytes(path.stat().st_size)}, {made['UnigramCounts'].records:,} distinct "
             f"tokens: {seconds:.0f} s in all. The client: {cpu:.1f} s of processor, read "

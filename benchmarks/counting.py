@@ -68,15 +68,15 @@ def blocks(node: SingleNode, text: Path) -> Counter[str]:
     """
     shutil.rmtree("output", ignore_errors=True)
     stage = TrigramCounts(corpus=text, runner="hadoop", partitions=_REDUCERS)
-    before = timed(partial(run_stages, stage.requires(), local=True, quiet=True))
+    before = timed(partial(run_stages, stage.requires(), local_scheduler=True, quiet=True))
     with watching(node) as samples:
-        run_stages([stage], local=True, quiet=True)
-    made = stage.target.manifest
+        run_stages([stage], local_scheduler=True, quiet=True)
+    made = stage.stored.manifest
     report("blocks", made.seconds, made.facts["counters"], max(samples))
     print(f"  before it, PrepareCorpus and UnigramCounts: {before:.1f} s")
     tokens = ["", "^", "$", *Counted(stage).unigrams.vocabulary.tokens[3:]]
     found = Counter[str]()
-    for _, record in stage.target.records(Path("output")):
+    for _, record in stage.stored.records(Path("output")):
         if record.role == Role.COUNTS:
             table = record.table()
             for (a, b), c, count in zip(

@@ -16,7 +16,7 @@ from benchmarks.measuring import COMPILE, arguments, corpus, lines_of, measure, 
 from knflow.options import TextOptions
 from knflow.text.cleaning import rewrite_chunk
 from knflow.text.tokenizer import tokenize_and_number
-from tasks.stages.paths import SAMPLE
+from tasks.settings.paths import SAMPLE
 
 Clause = tuple[str, list[str]]  # Its text, and its syllables.
 CANDIDATES = 5

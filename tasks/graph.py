@@ -12,6 +12,7 @@ of the predicted token. Unigram tables are not cut: they are kept whole in a sta
 
 from typing import Any
 
+from knflow.options import MAX_ORDER
 from tasks.jobs.arpa import ArpaJob
 from tasks.jobs.end_counts import EndCountsJob
 from tasks.jobs.middle_counts import MiddleCountsJob
@@ -19,18 +20,16 @@ from tasks.jobs.ngram_counts import NgramCountsJob
 from tasks.jobs.probabilities import ProbabilitiesJob
 from tasks.jobs.start_counts import StartCountsJob
 from tasks.jobs.unigram_counts import UnigramCountsJob
-from tasks.stage import Stage
-from tasks.stages import higher_orders
+from tasks.stage import Stage, of_order
 from tasks.stages.arpa import ArpaStage
-from tasks.stages.components import ClassModel, InduceClasses, RecurrentModel
+from tasks.stages.components import ClassModelStage, InductionStage, RecurrentStage
 from tasks.stages.corpus import CorpusStage
 from tasks.stages.counted import count_stages
-from tasks.stages.counts import NgramCounts, PartitionedStage, VocabularyStage
+from tasks.stages.job_stage import JobStage, NgramCounts, VocabularyStage
 from tasks.stages.model_files import DatabaseStage, IndexStage, TrieStage
-from tasks.stages.names import of_order
 from tasks.stages.probabilities import Probabilities
-from tasks.stages.pruning import PruneEntropy
-from tasks.stages.tuning import TuneSmoother
+from tasks.stages.pruning import PruningStage
+from tasks.stages.tuning import TuningStage
 
 
 class PrepareCorpus(CorpusStage):
@@ -86,7 +85,7 @@ class BigramCounts(NgramCounts):
         return self.stages(PrepareCorpus, UnigramCounts)
 
 
-class TrigramStartCounts(PartitionedStage):
+class TrigramStartCounts(JobStage):
     """Reads the trigram counts, and writes c(h •) and N(h •) for each context h of two tokens.
 
     The rows are (context, total, successors seen once, twice and more often), sorted, in the same
@@ -99,7 +98,7 @@ class TrigramStartCounts(PartitionedStage):
         return [self.stage(TrigramCounts)]
 
 
-class BigramStartCounts(PartitionedStage):
+class BigramStartCounts(JobStage):
     """Reads the bigram counts, and writes c(h •) and N(h •) for each context h of one token.
 
     The columns are those of TrigramStartCounts, sorted, in the partitions of the bigram counts.
@@ -111,7 +110,7 @@ class BigramStartCounts(PartitionedStage):
         return [self.stage(BigramCounts)]
 
 
-class EndCounts(PartitionedStage):
+class EndCounts(JobStage):
     """Reads the counts of every order above 1, and writes the continuation counts one order down.
 
     The continuation count N(• g) is how many distinct tokens precede the n-gram g. The rows are
@@ -124,7 +123,7 @@ class EndCounts(PartitionedStage):
         return [self.stage(of_order(n, "Counts")) for n in range(self.options.order, 1, -1)]
 
 
-class MiddleCounts(PartitionedStage):
+class MiddleCounts(JobStage):
     """Reads the continuation counts, and writes their sum N(• h •) for each context h.
 
     The columns are those of TrigramStartCounts, but of continuation counts, sorted, in the same
@@ -224,29 +223,102 @@ class UnigramPKN(Probabilities):
         return [*count_stages(self, 1), *tuning]
 
 
-_KINDS: list[type[Stage]] = [
-    PrepareCorpus,
-    UnigramCounts,
-    BigramCounts,
-    TrigramCounts,
-    *higher_orders.COUNTS,
-    BigramStartCounts,
-    TrigramStartCounts,
-    *higher_orders.START_COUNTS,
-    EndCounts,
-    MiddleCounts,
-    TuneSmoother,
-    UnigramPKN,
-    BigramPKN,
-    TrigramPKN,
-    *higher_orders.PKN,
-    PruneEntropy,
-    ExportSQLite,
-    BuildIndex,
-    CompileModel,
-    ExportARPA,
-    InduceClasses,
-    ClassModel,
-    RecurrentModel,
-]
-STAGES = {kind.__name__: kind for kind in _KINDS}
+class TuneSmoother(TuningStage):
+    """Reads all the counts and the text of --tune, and writes the parameters that fit that text.
+
+    The counts are read from the lowest order up, one partition at a time. The smoother's parameters
+    for each order go into the manifest, and there are no part files.
+    """
+
+    def requires(self) -> list[Stage]:
+        orders = range(1, self.options.order + 1)
+        return list(dict.fromkeys(stage for n in orders for stage in count_stages(self, n)))
+
+
+class PruneEntropy(PruningStage):
+    """Reads the probabilities of all orders, and writes them without the n-grams that matter least.
+
+    It prunes by relative entropy (Stolcke, 1998), with --prune-entropy as the threshold. The
+    columns, the sort order and the partitions stay those of the PKN stages.
+    """
+
+    def requires(self) -> list[Stage]:
+        return [self.stage(of_order(self.options.order, "PKN"))]
+
+
+class InduceClasses(InductionStage):
+    """Reads all the bigram counts into memory, and writes a class for each token to classes.txt.
+
+    The file has a line `class <tab> token` for each token, in order of id. The classes come from
+    the exchange algorithm of Kneser and Ney (1993).
+    """
+
+    def requires(self) -> list[Stage]:
+        return [self.stage(BigramCounts)]
+
+
+class ClassModel(ClassModelStage):
+    """Reads the token blocks in order and the tokens' classes, and writes one file, classes-N.knm.
+
+    It holds an n-gram model of the classes, and each token's share of its class.
+    """
+
+    def requires(self) -> list[Stage]:
+        return self.stages(PrepareCorpus, InduceClasses)
+
+
+class RecurrentModel(RecurrentStage):
+    """Reads all the token blocks into memory, and writes a small LSTM as recurrent.safetensors.
+
+    A stopped run goes on from its last checkpoint.
+    """
+
+    def requires(self) -> list[Stage]:
+        return self.stages(PrepareCorpus, UnigramCounts)
+
+
+class _Counts(NgramCounts):
+    """Reads the counts one order up, or at the top order the token blocks, and writes c(g).
+
+    The rows are (context, token, count), sorted, in the plan's partitions, as in TrigramCounts.
+    """
+
+    job = NgramCountsJob
+
+    def requires(self) -> list[Stage]:
+        if self.n < self.options.order:
+            return [self.stage(of_order(self.n + 1, "Counts"))]
+        return self.stages(PrepareCorpus, UnigramCounts)
+
+
+class _StartCounts(JobStage):
+    """Reads its order's counts, and writes c(h •) and N(h •) for each context h.
+
+    The columns are those of TrigramStartCounts, sorted, in the partitions of the counts.
+    """
+
+    job = StartCountsJob
+
+    def requires(self) -> list[Stage]:
+        return [self.stage(of_order(self.n, "Counts"))]
+
+
+class _PKN(Probabilities):
+    """Reads its order's counts and the probabilities one order down, and writes P(w | h) and γ(h).
+
+    The columns are those of TrigramPKN, sorted, in the partitions of the counts.
+    """
+
+    job = ProbabilitiesJob
+
+    def requires(self) -> list[Stage]:
+        return [*count_stages(self, self.n), self.stage(of_order(self.n - 1, "PKN"))]
+
+
+# The last three are patterns for each order from FourgramCounts to TwentygramPKN. Their subclasses
+# are put in this module, where pickle looks for them.
+for _base in (_Counts, _StartCounts, _PKN):
+    for _n in range(4, MAX_ORDER + 1):
+        _name = of_order(_n, _base.__name__[1:])
+        _members = {"n": _n, "__doc__": _base.__doc__, "__module__": __name__}
+        globals()[_name] = type(_name, (_base,), _members)

@@ -5,17 +5,24 @@ fails when a release changes one of these names.
 """
 
 import os
-import threading
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
 
 import luigi
 import luigi.interface
-import luigi.worker
+from luigi.parameter import ParameterException
+from luigi.rpc import RPCError
+from luigi.scheduler import Scheduler
+from luigi.task_register import Register, TaskClassException
+
+from tasks.settings.corpus import name_from_text
+
+SomeTask = TypeVar("SomeTask", bound=luigi.Task)
 
 
 class FlagParameter(luigi.Parameter[Any]):
-    """This is a Luigi parameter whose flag can take several words, or none.
+    """A Luigi parameter whose flag can take several words, or none.
 
     `flag_settings` holds further arguments for argparse's `add_argument`. Luigi has no public way
     to pass them.
@@ -35,27 +42,39 @@ def use_factory_for_the_command(factory: type) -> None:
     luigi.interface._WorkerSchedulerFactory = factory  # type: ignore[assignment,misc]
 
 
-@dataclass
-class _WorkerRun:
-    heartbeat: threading.Thread
-    process: int = field(default_factory=os.getpid)
-    memory: dict[Any, Any] = field(default_factory=dict)
+def _worker_of(task: luigi.Task) -> tuple[Any, str]:
+    """Return the scheduler and the id of the worker that is running `task`, if any is."""
+    reporter: Any = getattr(task.set_status_message, "__self__", None)
+    return (reporter._scheduler, reporter._worker_id) if reporter else (None, "")
 
 
-_runs: list[_WorkerRun] = []
+def dashboard_of(task: luigi.Task) -> str | None:
+    """Return the address of the central scheduler that has handed out a running task."""
+    return getattr(_worker_of(task)[0], "_url", None)
 
 
-def run_memory() -> dict[Any, Any]:
-    """Return a dictionary that lasts as long as the Luigi worker that is now at work.
+def scheduled_with(task: luigi.Task, kind: type[SomeTask], folder: Path) -> list[SomeTask]:
+    """Return the tasks of this `kind` and output `folder` in the graph of a running task's worker.
 
-    A task is not told which run it belongs to, yet two models in one graph are a mistake and two
-    in successive graphs are not. Each worker has a heartbeat thread for exactly as long as it
-    schedules and runs tasks, so that thread stands for the run. A forked task sees what its
-    worker had remembered. Outside any run, the dictionary is new and empty.
+    A central scheduler also knows those of other runs. There, a task counts only while it, or one
+    that needs it, is waiting for this worker.
     """
-    _runs[:] = [run for run in _runs if run.process != os.getpid() or run.heartbeat.is_alive()]
-    known = [run.heartbeat for run in _runs]
-    for thread in threading.enumerate():
-        if isinstance(thread, luigi.worker.KeepAliveThread) and thread not in known:
-            _runs.append(_WorkerRun(thread))
-    return _runs[-1].memory if _runs else {}
+    (scheduler, worker), found = _worker_of(task), []
+
+    def is_ours(task_id: str, described: dict[str, Any]) -> bool:
+        if isinstance(scheduler, Scheduler) or is_waiting(described):
+            return True
+        return any(map(is_waiting, scheduler.inverse_dep_graph(task_id=task_id).values()))
+
+    def is_waiting(described: dict[str, Any]) -> bool:
+        return worker in described["workers"] and described["status"] != "DONE"
+
+    with suppress(RPCError):
+        listed = scheduler.task_list(search="output_dir=", limit=False) if scheduler else {}
+        for task_id, each in listed.items():
+            place = os.path.realpath(name_from_text(each["params"].get("output_dir", "")))
+            with suppress(TaskClassException, ParameterException):
+                family = Register.get_task_cls(each["name"])
+                if place == str(folder) and issubclass(family, kind) and is_ours(task_id, each):
+                    found.append(family.from_str_params(each["params"]))
+    return [each for each in found if each.task_id in listed]

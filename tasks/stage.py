@@ -4,48 +4,65 @@ A stage has two identities. Luigi knows the *task* by its parameters, which neve
 knflow knows the *result* by `identity`, a hash of the options that change it and of its inputs, the
 corpus files included. That names the stage's folder, and is worked out only when it is needed.
 
-A stage that was not given all of its options does no work itself. It requires its *twin*, the same
-stage with every option settled.
+A stage that was not given all of its options does no work itself. It requires the *specified*
+stage: the same one with every option settled.
 """
 
+import copy
 import json
 import logging
 import traceback
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
 import luigi
 import xxhash
+from luigi.rpc import RPCError
 from luigi.task import flatten
 
-from knflow.errors import KnflowError, OptionError
-from knflow.estimate.probabilities import check_smoothing
+from knflow.errors import InputError, KnflowError, ModelError, OptionError
 from knflow.options import Options
 from knflow.runtime.files import publish
+from knflow.runtime.machine import format_bytes
+from tasks.build import Build
+from tasks.failures import for_the_dashboard, record_failure
+from tasks.luigi_compat import dashboard_of, scheduled_with
+from tasks.parameters import TaskWithOptions, announce_last_build, parameters_of
+from tasks.requests import Request, record_last_build, refuse_rivals
 from tasks.runners.yarn import kill_abandoned_jobs
-from tasks.stages.build import Build, options_of
-from tasks.stages.names import of_order, stage_class
-from tasks.stages.parameters import TaskWithOptions
-from tasks.stages.requests import Requests
-from tasks.stages.twins import refuse_own_settings, twin_of
-from tasks.stages.work import Work, logged, making, record_failure
+from tasks.session import Recall, Session
 from tasks.store.manifest import Fingerprint
-from tasks.store.snapshot import once, snapshot
-from tasks.store.target import StageTarget
+from tasks.store.stored_stage import StoredStage
+from tasks.store.work import Work, logged, making
+from tasks.target import StageTarget
 
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Stage", "Work", "graph_of"]
+__all__ = ["PROGRESS_EVENT", "STAGES", "Stage", "Work", "graph_of", "of_order"]
 log = logging.getLogger("knflow")
 SomeStage = TypeVar("SomeStage", bound="Stage")
+Value = TypeVar("Value")
+
+PROGRESS_EVENT = "event.knflow.progress"  # Its handlers get the stage, a share and a message.
+STAGES: dict[str, type["Stage"]] = {}  # The classes of `tasks.graph` enter themselves here.
+_ORDERS = (
+    "Uni Bi Tri Four Five Six Seven Eight Nine Ten Eleven Twelve Thirteen Fourteen Fifteen Sixteen "
+    "Seventeen Eighteen Nineteen Twenty"
+)
+_RECALL = Recall()  # For stages under a worker that has no session.
+
+
+def of_order(n: int, suffix: str) -> str:
+    """Return the name of an order's stage: of_order(4, "Counts") is "FourgramCounts"."""
+    return f"{_ORDERS.split()[n - 1]}gram{suffix}"
 
 
 class Stage(TaskWithOptions):
-    """A stage is a Luigi task whose result is a checksummed folder, made all or not at all.
+    """A Luigi task whose result is a checksummed folder, made all or not at all.
 
     A subclass says what it `requires`, which `settings` change its result, and how to `make` it. It
     may declare Luigi parameters of its own; the significant ones become part of its identity.
@@ -54,21 +71,23 @@ class Stage(TaskWithOptions):
     format_version: ClassVar[int] = 1
     is_remembered: ClassVar[bool] = True  # Whether a run of it becomes the folder's last build.
     publishes: ClassVar[bool] = False  # Whether it puts a file in the output folder itself.
-    counted: ClassVar[str] = "n-grams"  # What its progress is counted in.
+    counted: ClassVar[str] = "n-grams"  # What its result is counted in.
 
     def __init_subclass__(cls, **settings: Any) -> None:
         super().__init_subclass__(**settings)
         for name, value in vars(cls).items():
-            is_taken = name in vars(Stage) and name != "name"
-            if is_taken and isinstance(value, luigi.Parameter):
+            if name in vars(Stage) and name != "name" and isinstance(value, luigi.Parameter):
                 raise TypeError(f"{cls.__name__}.{name} would hide Stage.{name}. Rename it.")
+        if cls.__module__ == "tasks.graph" and not cls.__name__.startswith("_"):
+            STAGES[cls.__name__] = cls
 
     def __init__(self, *args: Any, **parameters: Any) -> None:
         super().__init__(*args, **parameters)
         knobs = [repr(getattr(self, name)) for name, p in self.get_params() if not p.significant]
-        self._key = (self.task_id, *knobs)  # Unlike the task's id, it tells any two stages apart.
-        if self.is_fully_specified:
-            check_smoothing(options_of(self.given_options))
+        self._key = (type(self), self.task_id, *knobs)  # It tells any two stages apart.
+        self._session: Session | None = None
+        self._recall = _RECALL  # A pickle takes it along to a worker process.
+        self._is_dependency = False
 
     @property
     def name(self) -> str:
@@ -76,32 +95,78 @@ class Stage(TaskWithOptions):
 
     @property
     def is_built_in(self) -> bool:
-        """This is true of a stage whose class is defined in the `tasks` package."""
+        """Whether the stage's class is defined in the `tasks` package."""
         return type(self).__module__.startswith("tasks.")
 
     @property
     def task_module(self) -> str:
-        """This is the module that the dashboard's command to rerun the stage imports."""
+        """The module that the dashboard's command to rerun the stage imports."""
         return "workflows" if self.is_built_in else type(self).__module__
 
     @property
     def file_name(self) -> str | None:
-        """This names the one file that the stage makes, or is None. `output().path` leads to it."""
+        """The name of the one file that the stage makes, or None. `output().path` leads to it."""
         return None
 
-    def specified(self) -> Self:
-        """Return the twin: this stage with every option settled. That may be the stage itself."""
-        return once((self._key, "twin"), lambda: twin_of(self))
+    def requires(self) -> Any:
+        return []
+
+    def settings(self) -> Any:
+        """Return, as JSON values, the options that change this result but none before it."""
+        return None
+
+    @abstractmethod
+    def make(self, work: Work) -> None:
+        """Write the result into `work.folder`."""
+
+    def check(self) -> None:
+        """Raise OptionError if a build with these options has no such stage."""
+
+    def check_destination(self) -> None:
+        """Raise KnflowError if the file cannot be published. It is asked before any stage runs."""
+        if self.publishes and (path := self.build.workspace.folder / str(self.file_name)).is_dir():
+            raise ModelError(f"{path} is a folder, where the model's file should go. Move it away.")
+
+    def published_model(self) -> str | None:
+        """Return the identity of the model that this stage makes the folder's current one."""
+        return None
+
+    def in_session(self, session: Session | None) -> Self:
+        """Return a copy of this stage that belongs to `session`, as do all that it leads to."""
+        if session in (None, self._session):
+            return self
+        stage = copy.copy(self)
+        stage._session = session
+        return stage
+
+    def _for_this_call(self) -> Self:
+        """Return this stage in its session, or if it has none, in a new one."""
+        return self if self._session else self.in_session(Session(self._recall))
+
+    def _once(self, question: Hashable, answer: Callable[[], Value]) -> Value:
+        return self._session.once((self._key, question), answer) if self._session else answer()
 
     @property
     def build(self) -> Build:
-        """This is the Build that the stage shares with all others that have the same options."""
-        given = self.specified().given_options
-        return once((Build, *given.items()), lambda: Build(given))
+        """What the stage shares with all others that have the same options."""
+
+        def find() -> Build:
+            session = self._session or Session(self._recall)
+            spec = session.spec(self.given_options, self.config)
+            return session.once(spec, lambda: Build(spec, session))
+
+        return self._once("build", find)
 
     @property
     def options(self) -> Options:
         return self.build.options
+
+    def specified(self) -> Self:
+        """Return this stage with every option settled, which may be the stage itself."""
+        settled = self._once("parameters", lambda: parameters_of(self.build.spec))
+        if settled.items() <= self.param_kwargs.items():
+            return self
+        return self._once("specified", lambda: self.clone(**settled).in_session(self._session))
 
     @overload
     def stage(self, kind: type[SomeStage], **changes: Any) -> SomeStage: ...
@@ -113,14 +178,18 @@ class Stage(TaskWithOptions):
         It has this stage's settled parameters, except for `changes`. Raises OptionError if Luigi's
         settings give that one stage a different value for an option.
         """
-        found = stage_class(kind) if isinstance(kind, str) else kind
+        if isinstance(kind, str) and kind not in STAGES:
+            raise OptionError(f"there is no stage {kind}. Check the name, and `import workflows`.")
+        found = STAGES[kind] if isinstance(kind, str) else kind
 
         def clone() -> Stage:
             other: Stage = self.specified().clone(found, **changes)
-            refuse_own_settings(other)
-            return other
+            other.refuse_own_settings()
+            return other.in_session(self._session)
 
-        return clone() if changes else once((self._key, found.task_family), clone)
+        if self._session and not changes and found.__name__ in STAGES:  # One for the whole build.
+            return self._session.once((self.build.spec, found), clone)
+        return clone()
 
     def stages(self, *kinds: Any) -> list["Stage"]:
         """Return several other stages of this build, given their classes or their names."""
@@ -128,51 +197,21 @@ class Stage(TaskWithOptions):
 
     def final_stage(self) -> "Stage":
         """Return the stage after which the probabilities no longer change."""
-        options = self.options
-        return self.stage(
-            "PruneEntropy" if options.prune_entropy else of_order(options.order, "PKN")
-        )
-
-    def requires(self) -> Any:
-        return []
-
-    def check(self) -> None:
-        """Raise OptionError if a build with these options has no such stage."""
-
-    def check_destination(self) -> None:
-        """Raise KnflowError if publishing would destroy something of the user's.
-
-        Before any stage runs, this is called on all that are scheduled in its output folder, so
-        that such a build stops before it does any work.
-        """
-
-    def is_superseded(self) -> bool:
-        """Return whether another model has become current since this stage published its file."""
-        return False
-
-    def settings(self) -> Any:
-        """Return the options that change this result, beyond those of the stages before it.
-
-        They are hashed into `identity`, so they must be JSON values.
-        """
-        return None
-
-    @abstractmethod
-    def make(self, work: Work) -> None:
-        """Write the result into `work.folder`."""
+        pruned, order = self.options.prune_entropy, self.options.order
+        return self.stage("PruneEntropy" if pruned else of_order(order, "PKN"))
 
     def _required(self) -> list[luigi.Task]:
-        def look() -> list[luigi.Task]:
+        def find() -> list[luigi.Task]:
             self.check()
-            return list(flatten(self.requires()))
+            tasks = flatten(self.requires())
+            return [t.in_session(self._session) if isinstance(t, Stage) else t for t in tasks]
 
-        return once((self._key, "requires"), look)
+        return self._once("requires", find)
 
     def earlier_stages(self) -> list["Stage"]:
         """Return the stages that this one requires, except for any passed as `corpus`."""
-        with snapshot():
-            stages = [task for task in self._required() if isinstance(task, Stage)]
-            return [each.specified() for each in stages if each not in self.build.corpus]
+        stages = [task for task in self._required() if isinstance(task, Stage)]
+        return [each.specified() for each in stages if each not in self.build.corpus_tasks]
 
     def graph(self) -> list["Stage"]:
         """Return this stage and all that it needs, each after the stages that it requires."""
@@ -180,77 +219,140 @@ class Stage(TaskWithOptions):
 
     @property
     def identity(self) -> str:
-        """This hash names the result. Raises InputError while the corpus is missing."""
+        """The hash that names the result. Raises InputError while the corpus is missing."""
+        return self.stored.name.rpartition("-")[2]
 
-        def work_out() -> str:
-            inputs = [stage.identity for stage in self.earlier_stages()]
-            described = [type(self).__name__, self.format_version, self.settings(), inputs]
-            if not type(self).__module__.startswith(("tasks.", "workflows.")):
-                others = [t.task_id for t in self._required() if not isinstance(t, Stage)]
-                described += [each for each in (self.own_parameters, others) if each]
-            return xxhash.xxh3_64_hexdigest(json.dumps(described).encode())[:12]
+    @property
+    def stored(self) -> StoredStage:
+        """The stage's result on the disk. Raises InputError while the corpus is missing."""
+        stage = self._for_this_call().specified()
 
-        return once((self.task_id, "identity"), work_out)
+        def find() -> StoredStage:
+            kind, inputs = type(stage), [each.stored for each in stage.earlier_stages()]
+            hashes = [each.name.rpartition("-")[2] for each in inputs]
+            described = [kind.__name__, stage.format_version, stage.settings(), hashes]
+            if not kind.__module__.startswith(("tasks.", "workflows.")):
+                others = [t.task_id for t in stage._required() if not isinstance(t, Stage)]
+                described += [each for each in (stage.own_parameters, others) if each]
+            name = (
+                f"{kind.__name__}-{xxhash.xxh3_64_hexdigest(json.dumps(described).encode())[:12]}"
+            )
+            stored = StoredStage(stage.build.workspace, name, inputs, stage.published_model())
+            return stage.build.session.once(stored.folder, lambda: stored)
+
+        return stage._once("stored", find)
 
     @property
     def target(self) -> StageTarget:
-        """This is the target of the stage's twin, which `output` returns too."""
-        return once((self._key, "target"), lambda: StageTarget(self.specified()))
+        """The same as `output()`."""
+        made = type(self).__name__, self.build, self.file_name, self.publishes
+        return StageTarget(*made, self._locate, self.to_frame)
+
+    def _locate(self) -> StoredStage:
+        return self.stored
 
     def output(self) -> StageTarget:
         return self.target
 
     def complete(self) -> bool:
         """Return whether this stage's files, and those of all stages before it, are intact."""
-        with snapshot():
-            return self.target.exists()
+        return self._for_this_call().target.exists()
 
     def deps(self) -> list[luigi.Task]:
-        """Return what Luigi must run first. If the options are unsettled, that is the twin."""
-        with snapshot() as seen:
-            if (twin := self.specified()) != self:
-                return [twin]
-            return list(dict.fromkeys(seen.stand_ins.get(task, task) for task in self._required()))
+        """Return what Luigi must run first. If an option is open, that is the specified stage."""
+        tasks = self._required() if self.specified() is self else [self.specified()]
+        if self._session:
+            return list(dict.fromkeys(self._session.stand_ins.get(t.task_id, t) for t in tasks))
+        tasks = [copy.copy(task) if isinstance(task, Stage) else task for task in tasks]
+        for task in tasks:
+            if isinstance(task, Stage):
+                task._is_dependency = True
+        return list(dict.fromkeys(tasks))
+
+    def _scheduled(self) -> list["Stage"]:
+        """Return this stage, and all that its run has scheduled in the same output folder."""
+        root, session = self.build.workspace.root, self.build.session
+        asked = [each.in_session(session) for each in session.requested if isinstance(each, Stage)]
+        stages = graph_of([*(each.specified() for each in asked), self])
+        return [each for each in stages if each.build.workspace.root == root]
+
+    def _as_request(self) -> Request:
+        name, stored = type(self).__name__ if self.is_built_in else None, None
+        with suppress(InputError):
+            stored = self.stored
+        needs, file = list[luigi.Task](self.earlier_stages()), self.publishes and self.file_name
+        place = (stored.name, stored.model) if stored else ()
+        return Request(self, self.build, name, needs, file or None, *place)
+
+    def requests(self) -> list[Request]:
+        """Return what the run asks of this stage's folder. Raises OptionError for two models."""
+        refuse_rivals(requests := [each._as_request() for each in self._scheduled()])
+        return requests
+
+    def remember(self) -> None:
+        """Record this stage's build as the folder's last one."""
+        if all(each.is_remembered for each in self._scheduled()):
+            record_last_build(self.requests(), self.build)
 
     def run(self) -> None:
-        """Make the stage in a temporary folder, once no other process is making one here.
+        """Make the stage in a temporary folder, once no other process is making one here."""
+        stage = self._for_this_call()
+        if stage.specified() is not stage:  # The specified stage has done the work.
+            return
+        session, workspace = stage.build.session, stage.build.workspace
+        if not self._session:  # Only its scheduler knows what another worker was asked for.
+            session.dashboard = dashboard_of(self)
+            others = scheduled_with(self, TaskWithOptions, workspace.root)
+            session.requested += [stage, *others]
+        stage.requests()
+        for each in stage._scheduled():
+            each.check_destination()
+        with session.turn(workspace), logged(stored := stage.stored):
+            stage.remember()
+            kill_abandoned_jobs(workspace)
+            if stored.problem():  # Another build may have made it while this one waited.
+                with making(stored, stage._report, stage._link) as work:
+                    stage.make(work)
+                made = stored.manifest
+                size, rate = map(format_bytes, (made.size, made.size / max(made.seconds, 1e-3)))
+                stage._report(1, f"{made.records:,} {self.counted}, {size}, {rate}/s")
 
-        The request is recorded as the output folder's last build. A stage with unsettled options
-        does nothing, since its twin has done the work.
-        """
-        with snapshot():
-            if self.specified() != self:
-                return
-            requests, target = Requests.of(self), self.target
-            requests.refuse_conflict()
-            for stage in dict.fromkeys([*requests.root_of, self]):
-                stage.check_destination()
-            with target.workspace.turn(), logged(target):
-                requests.record(self)
-                kill_abandoned_jobs(target.workspace)
-                if not target.exists():  # Another build may have made it while this one waited.
-                    with making(target) as work:
-                        self.make(work)
+    def _report(self, done: float, message: str) -> None:
+        self.trigger_event(PROGRESS_EVENT, self, done, message)
+        try:
+            if self.set_status_message and self.set_progress_percentage:
+                self.set_status_message(message)
+                self.set_progress_percentage(round(100 * done))
+        except RPCError:  # The work matters more than the report of it.
+            self.set_status_message = self.set_tracking_url = None
+
+    def _link(self, url: str) -> None:
+        with suppress(RPCError):
+            if self.set_tracking_url:
+                self.set_tracking_url(url)
 
     def publish(self, work: Work, finished: Path) -> None:
         """Move a finished file into the output folder, over any earlier one, and hash it."""
+        work.progress(1, f"publishing {finished.name}")
         work.manifest.published[finished.name] = Fingerprint.of(finished)
         self.check_destination()
         publish(finished, self.build.workspace.root / finished.name)
 
     def on_failure(self, exception: BaseException) -> str:
         """Return what the dashboard shows as the cause, and leave it for `knflow status` too."""
-        known = isinstance(exception, KnflowError)
-        cause = str(exception) if known else f"{type(exception).__name__}: {exception}"
+        stage, is_known = self._for_this_call(), isinstance(exception, KnflowError)
+        cause = str(exception) if is_known else f"{type(exception).__name__}: {exception}"
         details = "".join(traceback.format_exception(exception))
-        record_failure(self.target, cause, details)
-        return cause if known else details
+        log_file = record_failure(stage._locate, cause, details)
+        if not is_known:
+            cause = f"{cause}\nThe traceback is in {log_file}" if log_file else details
+        try:
+            return for_the_dashboard(cause, stage.build)
+        except KnflowError:  # Its options are the cause.
+            return cause
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
-        """Yield a finished stage's table as one or more DataFrames, for `to_frame`.
-
-        A stage that has no table raises OptionError, which is the default.
-        """
+        """Yield a finished stage's table as DataFrames, or raise OptionError if it has none."""
         raise OptionError(
             f"{type(self).__name__} has no table to show. Its result is {self.target}."
         )
@@ -265,11 +367,11 @@ class Stage(TaskWithOptions):
 
         from knflow.query.frames import first_rows
 
-        with snapshot():
-            return pd.concat(first_rows(self.frames(context), limit), ignore_index=True)
+        frames = self._for_this_call().specified().frames(context)
+        return pd.concat(first_rows(frames, limit), ignore_index=True)
 
 
-def graph_of(roots: list[Stage]) -> list[Stage]:
+def graph_of(roots: Iterable[Stage]) -> list[Stage]:
     """Return `roots` and the stages that they need, each after all that it requires."""
     ordered: dict[Stage, None] = {}
 
@@ -279,32 +381,29 @@ def graph_of(roots: list[Stage]) -> list[Stage]:
                 visit(earlier)
             ordered[stage] = None
 
-    with snapshot():
-        for root in roots:
-            visit(root)
+    for root in roots:
+        visit(root)
     return list(ordered)
 
 
 @Stage.event_handler(luigi.Event.DEPENDENCY_DISCOVERED)  # type: ignore[untyped-decorator]
-def _scheduled(stage: Stage, dependency: luigi.Task) -> None:
-    """Note that Luigi has scheduled this stage, and with it all that the stage needs."""
-    with snapshot():
-        Requests.of(stage).note(stage.specified())
+def _announce(stage: Stage, dependency: luigi.Task | None = None) -> None:
+    """Say so if a stage that Luigi has scheduled goes on from the folder's last build."""
+    if not stage.is_fully_specified:
+        announce_last_build(stage.build.spec)
 
 
 @Stage.event_handler(luigi.Event.DEPENDENCY_PRESENT)  # type: ignore[untyped-decorator]
 def _found_complete(stage: Stage) -> None:
-    """Record a request for a finished stage as the last build, since `run` will not be called."""
-    with snapshot(), suppress(KnflowError):  # A finished model may lie on a read-only disk.
-        requests, stage = Requests.of(stage), stage.specified()
-        if stage not in requests.root_of:
-            requests.note(stage)
-            requests.refuse_conflict()
-            requests.record(stage)
+    """Record a finished stage that another worker was asked for, since it will not call `run`."""
+    if not (stage._session or stage._is_dependency):
+        with suppress(KnflowError):  # A finished model may lie on a read-only disk.
+            _announce(stage := stage._for_this_call())
+            stage.specified().remember()
 
 
 @Stage.event_handler(luigi.Event.PROCESS_FAILURE)  # type: ignore[untyped-decorator]
 def _worker_died(stage: Stage, message: str) -> None:
     """Record the failure of a stage whose process died without raising an exception."""
-    record_failure(stage.target, message)
+    record_failure(stage._locate, message)
     log.error("%s failed: %s", type(stage).__name__, message)

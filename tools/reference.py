@@ -11,7 +11,7 @@ import click
 import knflow
 from knflow.options import Options
 from knflow.runtime.settings import flag_of
-from tasks.graph import STAGES
+from workflows import STAGES
 from workflows.cli import cli
 
 _INTRODUCTION = """# Reference

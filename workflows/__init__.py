@@ -8,13 +8,13 @@ import sys
 from typing import Any
 
 from knflow.errors import require_own_package
-from workflows.operating.mrjob_import import import_mrjob
 from workflows.operating.process import is_the_luigi_command, tune_process
 
 
 def _stages() -> dict[str, Any]:
     require_own_package("tasks")
-    from tasks.graph import STAGES
+    import tasks.graph  # noqa: F401 (Its classes enter themselves in STAGES.)
+    from tasks.stage import STAGES
 
     return STAGES
 
@@ -24,7 +24,6 @@ def _stages() -> dict[str, Any]:
 if "luigi" in sys.modules:
     if is_the_luigi_command():
         tune_process()
-        import_mrjob()
         _stages()
         from workflows.operating.luigi_command import prepare
 

@@ -15,7 +15,7 @@ from knflow.estimate.keys import sorted_order
 from knflow.estimate.tables import Counts
 from knflow.runtime.arrays import Floats, Ids, Integers, offsets_of
 from knflow.runtime.kernels import inlined, kernel
-from knflow.runtime.parallel import Progress, unreported
+from knflow.runtime.progress import Progress, unreported
 from knflow.text.specials import FIRST_TOKEN
 
 Neighbours = tuple[Integers, Ids, Integers]  # Per token: offsets into neighbours and their counts.
@@ -127,7 +127,9 @@ def induce_classes(
         np.empty(width),
     )
     for sweep in range(1, MAX_SWEEPS + 1):
-        if not exchange(by_frequency, sides, class_of, pairs, totals, *scratch):
+        if not (moved := exchange(by_frequency, sides, class_of, pairs, totals, *scratch)):
             break
-        progress(sweep / (MAX_SWEEPS + 1))
+        progress(
+            sweep / MAX_SWEEPS, f"sweep {sweep} of at most {MAX_SWEEPS}: {moved:,} tokens moved"
+        )
     return np.unique(class_of, return_inverse=True)[1].astype(np.int32)  # Without empty classes.

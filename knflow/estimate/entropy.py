@@ -17,6 +17,7 @@ from knflow.estimate.shuffle import Shuffle, rows_of
 from knflow.estimate.tables import Level, Successors
 from knflow.runtime.arrays import Floats, group_sums
 from knflow.runtime.parallel import Budget
+from knflow.runtime.progress import Progress, Tally, unreported
 from knflow.runtime.spool import Fetch, Spool
 from knflow.text.specials import BEGIN, END
 
@@ -43,7 +44,11 @@ def _cost(level: Level, below: Floats, context_probabilities: Floats) -> Floats:
 
 
 def prune_by_entropy(
-    model: Partitioned, threshold: float, budget: Budget, scratch: Path | None = None
+    model: Partitioned,
+    threshold: float,
+    budget: Budget,
+    scratch: Path | None = None,
+    progress: Progress = unreported,
 ) -> Partitioned:
     """Return the model without the n-grams that matter least, and with new back-off weights.
 
@@ -70,6 +75,7 @@ def prune_by_entropy(
         stays = np.expm1(_cost(level, below, of_contexts)) >= threshold
         [worth_keeping[partition, n]] = spool.hold_cut(stays, [len(stays)])
         send_joint(level, level.spread(of_contexts) * linear(level.log10_probabilities))
+        weighing.add(len(level))
 
     def prune(partition: int, n: int) -> int:
         """Store the n-grams that reach the threshold or that longer ones need, and count them."""
@@ -83,12 +89,15 @@ def prune_by_entropy(
         store.put(partition, renormalised(level, model.lower(partition, n)))
         if n > 2:
             shuffle.send(n - 1, rows_of(level.contexts, False))
+        pruning.add(len(stays))
         return len(level)
 
     joint, orders = linear(model.unigrams.log10_probabilities), range(2, model.order + 1)
     joint[BEGIN] = joint[END]  # Sentences start as often as they end.
     send_joint(model.unigrams, joint)
+    weighing = Tally(progress, "weighed {} n-grams", sum(model.ngrams[1:]), (0, 0.6))
     for n in orders:
         model.each(n, weigh, budget.workers)
+    pruning = Tally(progress, "sifted {} n-grams", sum(model.ngrams[1:]), (0.6, 1))
     found = [sum(model.each(n, prune, budget.workers)) for n in reversed(orders)]
     return replace(pruned, ngrams=[len(model.unigrams), *reversed(found)])

@@ -32,6 +32,11 @@ class Shard:
         """Return the levels that this shard is to write."""
         return self.levels[self.first_owned - 2 :]
 
+    @property
+    def ngrams(self) -> int:
+        """The number of n-grams that it owns."""
+        return sum(map(len, self.owned()))
+
 
 @dataclass(frozen=True)
 class ModelParts:

@@ -13,7 +13,6 @@ from knflow.runtime import machine
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Progress = Callable[[float], None]  # It is told the share of the work that is done.
 
 _INTERPRETER_BYTES = 250 << 20  # Python with Numba, Luigi and pandas loaded.
 _WORKER_BYTES = 64 << 20  # The least that is worth a thread.
@@ -76,10 +75,6 @@ class Budget:
         for_speed = min(-(-rows // _CACHE_ROWS), 64)
         for_threads = min(rows >> 16, 2 * self.workers)
         return max(-(-rows // self.rows(order)), for_speed, for_threads, 1)
-
-
-def unreported(done: float) -> None:
-    """Ignore a report of progress. This is the `Progress` for work that no one watches."""
 
 
 def ordered_map(

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO
 
@@ -88,11 +89,15 @@ def is_model(head: bytes) -> bool:
     return (b"\\data\\" in start or b"knflow" in start) and bool(_MODEL.search(start))
 
 
+def _opened(path: Path) -> IO[bytes]:
+    return path.open("rb")
+
+
 def _file(path: Path, named: bool) -> Source:
     status = path.stat()
     kinds = (False, False) if named else (_is_output(path), _is_marker(path))
     facts = (status.st_size, status.st_mtime_ns, named, *kinds)
-    return Source(str(path), lambda: path.open("rb"), *facts)
+    return Source(str(path), partial(_opened, path), *facts)
 
 
 def _is_entered(path: Path) -> bool:

@@ -1,19 +1,17 @@
 """The runners, which execute jobs. All take the same job classes, and give the same records."""
 
 import importlib
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from tasks.runners.request import JobRequest
-    from tasks.streaming.receipts import Receipt
+from tasks.runners.request import JobRequest
+from tasks.streaming.receipts import Receipt
 
 _MODULES = {"inline": "files", "local": "files"}  # The others have modules of their own name.
 
 
-def run_job(request: "JobRequest") -> list["Receipt"]:
+def run_job(request: JobRequest) -> list[Receipt]:
     """Run a job on the build's runner, which fills the stage's folder and manifest.
 
     Returns the receipts of its tasks. The embedded runner has no tasks, and returns none.
     """
-    runner = request.build.options.runner
+    runner = request.options.runner
     return importlib.import_module(f"{__name__}.{_MODULES.get(runner, runner)}").run(request)

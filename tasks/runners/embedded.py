@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 from knflow.runtime.parallel import ordered_map
+from knflow.runtime.progress import Tally
 from knflow.runtime.spool import Spool
 from tasks.runners.request import JobRequest
 from tasks.store.part_files import StoredRecord, record_at
@@ -16,7 +17,7 @@ def run(request: JobRequest) -> list[Receipt]:
     Records that do not fit in memory wait on disk. There are no tasks, so it returns no receipts.
     """
     job, work, budget = request.job_here(), request.work, request.budget
-    stored = (block for target in request.inputs for block in target.blocks(work.scratch))
+    stored = (block for each in request.inputs for block in each.blocks(work.scratch))
     blocks = [block for block in stored if job.reads(block.entry)]
     shuffled: dict[int, list[Record]] = defaultdict(list)
     totals = Totals()
@@ -31,20 +32,22 @@ def run(request: JobRequest) -> list[Receipt]:
         work.parts.write(key, reduced, job.file_name(key))
         return records
 
+    expected = Totals.of_reading(block.entry for block in blocks)
+    halfway = 0 if job.JOINS else 0.5  # A join's mapper only passes blocks on.
     with Spool(budget.spare, work.scratch) as spool:
+        mapping = Tally(work.progress, "mapped {} rows", expected.rows_read, (0, halfway))
         mapped = ordered_map(map_one, blocks, budget.workers, ahead=8)
-        for done, (block, pairs) in enumerate(zip(blocks, mapped, strict=True), 1):
+        for block, pairs in zip(blocks, mapped, strict=True):
             totals.note_read(block.entry.size, block.entry.rows)
             for key, record in pairs:
                 shuffled[key].append(record)
                 totals.note_sent(record)
-                work.progress.mapped += record.rows if record.role.holds_ngrams else 0
-            work.progress(done / len(blocks) / 2)
+            mapping.add(block.entry.rows)
         keys = sorted(shuffled, key=lambda key: -sum(record.rows for record in shuffled[key]))
-        reduced = ordered_map(reduce_one, keys, budget.workers, ahead=len(keys))
-        for done, records in enumerate(reduced, 1):
+        reducing = Tally(work.progress, "reduced {} rows", totals.rows_sent, (halfway, 1))
+        for records in ordered_map(reduce_one, keys, budget.workers, ahead=len(keys)):
             for record in records:
                 totals.note_received(record)
-            work.progress(0.5 + done / len(keys) * 0.49)
-    request.check_totals(totals, Totals.of_reading(block.entry for block in blocks))
+            reducing.add(sum(record.rows for record in records))
+    request.check_totals(totals, expected)
     return []

@@ -8,6 +8,7 @@ from subprocess import CalledProcessError
 from mrjob.step import StepFailedException
 from mrjob.util import to_lines
 
+from knflow.runtime.parallel import Budget
 from tasks.runners.failures import cause_in
 from tasks.runners.request import JobRequest, write_assignments
 from tasks.runners.schedule import TASK_BYTES, schedule_blocks
@@ -16,12 +17,16 @@ from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
 
 
+def _cores(request: JobRequest) -> int:
+    return Budget.of(request.options.memory, request.options.workers).workers
+
+
 def _local_blocks(request: JobRequest) -> list[StoredRecord]:
     """Return the job's input. What a Hadoop job left on HDFS is fetched first."""
     blocks, scratch = [], request.work.scratch
-    for target in request.inputs:
-        found = target.blocks(scratch)
-        blocks += copy_records(records_of(found), scratch) if target.manifest.remote else found
+    for stored in request.inputs:
+        found = stored.blocks(scratch)
+        blocks += copy_records(records_of(found), scratch) if stored.manifest.remote else found
     return blocks
 
 
@@ -32,7 +37,7 @@ def run_on_files(request: JobRequest, arguments: list[str]) -> list[Receipt]:
     fails, or if its receipts do not add up.
     """
     work, blocks = request.work, _local_blocks(request)
-    share = sum(block.entry.size for block in blocks) // max(request.build.budget.workers, 2) + 1
+    share = sum(block.entry.size for block in blocks) // max(_cores(request), 2) + 1
     schedule = schedule_blocks(request.job_here(), blocks, min(share, TASK_BYTES))
     inputs = [  # These runners start a task for each file.
         str(write_assignments([each], work.scratch / f"assignment-{each.number}"))
@@ -40,7 +45,8 @@ def run_on_files(request: JobRequest, arguments: list[str]) -> list[Receipt]:
     ]
     reducers = f"--jobconf=mapreduce.job.reduces={len(schedule.shuffled)}"
     job = request.job([*request.job_arguments(schedule, True), reducers, *arguments, *inputs])
-    work.progress(0.1)
+    tasks = f"{len(inputs)} map and {len(schedule.shuffled)} reduce tasks"
+    work.progress(0, f"running {tasks}; the {request.options.runner} runner does not say how far")
     logging.getLogger("mrjob").setLevel(logging.INFO)
     with (
         (work.scratch / "job-messages").open("wb") as messages,
@@ -49,7 +55,7 @@ def run_on_files(request: JobRequest, arguments: list[str]) -> list[Receipt]:
         try:
             runner.run()
         except (StepFailedException, CalledProcessError) as error:
-            said = request.build.workspace.log_file(request.name).read_text(errors="replace")
+            said = work.workspace.log_file(work.name).read_text(errors="replace")
             raise request.failure(cause_in(said) or str(error)) from error
         receipts = request.settle(schedule, receipts_in(to_lines(runner.cat_output())))
     for receipt in receipts:
@@ -59,7 +65,7 @@ def run_on_files(request: JobRequest, arguments: list[str]) -> list[Receipt]:
 
 def run(request: JobRequest) -> list[Receipt]:
     """Run a job on mrjob's inline or local runner, without mrjob.conf, and return the receipts."""
-    name, workers = request.build.options.runner, request.build.budget.workers
+    name, workers = request.options.runner, _cores(request)
     python = shlex.quote(sys.executable)
     return run_on_files(
         request,

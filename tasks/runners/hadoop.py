@@ -20,7 +20,7 @@ from tasks.runners.yarn import Job, supervised
 from tasks.store import hdfs
 from tasks.store.java import HadoopError, calling_java
 from tasks.store.part_files import SUMMARY_FILE, StoredRecord
-from tasks.store.target import StageTarget
+from tasks.store.stored_stage import StoredStage
 from tasks.streaming.attempt import PARTS
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
@@ -63,16 +63,16 @@ def _upload(blocks: list[StoredRecord], folder: str) -> None:
 
 
 def _blocks_on_hdfs(
-    target: StageTarget, root: str, temporary: str, scratch: Path
+    stored: StoredStage, root: str, temporary: str, scratch: Path
 ) -> list[StoredRecord]:
     """Return where a stage's records are on HDFS. Those of a local stage are uploaded, once."""
-    manifest, blocks = target.manifest, target.blocks(scratch)
-    folder = manifest.remote or f"{root}/{target.name}-{manifest.run}"
+    manifest, blocks = stored.manifest, stored.blocks(scratch)
+    folder = manifest.remote or f"{root}/{stored.name}-{manifest.run}"
     if manifest.is_in_lines:
-        _upload(blocks, folder := f"{temporary}/{target.name}")
+        _upload(blocks, folder := f"{temporary}/{stored.name}")
     elif not manifest.remote and not any(e.is_folder for e in hdfs.matching(hdfs.literal(folder))):
-        _upload(blocks, uploaded := f"{temporary}/{target.name}")
-        _remove_all(root, target.name)
+        _upload(blocks, uploaded := f"{temporary}/{stored.name}")
+        _remove_all(root, stored.name)
         if blocks:
             hdfs.rename(uploaded, folder)
     return [StoredRecord(folder, block.entry) for block in blocks]
@@ -80,10 +80,10 @@ def _blocks_on_hdfs(
 
 def _properties(request: JobRequest, schedule: Schedule, tag: str) -> dict[str, object]:
     """Return the job's properties. Flags come before mrjob.conf, and that before the defaults."""
-    options = request.build.options
+    options = request.options
     shared = _setting("mapred.child.java.opts")
     java_options = {s: _setting(f"mapreduce.{s}.java.opts") or shared for s in ("map", "reduce")}
-    found: dict[str, object] = {**Container.of(request.build).properties(java_options)}
+    found: dict[str, object] = {**Container.of(options).properties(java_options)}
     if not options.task_memory:
         found |= configured_jobconf()
     if options.queue:
@@ -91,7 +91,7 @@ def _properties(request: JobRequest, schedule: Schedule, tag: str) -> dict[str, 
     systems = {"/".join(source.name.split("/")[:3]) + "/" for source in request.sources}
     servers = [_setting("mapreduce.job.hdfs-servers"), *sorted(systems)]
     return found | {
-        "mapreduce.job.name": f"knflow {request.name}",
+        "mapreduce.job.name": f"knflow {request.work.name}",
         "mapreduce.job.tags": ",".join(filter(None, [_setting("mapreduce.job.tags"), tag])),
         "mapreduce.job.reduces": len(schedule.shuffled),
         "mapreduce.job.hdfs-servers": ",".join(filter(None, servers)),  # To get tokens for them.
@@ -113,7 +113,7 @@ def _submit(request: JobRequest, schedule: Schedule, temporary: str, tag: str) -
             "--runner=hadoop",
             f"--output-dir={temporary}/output",
             *(f"--jobconf={name}={value}" for name, value in properties.items()),
-            *python_arguments(request.build.options.worker_python),
+            *python_arguments(request.options.worker_python),
             hdfs.literal(f"{temporary}/assignments"),
         ]
     )
@@ -144,14 +144,14 @@ def _read_errors(folder: str, errors: dict[str, str]) -> None:
                 raise InputError(complaint)
 
 
-def _wait_for(job: Job, request: JobRequest, temporary: str) -> None:
+def _wait_for(job: Job, request: JobRequest, temporary: str, has_reducers: bool) -> None:
     """Report a job's progress until it ends. Raises KnflowError with the cause if it failed."""
-    progress, errors, said = request.work.progress, dict[str, str](), ""
+    work, errors, said = request.work, dict[str, str](), ""
     log.info("%s is at %s", job.id, job.page)
-    progress.link(job.page)
+    work.link(job.page)
     warn_at = time.monotonic() + _PATIENCE_SECONDS
     while shares := job.progress():
-        message = "map {:.0%} reduce {:.0%}".format(*shares)
+        message = f"map {shares[0]:.0%}" + (f" reduce {shares[1]:.0%}" if has_reducers else "")
         if job.is_waiting:
             message = "waiting for YARN to start the job"
             if time.monotonic() > warn_at:
@@ -159,9 +159,9 @@ def _wait_for(job: Job, request: JobRequest, temporary: str) -> None:
                 job.warn_of_waiting()
         if message != said:
             log.info(said := message)
-            progress(min(sum(shares) / 2, 0.99), message)
+        work.progress(sum(shares) / 2 if has_reducers else shares[0], message)
         _read_errors(f"{temporary}/errors", errors)
-        time.sleep(min(max(progress.seconds / 100, _POLL_SECONDS[0]), _POLL_SECONDS[1]))
+        time.sleep(min(max(work.seconds / 100, _POLL_SECONDS[0]), _POLL_SECONDS[1]))
     _read_errors(f"{temporary}/errors", errors)
     if not job.succeeded:
         log.info(diagnosis := job.diagnosis())
@@ -202,12 +202,12 @@ def run(request: JobRequest) -> list[Receipt]:
     The part files stay on HDFS, and only the summary is copied to the stage's folder. Raises
     KnflowError if the job fails, or if its receipts do not add up.
     """
-    work, workspace = request.work, request.build.workspace
-    root, tag = workspace.remote_root(request.build.options.hdfs_dir), f"knflow-{work.manifest.run}"
-    folder = f"{root}/{request.name}-{work.manifest.run}"
+    work, workspace = request.work, request.work.workspace
+    root, tag = workspace.remote_root(request.options.hdfs_dir), f"knflow-{work.manifest.run}"
+    folder = f"{root}/{request.work.name}-{work.manifest.run}"
     task_bytes = int(_setting("mapreduce.input.fileinputformat.split.maxsize") or TASK_BYTES)
     log.setLevel(logging.INFO)
-    _remove_all(root, request.name)
+    _remove_all(root, request.work.name)
     with supervised(workspace, tag, temporary := f"{folder}.tmp"):
         if request.inputs:
             stages = (
@@ -218,6 +218,6 @@ def run(request: JobRequest) -> list[Receipt]:
         else:
             schedule = schedule_corpus(request.sources, task_bytes)
         with closing(_submit(request, schedule, temporary, tag)) as job:
-            _wait_for(job, request, temporary)
+            _wait_for(job, request, temporary, bool(schedule.shuffled))
             work.manifest.facts["counters"] = job.counters()
         return _collect(request, schedule, f"{temporary}/output", folder)

@@ -1,22 +1,20 @@
 """What a stage asks of a runner, and how the runner enters the result in the stage's manifest."""
 
 import logging
-from copy import copy
-from dataclasses import asdict
-from functools import cache
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from knflow.errors import KnflowError
+from knflow.options import Options
 from knflow.runtime.parallel import Budget
 from knflow.text.sources import Source
-from tasks.runners.containers import container_budget
 from tasks.runners.failures import advice_for
 from tasks.runners.schedule import Schedule
-from tasks.stage import Stage, Work
 from tasks.store.manifest import count_ngrams
 from tasks.store.records import Record
-from tasks.store.target import StageTarget
+from tasks.store.stored_stage import StoredStage
+from tasks.store.work import Work
 from tasks.streaming.job import StreamingJob, write_side_file
 from tasks.streaming.lines import AssignmentProtocol
 from tasks.streaming.receipts import Receipt, Totals
@@ -25,31 +23,29 @@ log = logging.getLogger("knflow")
 _MOST_WARNINGS = 10
 
 
-@cache
-def _prototype(kind: type[StreamingJob]) -> StreamingJob:
-    """Return a cached job to take copies of, as mrjob's set-up takes longer than a small stage."""
-    return kind([])
-
-
+@dataclass
 class JobRequest:
-    """This asks a runner for one stage's job. The stage adds settings, side tables and input."""
+    """A job for a runner, with its input, and the place for its result."""
 
-    def __init__(self, job: type[StreamingJob], stage: Stage, work: Work, budget: Budget) -> None:
-        self.job, self.name, self.build = job, stage.target.name, stage.build
-        self.work, self.budget = work, budget
-        container = container_budget(self.build)
-        self.settings: dict[str, Any] = {
-            "options": asdict(stage.options) | {"corpus": []},
-            "budget": asdict(budget),
-            "container": container and asdict(container),
+    job: type[StreamingJob]
+    work: Work
+    options: Options
+    budget: Budget  # Of a process that runs mappers and reducers.
+    container: Budget | None  # Of one task on a cluster, by which partitions are sized.
+    side_tables: list[Record] = field(default_factory=list)
+    inputs: list[StoredStage] = field(default_factory=list)  # The stages whose records it reads,
+    sources: list[Source] = field(default_factory=list)  # or the files of the corpus.
+
+    def __post_init__(self) -> None:
+        self.settings: dict[str, Any] = {  # The JSON values that every task gets.
+            "options": asdict(self.options) | {"corpus": []},
+            "budget": asdict(self.budget),
+            "container": self.container and asdict(self.container),
         }
-        self.side_tables: list[Record] = []
-        self.inputs: list[StageTarget] = []  # The stages whose records it reads,
-        self.sources: list[Source] = []  # or the files of the corpus.
 
     def job_here(self) -> Any:
         """Return the job as an object in this process, with its side tables."""
-        job = copy(_prototype(self.job))  # type: ignore[arg-type]
+        job = self.job([])
         job.take_side(self.settings, self.side_tables)
         return job
 
@@ -68,10 +64,10 @@ class JobRequest:
 
     def failure(self, cause: str) -> KnflowError:
         """Return the error to raise for a failed job, which names the cause and the stage's log."""
-        log_file = self.build.workspace.log_file(self.name)
+        log_file = self.work.workspace.log_file(self.work.name)
         advice = advice_for(cause) or "Mend the cause, and run `knflow rerun`."
         return KnflowError(
-            f"the {self.build.options.runner} job failed: {cause}\n"
+            f"the {self.options.runner} job failed: {cause}\n"
             f"Its messages are in {log_file}. {advice}"
         )
 

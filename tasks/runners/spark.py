@@ -19,7 +19,7 @@ def run(request: JobRequest) -> list[Receipt]:
     pyspark = import_extra("pyspark", "spark", "--runner spark")
     require_java("Spark")
     submit = Path(pyspark.__path__[0], "bin", "spark-submit")
-    options = request.build.options
+    options = request.options
     arguments = [
         "--runner=spark",
         f"--spark-submit-bin={shlex.quote(str(submit))}",

@@ -14,8 +14,8 @@ from knflow.formats.info import ModelInfo
 from tasks.jobs.arpa import arpa_key, arpa_part_name
 from tasks.stage import Stage, Work
 from tasks.stages.counted import Counted, unigrams_record
-from tasks.stages.counts import PartitionedStage
 from tasks.stages.finished import holders_of_model, model_info
+from tasks.stages.job_stage import JobStage
 from tasks.store import hdfs
 from tasks.store.records import Record, Role
 
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class ArpaStage(PartitionedStage):
-    """This base of ExportARPA reads the final probabilities, and writes ARPA text in parts.
+class ArpaStage(JobStage):
+    """The base of ExportARPA, which reads the final probabilities, and writes ARPA text in parts.
 
     Its job prints a part for each order and partition. The client then adds small parts for the
     headings, named so that all the parts sort into the order of the file.
@@ -36,12 +36,12 @@ class ArpaStage(PartitionedStage):
         return holders_of_model(self)
 
     def side_tables(self) -> list[Record | None]:
-        unigram_level = self.inputs()[0].target.summary(Role.LEVEL, 1)
+        unigram_level = self.inputs()[0].stored.summary(Role.LEVEL, 1)
         return [*super().side_tables(), unigrams_record(self), unigram_level]
 
     def _info(self, scratch: Path) -> ModelInfo:
         """Return the model's facts, with the numbers of n-grams that the manifests record."""
-        entries = [block.entry for each in self.inputs() for block in each.target.blocks(scratch)]
+        entries = [block.entry for each in self.inputs() for block in each.stored.blocks(scratch)]
         orders = range(1, self.options.order + 1)
         ngrams = [sum(entry.rows for entry in entries if entry.n == n) for n in orders]
         return replace(model_info(self, Counted(self)), ngrams=ngrams)
@@ -69,9 +69,9 @@ class ArpaStage(PartitionedStage):
 
     def command_to_join(self) -> str:
         """Return the shell command that makes one file of the finished parts."""
-        if remote := self.target.manifest.remote:
+        if remote := self.stored.manifest.remote:
             return f"hadoop fs -getmerge {shlex.quote(hdfs.literal(remote))} model.arpa"
-        return f"cat {shlex.quote(os.path.relpath(self.target.folder))}/part-* > model.arpa"
+        return f"cat {shlex.quote(os.path.relpath(self.stored.folder))}/part-* > model.arpa"
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         """Raise OptionError with the command that joins the parts, as there is no table to show."""

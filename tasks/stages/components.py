@@ -1,4 +1,4 @@
-"""The stages that make other kinds of model, for mixtures. They hold their data in memory."""
+"""The bases of the stages that make other kinds of model. They hold their data in memory."""
 
 import logging
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from knflow.errors import import_extra
 from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Ids
+from knflow.runtime.progress import Tally
 from knflow.text.corpus import LEAD
 from knflow.text.subwords import with_embedded_tokenizer
 from tasks.stage import Stage, Work
@@ -23,24 +24,29 @@ log = logging.getLogger("knflow")
 _CLASSES = "classes.txt"
 
 
-def _streams(stage: Stage, work: Work, order: int = 1) -> Iterator[Ids]:
-    """Yield each token block as ids of the final vocabulary, with the lead that `order` needs."""
-    vocabulary = Counted(stage).unigrams.vocabulary
-    for _, record in stage.stage("PrepareCorpus").target.records(work.scratch):
-        yield record.table().ids_in(vocabulary, order)
+def _streams(stage: Stage, work: Work, order: int = 1, share: float = 0) -> Iterator[Ids]:
+    """Yield each token block as ids of the final vocabulary, with the lead that `order` needs.
 
-
-class InduceClasses(Stage):
-    """Reads all the bigram counts into memory, and writes a class for each token to classes.txt.
-
-    The file has a line `class <tab> token` for each token, in order of id. The classes come from
-    the exchange algorithm of Kneser and Ney (1993).
+    Going through them is this `share` of the stage's work.
     """
+    vocabulary = Counted(stage).unigrams.vocabulary
+    records = [record for _, record in stage.stage("PrepareCorpus").stored.records(work.scratch)]
+    reading = Tally(work.progress, "read {} tokens", sum(each.rows for each in records), (0, share))
+    for record in records:
+        yield record.table().ids_in(vocabulary, order)
+        reading.add(record.rows)
+
+
+def _class_of(induced: Stage) -> Ids:
+    """Return each token's class, indexed by token id, from the file of InduceClasses."""
+    lines = (induced.stored.folder / _CLASSES).read_bytes().split(b"\n")[:-1]
+    return np.array([int(line.partition(b"\t")[0]) for line in lines], np.int32)
+
+
+class InductionStage(Stage):
+    """The base of InduceClasses."""
 
     file_name, counted = _CLASSES, "tokens"
-
-    def requires(self) -> list[Stage]:
-        return [self.stage("BigramCounts")]
 
     def settings(self) -> Any:
         return self.options.classes
@@ -58,25 +64,17 @@ class InduceClasses(Stage):
         work.keep(_CLASSES)
         work.manifest.records = len(class_of)
 
-    def class_of(self) -> Ids:
-        """Return each token's class, indexed by token id, from the finished stage's file."""
-        lines = (self.target.folder / _CLASSES).read_bytes().split(b"\n")[:-1]
-        return np.array([int(line.partition(b"\t")[0]) for line in lines], np.int32)
-
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         import pandas as pd
 
         refuse_context(self, context)
-        _ = self.target.manifest  # It raises an error that says why, if the stage is not finished.
+        _ = self.stored.manifest  # It raises an error that says why, if the stage is not finished.
         words = Counted(self).unigrams.vocabulary.data.decode(errors="replace").split("\n")[:-1]
-        yield pd.DataFrame({"class": self.class_of(), "token": words})
+        yield pd.DataFrame({"class": _class_of(self), "token": words})
 
 
-class ClassModel(Stage):
-    """Reads the token blocks in order and the tokens' classes, and writes one file, classes-N.knm.
-
-    It holds an n-gram model of the classes, and each token's share of its class.
-    """
+class ClassModelStage(Stage):
+    """The base of ClassModel."""
 
     publishes, counted = True, "tokens"
 
@@ -84,17 +82,14 @@ class ClassModel(Stage):
     def file_name(self) -> str:
         return f"classes-{self.options.classes}.knm"
 
-    def requires(self) -> list[Stage]:
-        return [self.stage("PrepareCorpus"), self.stage(InduceClasses)]
-
     def make(self, work: Work) -> None:
         from knflow.formats.knm.classes import write_class_model
         from knflow.training import estimate_classes
 
         options, unigrams = self.options, Counted(self).unigrams
-        class_of = self.stage(InduceClasses).class_of()
+        class_of = _class_of(self.stage("InduceClasses"))
         path = work.scratch / self.file_name
-        streams, text = _streams(self, work, options.order), options.only(TextOptions)
+        streams, text = _streams(self, work, options.order, 0.8), options.only(TextOptions)
         of_classes = estimate_classes(streams, unigrams, class_of, options.order, text)
         with path.open("wb") as file:
             write_class_model(file, of_classes, unigrams, class_of, self.identity)
@@ -102,16 +97,10 @@ class ClassModel(Stage):
         self.publish(work, path)
 
 
-class RecurrentModel(Stage):
-    """Reads all the token blocks into memory, and writes a small LSTM as recurrent.safetensors.
-
-    A stopped run goes on from its last checkpoint.
-    """
+class RecurrentStage(Stage):
+    """The base of RecurrentModel."""
 
     publishes, file_name, counted = True, "recurrent.safetensors", "tokens"
-
-    def requires(self) -> list[Stage]:
-        return [self.stage("PrepareCorpus"), self.stage("UnigramCounts")]
 
     def settings(self) -> Any:
         return [self.options.hidden_size, self.options.epochs]
@@ -126,7 +115,7 @@ class RecurrentModel(Stage):
         ids = np.concatenate([stream[LEAD:] for stream in _streams(self, work)])
         training = Training(ids, unigrams.counts, self.options.hidden_size, self.options.epochs)
         checkpoints.mkdir(exist_ok=True)
-        checkpoint = checkpoints / f"{self.target.name}.safetensors"
+        checkpoint = checkpoints / f"{self.stored.name}.safetensors"
         if resumed := training.resume(checkpoint):
             log.info("%s goes on from step %d of %d", self.name, resumed, training.steps)
         training.run(checkpoint, work.scratch, self.build.budget.workers, work.progress)

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
+from knflow.runtime.machine import format_bytes
 from knflow.runtime.parallel import ordered_map
 from knflow.text.corpus import (
     USUAL_ORDER,
@@ -18,14 +19,13 @@ from knflow.text.reader import Reader, reason_to_leave_out, refuse_only_paperwor
 from knflow.text.report import ReadingReport
 from knflow.text.splits import refuse_mixed_encodings
 from knflow.text.subwords import with_embedded_tokenizer
+from tasks.build import file_signature, signatures
 from tasks.jobs.prepare_corpus import PrepareCorpusJob
 from tasks.runners import run_job
-from tasks.runners.containers import container_budget, runner_budget
 from tasks.runners.request import JobRequest
+from tasks.settings.paths import is_hdfs
 from tasks.stage import Stage, Work
-from tasks.stages.build import file_signature, signatures
 from tasks.stages.showing import refuse_context, result_records
-from tasks.store.hdfs import is_hdfs
 from tasks.store.records import Record, Role
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ log = logging.getLogger("knflow")
 
 
 class CorpusStage(Stage):
-    """This base of PrepareCorpus reads the corpus, and writes token blocks in the text's order.
+    """The base of PrepareCorpus.
 
     With --runner hadoop and no --dedupe, a corpus that is all on the cluster's file system is read
     there, by a map-only job. Any other is read by this process, which writes a part file per block.
@@ -77,7 +77,10 @@ class CorpusStage(Stage):
             if not source.is_corpus:
                 report.leave_out(source.name, reason_to_leave_out(source))
         tokenizer = with_embedded_tokenizer(self.options.only(TextOptions)).tokenizer
-        request = JobRequest(PrepareCorpusJob, self, work, runner_budget(self.build))
+        build = self.build
+        request = JobRequest(
+            PrepareCorpusJob, work, self.options, build.job_budget, build.container
+        )
         request.settings["options"]["tokenizer"] = tokenizer
         request.sources = [source for source in sources if source.is_corpus]
         encodings = []
@@ -93,7 +96,7 @@ class CorpusStage(Stage):
         reader = Reader(self.build.sources, self.options.only(ReadOptions))
         total = max(sum(source.size for source in reader.sources), 1)
         chunk_bytes, max_tokens = token_block_sizes(budget, self.options.order)
-        if container := container_budget(self.build):  # A token block must fit in a task.
+        if container := self.build.container:  # A token block must fit in a task.
             max_tokens = min(max_tokens, token_block_sizes(container, self.options.order)[1])
         found = token_blocks(
             reader.chunks(min(chunk_bytes, total // (2 * budget.workers) + 1)),
@@ -108,7 +111,11 @@ class CorpusStage(Stage):
             work.parts.write(numbered[0], [Record.of(Role.TOKEN_BLOCK, 0, numbered[1])])
 
         for _ in ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0):
-            work.progress(min(reader.position / total, 0.99))
+            read, tokens = reader.position, work.manifest.records
+            sizes = map(format_bytes, (read, total, read / max(work.seconds, 1e-3)))
+            work.progress(
+                read / total, "read {} of {}, {}/s".format(*sizes) + f", {tokens:,} tokens"
+            )
         return reader.report
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:

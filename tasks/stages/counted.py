@@ -14,8 +14,7 @@ from knflow.options import TextOptions
 from knflow.text.vocabulary import vocabulary_cost
 from knflow.text.word_list import read_word_list
 from tasks.jobs.probabilities import count_tables_from
-from tasks.stage import Stage
-from tasks.stages.names import of_order
+from tasks.stage import Stage, of_order
 from tasks.store.records import SUMMARY, Record, Role
 
 
@@ -29,33 +28,33 @@ def count_stages(stage: Stage, n: int) -> list[Stage]:
 
 def unigrams_record(stage: Stage) -> Record:
     """Return the record of the vocabulary and its counts, which UnigramCounts wrote."""
-    record = stage.stage("UnigramCounts").target.summary(Role.UNIGRAMS, 1)
+    record = stage.stage("UnigramCounts").stored.summary(Role.UNIGRAMS, 1)
     assert record is not None
     return record
 
 
 def cost_of_vocabulary(stage: Stage) -> int:
     """Return the bytes that a stage after UnigramCounts needs for the vocabulary."""
-    manifest = stage.stage("UnigramCounts").target.manifest
+    manifest = stage.stage("UnigramCounts").stored.manifest
     [entry] = [each for each in manifest.entries if each.role == Role.UNIGRAMS]
     return vocabulary_cost(entry.rows, entry.size)
 
 
 def plan_record(stage: Stage) -> Record:
     """Return the record of the partition plan, which UnigramCounts wrote."""
-    record = stage.stage("UnigramCounts").target.summary(Role.PLAN, 0)
+    record = stage.stage("UnigramCounts").stored.summary(Role.PLAN, 0)
     assert record is not None
     return record
 
 
 class StoredTables:
-    """This finds the tables of some finished stages by role, order and partition.
+    """Finds the tables of some finished stages by role, order and partition.
 
     A table is read from its part file each time that it is asked for.
     """
 
     def __init__(self, stages: list[Stage], scratch: Path) -> None:
-        pairs = (pair for stage in dict.fromkeys(stages) for pair in stage.target.records(scratch))
+        pairs = (pair for stage in dict.fromkeys(stages) for pair in stage.stored.records(scratch))
         self.records: dict[tuple[Role, int, int], Record] = {
             (record.role, record.n, key): record for key, record in pairs
         }
@@ -82,7 +81,7 @@ def all_bigrams(stage: Stage, scratch: Path) -> Counts:
 
 
 class Counted:
-    """This reads the vocabulary, the partition plan and the counts of counts of a stage's build.
+    """Reads the vocabulary, the partition plan and the counts of counts of a stage's build.
 
     The stages that wrote them must be finished.
     """
@@ -102,12 +101,12 @@ class Counted:
 
     @cached_property
     def estimator(self) -> Estimator:
-        """This applies the build's smoother, its count thresholds and --prune-vocab."""
+        """The estimator with the build's smoother, its count thresholds and --prune-vocab."""
         path, text = self._options.prune_vocab, self._options.only(TextOptions)
         return Estimator(self._options, self.unigrams, read_word_list(path, text) if path else None)
 
     def _counts_of_counts(self, name: str, role: Role, n: int) -> Any:
-        record = self._stage.stage(name).target.summary(role, n)
+        record = self._stage.stage(name).stored.summary(role, n)
         return record.table() if record else add_counts_of_counts([])
 
     def statistics(self, n: int) -> OrderStatistics:

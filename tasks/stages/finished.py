@@ -13,10 +13,8 @@ from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.specials import FIRST_TOKEN
-from tasks.runners.containers import container_budget
-from tasks.stage import Stage, graph_of
+from tasks.stage import Stage, graph_of, of_order
 from tasks.stages.counted import Counted, StoredTables, unigrams_record
-from tasks.stages.names import of_order
 from tasks.stages.probabilities import fitted_parameters
 from tasks.store.records import SUMMARY, Role
 
@@ -57,9 +55,9 @@ def client_budget(stage: Stage) -> Budget:
     Partitions that were sized for a cluster's containers may leave room for fewer threads.
     """
     budget, options = stage.build.budget, stage.options
-    if not container_budget(stage.build):
+    if not stage.build.container:
         return budget
-    rows = [entry.rows for entry in _pkn_stages(stage)[-1].target.manifest.entries]
+    rows = [entry.rows for entry in _pkn_stages(stage)[-1].stored.manifest.entries]
     fitting = Budget(budget.memory, 1).rows(options.order) // max([1, *rows])
     return Budget(budget.memory, min(max(fitting, 1), budget.workers))
 
@@ -71,7 +69,7 @@ def estimated_model(stage: Stage, scratch: Path) -> Partitioned:
 
 def reading_report(stage: Stage) -> dict[str, Any]:
     """Return what PrepareCorpus read and kept, with the size of the final vocabulary."""
-    report = stage.stage("PrepareCorpus").target.manifest.facts["input"]
+    report = stage.stage("PrepareCorpus").stored.manifest.facts["input"]
     return {**report, "vocabulary": unigrams_record(stage).rows - FIRST_TOKEN}
 
 
@@ -89,7 +87,7 @@ def model_info(stage: Stage, counted: Counted) -> ModelInfo:
         identity=final.identity,
         options=options.only(VocabularyOptions).recorded() | options.only(ModelOptions).recorded(),
         input=reading_report(stage),
-        stage_seconds={each.name: each.target.manifest.seconds for each in graph_of([final])},
+        stage_seconds={each.name: each.stored.manifest.seconds for each in graph_of([final])},
     )
 
 

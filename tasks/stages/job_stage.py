@@ -1,17 +1,19 @@
-"""A stage that runs one mrjob job."""
+"""The bases of the stages that run one mrjob job each."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from knflow.errors import OptionError
-from knflow.options import TextOptions
+from knflow.options import TextOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.word_list import read_word_list
+from tasks.build import file_signature
 from tasks.jobs.base import BlockJob
 from tasks.runners import run_job
-from tasks.runners.containers import runner_budget
 from tasks.runners.request import JobRequest
 from tasks.stage import Stage, Work
+from tasks.stages.counted import cost_of_vocabulary, plan_record, unigrams_record
 from tasks.stages.showing import record_frames
 from tasks.store.records import Record
 
@@ -20,13 +22,15 @@ if TYPE_CHECKING:
 
 
 class JobStage(Stage):
-    """This is a stage whose `job` reads the records of its `inputs`, and writes a file per key."""
+    """A stage whose `job` reads the records of its `inputs`, and writes a file per partition.
+
+    Its tasks get the plan, and their memory budget leaves room for the vocabulary.
+    """
 
     job: ClassVar[type[BlockJob]]
-    n: ClassVar[int] = 1  # The order that it writes; or the lowest at which it exists.
+    n: ClassVar[int] = 2  # The order that it writes; or the lowest at which it exists.
 
     def check(self) -> None:
-        """Raise OptionError if the model's order is too low to have this stage."""
         if self.n > self.options.order:
             raise OptionError(
                 f"there is no {self.name} at order {self.options.order}. "
@@ -39,11 +43,11 @@ class JobStage(Stage):
 
     def job_budget(self) -> Budget:
         """Return the memory and the threads that a process of the job may use for n-grams."""
-        return runner_budget(self.build)
+        return self.build.job_budget.beside(cost_of_vocabulary(self))
 
     def side_tables(self) -> list[Record | None]:
         """Return the vocabulary-sized tables that every task gets. Any None is left out."""
-        return []
+        return [plan_record(self)]
 
     def job_settings(self, work: Work) -> dict[str, Any]:
         """Return further JSON values, which every task finds in its job's `settings`."""
@@ -58,11 +62,48 @@ class JobStage(Stage):
 
     def make(self, work: Work) -> None:
         """Run the job on the build's runner."""
-        request = JobRequest(self.job, self, work, self.job_budget())
+        request = JobRequest(self.job, work, self.options, self.job_budget(), self.build.container)
         request.settings |= {"n": self.n} | self.job_settings(work)
         request.side_tables = [record for record in self.side_tables() if record]
-        request.inputs = [stage.target for stage in self.inputs()]
+        request.inputs = [stage.stored for stage in self.inputs()]
         run_job(request)
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         return record_frames(self, context, self.job.WRITES)
+
+
+class VocabularyStage(JobStage):
+    """The base of UnigramCounts, which comes before there is a vocabulary or a plan.
+
+    --boundaries and the options on the vocabulary take effect here.
+    """
+
+    n = 1
+
+    def settings(self) -> Any:
+        limits = asdict(self.options.only(VocabularyOptions))
+        return [self.options.boundaries, limits | {"vocab": file_signature(self.options.vocab)}]
+
+    def job_budget(self) -> Budget:
+        return self.build.job_budget
+
+    def side_tables(self) -> list[Record | None]:
+        return []
+
+    def job_settings(self, work: Work) -> dict[str, Any]:
+        return self.word_list(self.options.vocab)
+
+
+class NgramCounts(JobStage):
+    """The base of the stages that write one order's counts, sorted and partitioned.
+
+    At the top order it reads the token blocks. Below, it sums the order above over its oldest
+    token, and adds the n-grams that open a sentence, which that sum would miss.
+    """
+
+    def inputs(self) -> list[Stage]:
+        """Return only the first required stage. UnigramCounts' tables come as side tables."""
+        return self.earlier_stages()[:1]
+
+    def side_tables(self) -> list[Record | None]:
+        return [plan_record(self), unigrams_record(self) if self.n == self.options.order else None]

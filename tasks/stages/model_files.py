@@ -10,15 +10,13 @@ from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
 from knflow.formats.knm.fast import write_fast
 from knflow.formats.knm.small import write_small
 from knflow.formats.knm.trie import Trie
-from knflow.formats.parts import ModelParts, is_pruned
+from knflow.formats.parts import is_pruned
 from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove_journals
 from knflow.options import LayoutOptions
 from knflow.runtime.files import writing_back
-from knflow.runtime.parallel import Progress
 from tasks.stage import Stage, Work
 from tasks.stages.finished import client_budget, finished_model
-from tasks.stages.requests import Requests
-from tasks.store.current import is_superseded, make_current
+from tasks.store.current import make_current
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,26 +24,14 @@ if TYPE_CHECKING:
 _EXPORTED = "ngrams.sqlite"
 
 
-def _watching(work: Work, path: Path, parts: ModelParts) -> Progress:
-    """Return a progress callback that also reports the n-grams done and the size of `path`."""
-
-    def progress(done: float) -> None:
-        work.manifest.records = round(done * sum(parts.info.ngrams))
-        work.progress(min(done, 0.99))
-
-    work.progress.written = lambda: path.stat().st_size if path.exists() else 0
-    work.manifest.records = sum(parts.info.ngrams)
-    return progress
-
-
 def _finished_file(stage: Stage) -> Path:
     """Return the path of a stage's file. Raises KnflowError if the stage is not finished."""
-    _ = stage.target.manifest  # It raises an error that says why, if the stage is not finished.
+    _ = stage.stored.manifest  # It raises an error that says why, if the stage is not finished.
     return Path(stage.target.path)
 
 
 class DatabaseStage(Stage):
-    """This base of ExportSQLite reads the final model by partition, and writes one database.
+    """The base of ExportSQLite.
 
     The database stays in this stage's folder until BuildIndex has published it with its index. From
     then on, model.sqlite is the file of both stages, so that the folder holds the rows once.
@@ -64,33 +50,34 @@ class DatabaseStage(Stage):
 
         parts = finished_model(self, work.scratch, with_sums=is_pruned(self.options))
         path = work.folder / _EXPORTED
-        export_ngrams(parts, path, client_budget(self), _watching(work, path, parts))
+        export_ngrams(parts, path, client_budget(self), work.progress)
+        work.progress(1, "hashing the database")
+        work.manifest.records = sum(parts.info.ngrams)
         work.keep(_EXPORTED)
 
 
 class ModelFileStage(Stage):
-    """This is a stage that publishes a file of the output folder's current model."""
+    """A stage that publishes a file of the output folder's current model."""
 
     publishes = True
 
-    def is_superseded(self) -> bool:
-        return is_superseded(self.build.workspace, self.final_stage().identity)
+    def published_model(self) -> str:
+        return self.final_stage().identity
 
     def publish(self, work: Work, finished: Path) -> None:
         """Publish the file, make its model the current one, and remove an earlier model's file."""
         super().publish(work, finished)
-        coming = {stage.file_name for stage in Requests.of(self).root_of}
-        make_current(self.build.workspace, self.final_stage().identity, coming)
+        coming = {request.publishes for request in self.requests()}
+        make_current(self.build.workspace, self.published_model(), coming)
 
 
 class IndexStage(ModelFileStage):
-    """This base of BuildIndex reads the database and the final model, and writes model.sqlite."""
+    """The base of BuildIndex."""
 
     file_name = SQLITE_NAME
 
     def check_destination(self) -> None:
-        if (path := self.build.workspace.folder / SQLITE_NAME).is_file():
-            refuse_to_replace_users_data(path)
+        refuse_to_replace_users_data(self.build.workspace.folder / SQLITE_NAME)
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         from knflow.query.frames import view_frames
@@ -101,16 +88,18 @@ class IndexStage(ModelFileStage):
         """Add the index to a copy of the database, publish that, and delete the original."""
         from knflow.formats.sqlite.writer import add_index, copy_without_index
 
-        exported, path = self.stage("ExportSQLite").target, work.scratch / SQLITE_NAME
+        exported, path = self.stage("ExportSQLite"), work.scratch / SQLITE_NAME
         with writing_back(path):
-            copy_without_index(Path(exported.path), path)
-            if damage := exported.damage():
+            work.progress(0, "copying the database")
+            copy_without_index(Path(exported.target.path), path)
+            if damage := exported.stored.damage():
                 raise KnflowError(f"{damage} while it was being copied. Run the build again.")
             parts = finished_model(self, work.scratch)
-            add_index(parts, path, client_budget(self), _watching(work, path, parts))
+            add_index(parts, path, client_budget(self), work.progress)
+        work.manifest.records = sum(parts.info.ngrams)
         self.publish(work, path)
         remove_journals(self.build.workspace.root / SQLITE_NAME)
-        exported.hand_over(work.manifest.published)
+        exported.stored.hand_over(work.manifest.published)
 
 
 def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -> None:
@@ -122,14 +111,16 @@ def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -
     small = layout.quantize or layout.layout == "small"
     fast = work.scratch / "fast.knm" if small else path
     with fast.open("w+b") as file:
-        write_fast(parts, file, client_budget(stage), work.scratch, _watching(work, fast, parts))
+        write_fast(parts, file, client_budget(stage), work.scratch, work.progress)
+    work.manifest.records = sum(parts.info.ngrams)
     if small:
+        work.progress(1, "packing the small layout")
         with path.open("wb") as file:
             write_small(Trie.open(fast), file, layout.quantize)
 
 
 class TrieStage(ModelFileStage):
-    """This base of CompileModel reads the final model by partition, and writes model.knm."""
+    """The base of CompileModel."""
 
     file_name = KNM_NAME
 

@@ -4,12 +4,10 @@ from typing import Any
 
 from knflow.estimate.smoothers import Parameters
 from knflow.options import ModelOptions, Options
-from tasks.stage import Stage, Work
-from tasks.stages.build import file_signature
+from tasks.build import file_signature
+from tasks.stage import Stage, Work, of_order
 from tasks.stages.counted import Counted, unigrams_record
-from tasks.stages.counts import PartitionedStage
 from tasks.stages.job_stage import JobStage
-from tasks.stages.names import of_order
 from tasks.store.records import Record, Role
 
 
@@ -24,11 +22,11 @@ def smoothing_settings(options: Options) -> dict[str, Any]:
 
 def fitted_parameters(stage: Stage) -> list[Parameters]:
     """Return the smoother's parameters, per order, that a finished stage used or found."""
-    return list(stage.target.manifest.facts["parameters"])
+    return list(stage.stored.manifest.facts["parameters"])
 
 
-class Probabilities(PartitionedStage):
-    """This is the base of the PKN stages, each of which estimates one order with any smoother.
+class Probabilities(JobStage):
+    """The base of the PKN stages, each of which estimates one order with any smoother.
 
     Its job reads the order's counts and the probabilities one order down, and joins them partition
     by partition. It writes sorted probabilities and back-off weights in the counts' partitions.
@@ -45,8 +43,8 @@ class Probabilities(PartitionedStage):
     def side_tables(self) -> list[Record | None]:
         tables = [*super().side_tables(), unigrams_record(self)]
         if self.n <= 2 <= self.options.order:
-            tables.append(self.stage("EndCounts").target.summary(Role.ENDS, 1))
-            tables.append(self.stage("MiddleCounts").target.summary(Role.MIDDLES, 1))
+            tables.append(self.stage("EndCounts").stored.summary(Role.ENDS, 1))
+            tables.append(self.stage("MiddleCounts").stored.summary(Role.MIDDLES, 1))
         return tables
 
     def job_settings(self, work: Work) -> dict[str, Any]:

@@ -9,7 +9,6 @@ from knflow.estimate.entropy import prune_by_entropy
 from tasks.stage import Stage, Work
 from tasks.stages.counted import cost_of_vocabulary
 from tasks.stages.finished import client_budget, estimated_model
-from tasks.stages.names import of_order
 from tasks.stages.showing import record_frames
 from tasks.store.records import SUMMARY, Record, Role
 
@@ -19,19 +18,12 @@ if TYPE_CHECKING:
 log = logging.getLogger("knflow")
 
 
-class PruneEntropy(Stage):
-    """Reads the probabilities of all orders, and writes them without the n-grams that matter least.
-
-    It prunes by relative entropy (Stolcke, 1998), with --prune-entropy as the threshold. The
-    columns, the sort order and the partitions stay those of the PKN stages.
-    """
+class PruningStage(Stage):
+    """The base of PruneEntropy."""
 
     def check(self) -> None:
         if not self.options.prune_entropy:
             raise OptionError("PruneEntropy needs a threshold. Pass --prune-entropy 1e-7, say.")
-
-    def requires(self) -> list[Stage]:
-        return [self.stage(of_order(self.options.order, "PKN"))]
 
     def settings(self) -> Any:
         return self.options.prune_entropy
@@ -41,12 +33,12 @@ class PruneEntropy(Stage):
             log.warning("--prune-entropy runs on this machine, which reads the whole model for it.")
         model = estimated_model(self, work.scratch)
         budget = client_budget(self).beside(cost_of_vocabulary(self))
-        model = prune_by_entropy(model, self.settings(), budget, work.scratch)
+        model = prune_by_entropy(model, self.settings(), budget, work.scratch, work.progress)
         work.parts.write(SUMMARY, [Record.of(Role.LEVEL, 1, model.unigrams)])
         for key in range(len(model.plan)):
             levels = (model.load(key, n) for n in range(2, model.order + 1))
             work.parts.write(key, (Record.of(Role.LEVEL, each.n, each) for each in levels if each))
-            work.progress(0.9 + key / len(model.plan) / 10)
+            work.progress(1, f"wrote {work.manifest.records:,} of {sum(model.ngrams):,} n-grams")
 
     def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
         return record_frames(self, context)

@@ -28,7 +28,7 @@ def refuse_context(stage: Stage, context: str | None) -> None:
 def result_records(stage: Stage) -> Iterator[Record]:
     """Yield the records that hold a stage's result, from the lowest order to the highest."""
     with tempfile.TemporaryDirectory(prefix="knflow-") as scratch:  # For records on HDFS.
-        records = [r for _, r in stage.target.records(Path(scratch)) if r.role.holds_ngrams]
+        records = [r for _, r in stage.stored.records(Path(scratch)) if r.role.holds_ngrams]
         yield from sorted(records, key=lambda record: record.n)
 
 

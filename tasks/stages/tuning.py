@@ -8,7 +8,7 @@ from knflow.estimate.tuning import HeldOut, tune
 from knflow.options import ReadOptions, TextOptions
 from knflow.text.corpus import read_ids
 from tasks.stage import Stage, Work
-from tasks.stages.counted import Counted, StoredTables, count_stages
+from tasks.stages.counted import Counted, StoredTables
 from tasks.stages.probabilities import smoothing_settings
 from tasks.stages.showing import refuse_context
 from tasks.store.records import SUMMARY, Role
@@ -17,20 +17,14 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class TuneSmoother(Stage):
-    """Reads all the counts and the text of --tune, and writes the parameters that fit that text.
+class TuningStage(Stage):
+    """The base of TuneSmoother."""
 
-    The counts are read from the lowest order up, one partition at a time. The smoother's parameters
-    for each order go into the manifest, and there are no part files.
-    """
+    counted = "tokens"
 
     def check(self) -> None:
         if not self.options.tune:
             raise OptionError("TuneSmoother needs held-out text. Name it with --tune.")
-
-    def requires(self) -> list[Stage]:
-        orders = range(1, self.options.order + 1)
-        return list(dict.fromkeys(stage for n in orders for stage in count_stages(self, n)))
 
     def settings(self) -> Any:
         return smoothing_settings(self.options)
@@ -45,7 +39,8 @@ class TuneSmoother(Stage):
         for n in orders:
             for key in tables.keys(Role.COUNTS, n) if n > 1 else [SUMMARY]:
                 held_out.observe(counted.count_tables(tables, n, key))
-            work.progress(n / len(orders) / 2)
+            work.progress(n / len(orders) / 2, f"looked up the held-out n-grams to order {n}")
+        work.progress(0.5, f"fitting the smoother to {len(ids):,} tokens")
         work.manifest.records = len(ids)
         work.manifest.facts["parameters"] = tune(held_out, [counted.fit(n) for n in orders])
 
@@ -53,6 +48,6 @@ class TuneSmoother(Stage):
         import pandas as pd
 
         refuse_context(self, context)
-        by_order = enumerate(self.target.manifest.facts["parameters"], 1)
+        by_order = enumerate(self.stored.manifest.facts["parameters"], 1)
         rows = [(n, k, value) for n, values in by_order for k, value in enumerate(values, 1)]
         yield pd.DataFrame(rows, columns=["n", "parameter", "value"])

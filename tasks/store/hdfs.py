@@ -16,7 +16,6 @@ from typing import IO, Any, NamedTuple
 from tasks.store.java import HadoopError, Java, calling_java
 from tasks.store.manifest import Fingerprint
 
-_ADDRESS = re.compile(r"(?!(https?|ftps?|file):)[a-z][a-z\d+.-]+://", re.IGNORECASE)
 _STATUS = re.compile(r"(?s).*; isDirectory=(\w+)(?:; length=(\d+))?;.*? modification_time=(\d+);")
 _BUFFER_BYTES = 1 << 20
 _PIECE_BYTES = 16 << 20
@@ -33,11 +32,6 @@ class Status(NamedTuple):
     @property
     def name(self) -> str:
         return self.address.rpartition("/")[2]
-
-
-def is_hdfs(path: str) -> bool:
-    """Return whether a path is an address for Hadoop, and not a local path or one on the web."""
-    return bool(_ADDRESS.match(path))
 
 
 def literal(address: str) -> str:

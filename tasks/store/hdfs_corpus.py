@@ -1,6 +1,5 @@
 """The files of a corpus on a cluster's file system."""
 
-import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,8 +8,6 @@ from knflow.text.sources import Source, is_hidden
 from tasks.store import hdfs
 
 _HADOOPS_OWN_CODECS = (".snappy", ".lz4")  # Their framing differs from the standard tools'.
-_BELIEVED_SECONDS = 30
-_listed: dict[tuple[str, ...], tuple[float, list[Source]]] = {}
 
 
 def source_at(
@@ -55,7 +52,12 @@ def _expand(pattern: str) -> Iterator[Source]:
             yield source_at(address, file.size, file.modified, file in named, is_marker)
 
 
-def _find(patterns: tuple[str, ...]) -> list[Source]:
+def find_hdfs_sources(patterns: tuple[str, ...]) -> list[Source]:
+    """Return the files that these addresses name, each once, however many of them lead to it.
+
+    As in Hadoop's input formats, names that start with `_` or `.` are not part of the corpus.
+    Raises InputError if an address leads to no file.
+    """
     found: dict[tuple[str, str], Source] = {}
     real_folders: dict[str, str] = {}
     for pattern in patterns:
@@ -68,22 +70,3 @@ def _find(patterns: tuple[str, ...]) -> list[Source]:
             if (key := (real_folders[folder], name)) not in found or source.named:
                 found[key] = source
     return list(found.values())
-
-
-def find_hdfs_sources(patterns: tuple[str, ...]) -> list[Source]:
-    """Return the files that these addresses name, each once, however many of them lead to it.
-
-    As in Hadoop's input formats, names that start with `_` or `.` are not part of the corpus. A
-    listing is cached for half a minute, since a Luigi worker asks dozens of times what is complete.
-    Raises InputError if an address leads to no file.
-    """
-    asked, sources = _listed.get(patterns, (None, []))
-    if asked is None or time.monotonic() - asked > _BELIEVED_SECONDS:
-        sources = _find(patterns)
-        _listed[patterns] = (time.monotonic(), sources)
-    return sources
-
-
-def forget_listings() -> None:
-    """Drop the cached listings, so that `find_hdfs_sources` asks the cluster again."""
-    _listed.clear()

@@ -5,16 +5,16 @@ import inspect
 import re
 import sys
 from array import array
+from pathlib import Path
 
 import luigi
 import luigi.interface
-import luigi.worker
 import numpy as np
 import pytest
 from support import ROOT, process, write
 
 from knflow.runtime.kernels import direct, kernel
-from tasks.luigi_compat import FlagParameter, run_memory
+from tasks.luigi_compat import FlagParameter, dashboard_of, scheduled_with
 
 pytestmark = pytest.mark.cross_section
 
@@ -34,13 +34,24 @@ def test_luigis_command_makes_its_factory_by_name():
     assert methods == {"create_local_scheduler", "create_remote_scheduler", "create_worker"}
 
 
-def test_a_workers_heartbeat_lasts_as_long_as_its_run():
-    for _ in range(2):
-        with luigi.worker.Worker(no_install_shutdown_handler=True):
-            assert run_memory() == {}
-            run_memory()["seen"] = True
-            assert run_memory() == {"seen": True}
-        assert run_memory() == {}
+class Asking(luigi.Task):
+    output_dir = luigi.Parameter()
+    number = luigi.IntParameter()
+
+    def complete(self):
+        return False
+
+    def run(self):
+        self.found = dashboard_of(self), scheduled_with(self, Asking, Path.cwd())
+
+
+def test_a_running_task_can_ask_its_scheduler_what_else_its_worker_has():
+    here = [Asking(str(Path.cwd()), number) for number in range(3)]
+    for run in (here[:2], here[2:]):
+        assert luigi.build([*run, Asking("elsewhere", 9)], local_scheduler=True)
+        assert [(url, set(tasks)) for url, tasks in (t.found for t in run)] == [
+            (None, set(run))
+        ] * len(run)
 
 
 def test_a_kernel_loads_without_numba_and_sees_a_changed_step(monkeypatch, tmp_path):

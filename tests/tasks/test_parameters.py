@@ -13,8 +13,8 @@ from luigi.task_register import Register
 from support import process
 
 from knflow.options import Options
+from tasks.parameters import as_parameters
 from tasks.stage import Stage
-from tasks.stages.parameters import as_parameters
 from workflows import STAGES, BuildIndex, CompileModel
 
 

@@ -17,12 +17,11 @@ from support import (
     statuses,
     write,
 )
+from tasks.parameters import TaskWithOptions
 
 import knflow
 import workflows
-from tasks.stages.components import InduceClasses, RecurrentModel
-from tasks.stages.parameters import TaskWithOptions
-from workflows import STAGES
+from workflows import STAGES, InduceClasses, RecurrentModel
 
 FILES = {"ExportSQLite", "BuildIndex", "CompileModel"}
 EVERYTHING = {"PrepareCorpus", *NINE_JOBS, *FILES}
@@ -208,9 +207,9 @@ def test_a_damaged_stage_is_found_named_and_rebuilt(built, sample_folder, name, 
 
 
 def test_a_block_damaged_after_the_check_is_not_used(built):
-    target = workflows.EndCounts(corpus=["corpus.txt"]).target
-    records = target.records(Path())
-    flip(target.folder / "part-summary")
+    stored = workflows.EndCounts(corpus=["corpus.txt"]).stored
+    records = stored.records(Path())
+    flip(stored.folder / "part-summary")
     with pytest.raises(knflow.KnflowError, match="checksum"):
         records[0][1].table()
 

@@ -18,7 +18,7 @@ from workflows.cli.flags import (
     json_flag,
     print_json,
     print_table,
-    scheduler_flag,
+    scheduler_flags,
 )
 from workflows.cli.luigi_import import import_luigi
 from workflows.operating.messages import say
@@ -29,12 +29,12 @@ sqlite_flag = click.option(
 )
 
 
-def _folder(output_dir: str | None, config: str | None = None) -> str:
+def _folder(output_dir: str | None) -> str:
     """Import Luigi, and return the output folder: the named, the configured or the default one."""
     import_luigi()
-    from tasks.stages.resolution import output_folder
+    from tasks.spec import output_folder
 
-    return output_folder(output_dir, config)
+    return output_folder(output_dir)
 
 
 @command("build", "knflow build news/ --order 5 --memory 2G")
@@ -42,10 +42,10 @@ def _folder(output_dir: str | None, config: str | None = None) -> str:
 @corpus_flag
 @config_flag
 @sqlite_flag
-@scheduler_flag
+@scheduler_flags
 @flags_of(Options, without=["corpus"])
 def build_command(
-    config: str | None, sqlite: bool | None, local_scheduler: bool, **flags: Any
+    config: str | None, sqlite: bool | None, scheduler: dict[str, Any], **flags: Any
 ) -> None:
     """Build model.knm and model.sqlite from CORPUS.
 
@@ -54,13 +54,10 @@ def build_command(
     the small sample is used.
     """
     import_luigi()
-    from tasks.store.snapshot import snapshot
     from workflows.operating.building import model_stages
     from workflows.operating.running import run_stages
 
-    with snapshot():
-        roots = model_stages(given_options(flags), config, sqlite)
-        run_stages(roots, local=local_scheduler, sqlite=len(roots) > 1)
+    run_stages(model_stages(given_options(flags), config, sqlite), **scheduler)
 
 
 @command("status", "knflow status --json")
@@ -101,14 +98,12 @@ def show_command(
     """
     folder = _folder(output_dir)
     from knflow.query.frames import first_rows
-    from tasks.store.snapshot import snapshot
     from workflows.operating import show
     from workflows.operating.last_build import LastGraph
 
     form = show.as_json if as_json else show.as_columns if sys.stdout.isatty() else show.as_tabs
-    with snapshot():
-        frames = LastGraph(folder).stage(stage).frames(context)
-        sys.stdout.writelines(form(first_rows(frames, limit)))
+    frames = LastGraph.of({"output_dir": folder}).stage(stage).frames(context)
+    sys.stdout.writelines(form(first_rows(frames, limit)))
 
 
 @command("rerun", "knflow rerun EndCounts")
@@ -116,29 +111,28 @@ def show_command(
 @corpus_flag
 @config_flag
 @sqlite_flag
-@scheduler_flag
+@scheduler_flags
 @flags_of(Options, without=["corpus"], defaults=False)
 def rerun_command(
-    stage: str | None, config: str | None, sqlite: bool | None, local_scheduler: bool, **flags: Any
+    stage: str | None,
+    config: str | None,
+    sqlite: bool | None,
+    scheduler: dict[str, Any],
+    **flags: Any,
 ) -> None:
     """Redo STAGE and what depends on it, with the last build's options.
 
     Without STAGE, redo what failed, and go on to the end. Any build option given here replaces
     the last build's.
     """
-    folder = _folder(flags["output_dir"], config)
-    from tasks.stages.resolution import toml_options
-    from tasks.store.snapshot import snapshot
+    import_luigi()
     from workflows.operating.building import warn_of_unheeded
     from workflows.operating.last_build import LastGraph
     from workflows.operating.running import run_stages
 
-    given = given_options(flags)
-    with snapshot():
-        last = LastGraph(folder, toml_options(config) | given, sqlite)
-        warn_of_unheeded(given, last.roots)
-        with last.workspace.locked():
-            run_stages(last.reopen(stage), local=local_scheduler, sqlite=sqlite)
+    last = LastGraph.of(given := given_options(flags), config, sqlite)
+    warn_of_unheeded(given, last.roots)
+    run_stages(last.reopen(stage), **scheduler)
 
 
 @command("clean", "knflow clean --dry-run")
@@ -172,9 +166,7 @@ def dashboard_command(port: int, output_dir: str | None) -> None:
     folder = Path(_folder(output_dir), "dashboard")
     from workflows.operating.dashboard import serve_dashboard
 
-    say(
-        f"The dashboard is at http://127.0.0.1:{port}/ and the history at /history. Ctrl-C ends it."
-    )
+    lines = [f"The dashboard is at http://127.0.0.1:{port}/ and the history at /history."]
     if port != 8082:
-        say(f"Builds find it by --scheduler-port {port}, or by scheduler_port in luigi.cfg.")
-    serve_dashboard(folder, port)
+        lines.append(f"Builds find it by --scheduler-port {port}, or scheduler_port in luigi.cfg.")
+    serve_dashboard(folder, port, lambda: say("\n".join([*lines, "Ctrl-C ends it."])))

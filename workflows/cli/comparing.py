@@ -18,7 +18,7 @@ from workflows.cli.flags import (
     json_flag,
     parsed,
     print_json,
-    scheduler_flag,
+    scheduler_flags,
     seed_flag,
 )
 from workflows.cli.luigi_import import import_luigi
@@ -63,7 +63,7 @@ _PER_MODEL = ["corpus", "order", "smoothing", *ComponentOptions.__annotations__]
     help="The HTML report.",
 )
 @click.option("--csv", type=click.Path(path_type=Path), help="Also write the table to this file.")
-@scheduler_flag
+@scheduler_flags
 @json_flag
 @corpus_flag
 @config_flag
@@ -76,7 +76,7 @@ def compare_command(
     seed: int,
     report: Path,
     csv: Path | None,
-    local_scheduler: bool,
+    scheduler: dict[str, Any],
     as_json: bool,
     **given: Any,
 ) -> None:
@@ -102,7 +102,7 @@ def compare_command(
         sorted(set(lengths)),
         others,
         seed,
-        local_scheduler,
+        scheduler,
         [report, csv],
     )
     if as_json:

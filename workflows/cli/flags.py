@@ -166,8 +166,13 @@ model_flag = click.option(
 )
 
 
-def _note_splitting(ctx: click.Context, parameter: click.Parameter, value: str | None) -> None:
-    ctx.params.setdefault("splitting", {})[parameter.name] = value
+def _gathered_in(name: str) -> dict[str, Any]:
+    """Return the settings of a flag whose value reaches its command in the dictionary `name`."""
+
+    def note(ctx: click.Context, parameter: click.Parameter, value: Any) -> None:
+        ctx.params.setdefault(name, {})[parameter.name] = value
+
+    return {"callback": note, "expose_value": False}
 
 
 def splitting_flags(function: Any) -> Any:
@@ -184,7 +189,7 @@ def splitting_flags(function: Any) -> Any:
         ),
     }
     for flag, (kind, text) in flags.items():
-        settings: dict[str, Any] = {"callback": _note_splitting, "expose_value": False}
+        settings = _gathered_in("splitting")
         add = click.option(flag, cls=Flag, section=_FOREIGN, type=kind, help=text, **settings)
         function = add(function)
     return function
@@ -210,11 +215,20 @@ corpus_flag = click.option(
     metavar="PATH",
     help="A file, folder or glob of the corpus. Repeat it for several.",
 )
-scheduler_flag = click.option(
-    "--local-scheduler", is_flag=True, help="Do not look for a running dashboard."
-)
 files_argument = click.argument("files", nargs=-1, type=click.Path(readable=False))
 reading_flags = flags_of(ReadOptions)
+
+
+def scheduler_flags(function: Any) -> Any:
+    """Add the flags that choose Luigi's scheduler, as the dictionary `scheduler`."""
+    option = partial(click.option, **_gathered_in("scheduler"))
+    for add in (
+        option("--scheduler-port", type=click.IntRange(1, 65535), help="The dashboard's port."),
+        option("--scheduler-host", metavar="HOST", help="The dashboard's host, or its whole URL."),
+        option("--local-scheduler", is_flag=True, help="Do not look for a running dashboard."),
+    ):
+        function = add(function)
+    return function
 
 
 def parsed(flag: str, parse: Callable[[str], Any], value: str) -> Any:

@@ -1,26 +1,19 @@
 """Import Luigi so that it accepts a luigi.cfg from any editor.
 
 Luigi reads that file while it is imported, in the locale's encoding and without regard for a
-byte-order mark. So this has to come before any other import of it.
+byte-order mark. So it is imported where it finds none, and is then handed the decoded text.
 """
 
 import configparser
+import os
 import sys
+from contextlib import chdir
 from pathlib import Path
-from typing import Any
 
 from knflow.errors import OptionError, require_own_package
 from knflow.runtime.settings import read_settings_text
-from workflows.operating.mrjob_import import import_mrjob
 
-
-def _read(
-    parser: configparser.RawConfigParser, paths: list[str], encoding: Any = None
-) -> list[str]:
-    found = [path for path in paths if Path(path).is_file()]
-    for path in found:
-        parser.read_string(read_settings_text(Path(path)), path)
-    return found
+_NAMED = "LUIGI_CONFIG_PATH"
 
 
 def import_luigi() -> None:
@@ -28,14 +21,21 @@ def import_luigi() -> None:
     require_own_package("tasks")
     if "luigi" in sys.modules:
         return
-    import_mrjob()
-    # Only Luigi's subclass is to be changed, but it does not exist until it has read the file.
-    configparser.ConfigParser.read = _read  # type: ignore[assignment,method-assign]
+    named = os.environ.get(_NAMED, "")
+    paths = [Path(name) for name in ("client.cfg", "luigi.cfg", named) if os.path.isfile(name)]
     try:
-        import luigi.configuration
+        if os.environ.get("LUIGI_CONFIG_PARSER") == "toml" or named.endswith(".toml") or not paths:
+            import luigi
 
-        luigi.configuration.LuigiConfigParser.read = _read  # type: ignore[assignment,method-assign]
-    except configparser.Error as error:
-        raise OptionError(f"luigi.cfg is not valid: {error}") from None
+            return
+        os.environ.pop(_NAMED, None)
+        with chdir(Path(__file__).parent):
+            import luigi.configuration
+        for path in paths:
+            luigi.configuration.get_config().read_string(read_settings_text(path), str(path))
+    except (configparser.Error, ValueError) as error:
+        raise OptionError(
+            f"Luigi's settings are not valid: {' '.join(str(error).split())}"
+        ) from None
     finally:
-        del configparser.ConfigParser.read
+        os.environ.update({_NAMED: named} if named else {})

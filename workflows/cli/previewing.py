@@ -2,13 +2,12 @@
 
 from dataclasses import asdict
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import click
 
 from knflow.errors import OptionError
-from knflow.options import Options, ReadOptions, TextOptions
+from knflow.options import ReadOptions, TextOptions
 from workflows.cli.flags import (
     command,
     config_flag,
@@ -49,15 +48,15 @@ def preview_command(n: int, files: int, config: str | None, as_json: bool, **fla
     import_luigi()
     from knflow.text.preview import preview_files
     from knflow.text.reader import Reader
-    from tasks.stages.build import corpus_sources
-    from tasks.stages.resolution import options_before_flags
+    from tasks.build import Build
+    from tasks.session import Session
+    from tasks.spec import resolve
 
-    options = Options.of(options_before_flags(config) | given_options(flags))
-    if not options.corpus:
+    spec = resolve(given_options(flags), config)
+    if spec.last_build or spec.is_by_default:
         raise OptionError("name a corpus to look at, or - for standard input.")
-    reader = Reader(
-        corpus_sources(options.corpus, Path(options.output_dir)), options.only(ReadOptions)
-    )
+    options = spec.options
+    reader = Reader(Build(spec, Session()).corpus_files(), options.only(ReadOptions))
     found = list(islice(preview_files(reader, options.only(TextOptions), n), files + 1))
     if as_json:
         print_json([asdict(each) for each in found[:files]])

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +11,17 @@ import pandas as pd
 
 from knflow.errors import import_extra
 from knflow.estimate.probabilities import options_for_smoother
+from knflow.options import MAX_ORDER
 from knflow.query.model import Model, scorer_of
 from knflow.runtime.files import refuse_to_overwrite
 from knflow.text.sources import Source, find_sources, is_model
 from tasks.graph import PrepareCorpus
+from tasks.parameters import announce_last_build, parameters_of
+from tasks.session import Session
+from tasks.settings.paths import FILE_OPTIONS, absolute
 from tasks.stage import Stage
 from tasks.stages.counted import Counted
 from tasks.stages.finished import reading_report
-from tasks.stages.paths import FILE_OPTIONS, absolute
-from tasks.stages.resolution import resolve
-from tasks.stages.twins import announce_last_build
-from tasks.store.snapshot import snapshot
 from workflows.comparing.assessment import assess
 from workflows.comparing.recommendation import recommend
 from workflows.comparing.report import Comparison
@@ -29,6 +30,7 @@ from workflows.comparing.stages import AssessModel, HeldOutCounts, on_plain_file
 from workflows.operating.running import run_stages
 
 log = logging.getLogger("knflow")
+_PER_SMOOTHER = ("discount", "add_k", "tune", "prune", "prune_entropy")
 
 
 def _assessment(
@@ -80,7 +82,6 @@ def _is_text(source: Source) -> bool:
         return not is_model(file.read(4096))
 
 
-@snapshot()
 def compare(
     given: dict[str, Any],
     test: str | None,
@@ -88,14 +89,14 @@ def compare(
     orders: list[int],
     others: Sequence[str],
     seed: int,
-    local: bool,
+    scheduler: dict[str, Any],
     outputs: Sequence[Path | None] = (),
 ) -> Comparison:
     """Build a model for each smoother and order, measure them all, and return the results.
 
     `given` holds the build options, and `orders` is ascending. Without a `test` file, `seed` draws
-    test lines out of the corpus. `others` are finished models to measure too. With `local`, no
-    central scheduler is looked for.
+    test lines out of the corpus. `others` are finished models to measure too. `scheduler` has
+    the arguments of `find_scheduler`.
 
     `outputs` are the files that the caller is going to write: OptionError is raised if one is also
     an input. A failed stage raises SystemExit.
@@ -105,33 +106,33 @@ def compare(
         Model(path)  # A missing model should not wait for the builds to say so.
     given = dict(given)
     config = given.pop("config", None)
-    resolved = resolve(given | {"order": max(*orders, 2)}, config)
-    parameters = dict(resolved.parameters)
-    tuning = {name: parameters.pop(name) for name in ("discount", "add_k", "tune", "prune")}
-    whole = PrepareCorpus(
-        **parameters | dict.fromkeys(tuning) | {"smoothing": None, "prune_entropy": None}
-    )
-    tuning["prune_entropy"] = parameters["prune_entropy"]
-    if resolved.last_build:
-        announce_last_build(whole)
+    session = Session()
+    spec = session.spec(given | {"order": MAX_ORDER}, config)  # Each model cuts --prune to its own.
+    parameters = parameters_of(spec) | {"order": max(*orders, 2), "smoothing": None}
+    tuning = {name: parameters[name] for name in _PER_SMOOTHER}
+    whole = PrepareCorpus(**parameters | dict.fromkeys(tuning)).in_session(session)
+    announce_last_build(replace(whole.build.spec, last_build=spec.last_build))
     read = [*whole.build.sources, *find_sources(filter(None, [test]))]
-    option_files = [resolved.parameters[name] for name in FILE_OPTIONS]
+    option_files = [parameters[name] for name in FILE_OPTIONS]
     refuse_to_overwrite(
         outputs, [*(each.name for each in read if _is_text(each)), *others, *option_files]
     )
-    with whole.build.workspace.locked():
+    with session.locked(whole.build.workspace):
         splits = make_splits(whole.build, test, seed)
-        base = whole.clone(**on_plain_file(splits.train)) if splits.train else whole
+        base = whole.stage(PrepareCorpus, **on_plain_file(splits.train)) if splits.train else whole
         models = [_assessment(base, s, n, tuning, splits.test) for n in orders for s in smoothers]
         samples = [path for path in splits.samples if path.stat().st_size > 100]
         smoothed = [s for s in smoothers if s not in ("mle", "stupid-backoff")]
         curve_model = (smoothed or ["modified-kn"])[0], orders[-1]
         curve = [
             _assessment(each, *curve_model, tuning, splits.test)
-            for each in (*(base.clone(**on_plain_file(path)) for path in samples), base)
+            for each in (
+                *(base.stage(PrepareCorpus, **on_plain_file(path)) for path in samples),
+                base,
+            )
         ]
         halves = [base.stage(HeldOutCounts, half=absolute(str(path))) for path in samples[-1:]]
-        run_stages(list(dict.fromkeys([*models, *curve, *halves])), local=local, quiet=True)
+        run_stages(list(dict.fromkeys([*models, *curve, *halves])), quiet=True, **scheduler)
     warnings = []
     if splits.leaked_lines:
         warnings.append(
@@ -144,14 +145,14 @@ def compare(
             "Pruning has shrunk the vocabulary, so compare these figures only with each other."
         )
     rows = [
-        {"model": s.options.smoothing, "order": s.options.order, **s.target.manifest.facts}
+        {"model": s.options.smoothing, "order": s.options.order, **s.stored.manifest.facts}
         for s in models
     ]
     rows += _other_rows(others, splits, models[0], warnings)
     for warning in warnings:
         log.warning(warning)
     points = [
-        {"tokens": reading_report(stage)["tokens"], **stage.target.manifest.facts}
+        {"tokens": reading_report(stage)["tokens"], **stage.stored.manifest.facts}
         for stage in curve
     ]
     return Comparison(
@@ -161,7 +162,7 @@ def compare(
         curve_model=f"{curve_model[0]}, order {curve_model[1]}",
         statistics={n: Counted(curve[-1]).statistics(n).raw for n in range(1, orders[-1] + 1)},
         held_out=pd.DataFrame(
-            [row for stage in halves for row in stage.target.manifest.facts["rows"]]
+            [row for stage in halves for row in stage.stored.manifest.facts["rows"]]
         ),
         warnings=warnings,
         recommendation=recommend(models, whole.options),

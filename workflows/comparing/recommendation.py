@@ -36,7 +36,7 @@ def build_command(options: Options) -> str:
 
 def _perplexity(stage: Stage) -> float:
     """Return a finished assessment's perplexity, or infinity if it has none."""
-    value = stage.target.manifest.facts.get("perplexity")
+    value = stage.stored.manifest.facts.get("perplexity")
     return math.inf if value is None or math.isnan(value) else float(value)
 
 

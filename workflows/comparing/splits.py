@@ -14,7 +14,7 @@ from knflow.query.documents import lines_where
 from knflow.text.decoding import count_lines
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
-from tasks.stages.build import Build, signatures
+from tasks.build import Build, signatures
 
 SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The samples' sizes, for the learning curve.
 TEST_SHARE = 0.1

@@ -10,13 +10,12 @@ from knflow.estimate.counting import add_counts
 from knflow.estimate.tables import Counts
 from knflow.options import LayoutOptions, ReadOptions
 from knflow.query.model import Model
-from tasks.graph import BigramCounts
+from tasks.build import file_signature
+from tasks.graph import BigramCounts, TuneSmoother
 from tasks.stage import Stage, Work, graph_of
-from tasks.stages.build import file_signature
 from tasks.stages.counted import Counted, all_bigrams
 from tasks.stages.model_files import compile_model
 from tasks.stages.probabilities import Probabilities
-from tasks.stages.tuning import TuneSmoother
 from workflows.comparing.assessment import assess, held_out_counts
 
 
@@ -26,7 +25,7 @@ def on_plain_file(path: Path | str) -> dict[str, Any]:
 
 
 class AssessModel(Stage):
-    """This stage measures one model's perplexity, accuracy, size and time on a test file.
+    """Measures one model's perplexity, accuracy, size and time on a test file.
 
     It compiles the final probabilities into a temporary model, and keeps only the figures, as its
     manifest's facts. The time leaves out the counts, which the models share.
@@ -45,13 +44,13 @@ class AssessModel(Stage):
     def make(self, work: Work) -> None:
         compile_model(self, work, path := work.scratch / "model.knm", LayoutOptions())
         own = [s for s in graph_of(self.requires()) if isinstance(s, Probabilities | TuneSmoother)]
-        seconds = work.progress.seconds + sum(stage.target.manifest.seconds for stage in own)
+        seconds = work.seconds + sum(stage.stored.manifest.seconds for stage in own)
         row = assess(Model(path), [Path(self.test).read_bytes()])
         work.manifest.facts = row | {"bytes": path.stat().st_size, "seconds": seconds}
 
 
 class HeldOutCounts(Stage):
-    """This stage finds how well the bigram counts of half the corpus predict the other half's.
+    """Finds how well the bigram counts of half the corpus predict the other half's.
 
     It reads BigramCounts of the half and of the whole, and keeps the table of `held_out_counts` in
     its manifest's facts, as "rows".

@@ -14,12 +14,10 @@ from knflow.options import ComponentOptions, Options
 from knflow.query.model import Model
 from knflow.runtime.settings import flag_of
 from tasks.graph import BuildIndex, CompileModel
+from tasks.parameters import announce_last_build, as_parameters
+from tasks.session import Session
 from tasks.stage import Stage, graph_of
-from tasks.stages.parameters import as_parameters
-from tasks.stages.resolution import resolve
-from tasks.stages.twins import announce_last_build
-from tasks.store.snapshot import Snapshot, snapshot
-from workflows.operating import schedulers
+from workflows.operating.schedulers import find_scheduler
 from workflows.operating.worker import BuildWorker
 
 log = logging.getLogger("knflow")
@@ -45,32 +43,27 @@ def model_stages(given: Mapping[str, Any], config: str | None, sqlite: bool | No
 
     If `sqlite` is None, the database is made, unless the options come from a build without it.
     """
-    asked = CompileModel(**as_parameters(given), config=config)
-    resolved = resolve(asked.given_options, asked.config)
-    compiled: Stage = asked.clone(**resolved.parameters)
-    if resolved.last_build:
-        sqlite = resolved.last_build.sqlite if sqlite is None else sqlite
-        announce_last_build(compiled, sqlite)
-    roots = [compiled] if sqlite is False else [compiled, compiled.stage(BuildIndex)]
+    session = Session()
+    asked = CompileModel(**as_parameters(given), config=config).in_session(session)
+    last = asked.build.spec.last_build
+    session.sqlite = (not last or last.sqlite) if sqlite is None else sqlite
+    announce_last_build(asked.build.spec, session.sqlite)
+    roots = [asked.specified(), *asked.stages(*[BuildIndex] * bool(session.sqlite))]
     warn_of_unheeded(given, roots)
     return roots
 
 
-def run_in_this_process(roots: list[Stage], local: bool, sqlite: bool | None = None) -> BuildWorker:
-    """Run `roots` in this process, and return the worker, whose `is_complete` tells the outcome.
+def run_in_this_process(
+    roots: list[Stage], scheduler: Mapping[str, Any], **settings: Any
+) -> BuildWorker:
+    """Run `roots` in their session, and return the worker, whose `is_complete` tells the outcome.
 
     It does what `luigi.build` does, but leaves the program's logging and signal handlers alone.
-    Unless `local`, or luigi.cfg asks for a local scheduler, it uses the central one if that
-    answers. `sqlite` is passed on to BuildWorker.
+    `scheduler` has the arguments of `find_scheduler`, and `settings` are for Luigi's worker.
     """
-    core = luigi.interface.core()
-    url = core.scheduler_url or f"http://{core.scheduler_host}:{core.scheduler_port}/"
-    is_local = local or core.local_scheduler
-    scheduler = schedulers.local_scheduler() if is_local else schedulers.scheduler_at(url)
-    worker = BuildWorker(
-        scheduler, sqlite, worker_processes=core.workers, no_install_shutdown_handler=True
-    )
-    with worker:
+    settings |= {"worker_processes": luigi.interface.core().workers}
+    link, session = find_scheduler(**scheduler), roots[0].build.session
+    with BuildWorker(link, session, no_install_shutdown_handler=True, **settings) as worker:
         for root in roots:
             worker.add(root)
         worker.run()
@@ -113,14 +106,13 @@ def build(
     luigi.Task.event_handler(luigi.Event.FAILURE)(failed)
     luigi_log.addHandler(quiet)  # Otherwise Python would print the failure that is raised below.
     try:
-        with snapshot(Snapshot()):
-            roots = model_stages(given, str(config) if config else None, sqlite)
-            if run_in_this_process(roots, local_scheduler, sqlite=len(roots) > 1).is_complete:
-                return Model(roots[0].target.path)
-            if failures:
-                raise failures[0]
-            problem = next(filter(None, (stage.target.problem() for stage in graph_of(roots))))
-            raise KnflowError(f"the build did not finish: {problem}")
+        roots = model_stages(given, str(config) if config else None, sqlite)
+        if run_in_this_process(roots, {"local_scheduler": local_scheduler}).is_complete:
+            return Model(roots[0].target.path)
+        if failures:
+            raise failures[0]
+        problem = next(filter(None, (stage.target.problem() for stage in graph_of(roots))))
+        raise KnflowError(f"the build did not finish: {problem}")
     finally:
         luigi_log.removeHandler(quiet)
         luigi.Task.remove_event_handler(luigi.Event.FAILURE, failed)

@@ -6,12 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from tasks.stages.paths import FILE_OPTIONS
+from tasks.session import Session
+from tasks.settings.last_build import LastBuild
+from tasks.settings.paths import FILE_OPTIONS, short
 from tasks.store import hdfs
-from tasks.store.last_build import LastBuild
 from tasks.store.manifest import NAME, Fingerprint, Manifest
 from tasks.store.workspace import Workspace
-from workflows.operating.last_build import recorded_build
 
 _KEPT_INPUT = re.compile(r"stdin-[0-9a-f]{16}|split-[0-9a-f]{16}-(test|train|sample\d)")
 _STAGE_FOLDER = re.compile(r"[A-Za-z]+-[0-9a-f]{12}")
@@ -19,7 +19,7 @@ _STAGE_FOLDER = re.compile(r"[A-Za-z]+-[0-9a-f]{12}")
 
 @dataclass(frozen=True)
 class Unused:
-    """This is a stage's result, a kept input or a checkpoint that is no longer needed.
+    """A stage's result, a kept input or a checkpoint that is no longer needed.
 
     `remote` is its folder on HDFS, if it has one, and `bytes` includes the results stored there.
     """
@@ -64,7 +64,7 @@ def _unused(workspace: Workspace) -> Iterator[Unused]:
     """Yield the unused stages, then the unused copies of input, then the unused checkpoints."""
     folders = sorted(p for p in workspace.stages.glob("*-*") if _STAGE_FOLDER.fullmatch(p.name))
     manifests = {p.name: m for p in folders if not p.is_symlink() and (m := Manifest.read(p))}
-    last = recorded_build(workspace)
+    last = LastBuild.required(workspace.folder)
     used = _used(workspace, last, manifests)
     uploaded = {  # A Hadoop job's local inputs lie beside its output.
         name: f"{job.remote.rpartition('/')[0]}/{name}-{run}"
@@ -98,11 +98,11 @@ def clean(folder: str, dry_run: bool) -> list[Unused]:
 
     Removing waits for any build in the folder. Raises KnflowError if nothing has been built there.
     """
-    workspace = Workspace(folder)
-    recorded_build(workspace)
+    workspace, session = Workspace(short(folder)), Session()
+    LastBuild.required(folder)
     if dry_run:
         return list(_unused(workspace))
-    with workspace.locked(), workspace.turn():
+    with session.locked(workspace), session.turn(workspace):
         for each in (found := list(_unused(workspace))):
             each.remove()
     return found

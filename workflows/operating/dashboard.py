@@ -1,23 +1,27 @@
 """`knflow dashboard`: Luigi's central scheduler on loopback, with a task history."""
 
+import configparser
 import logging
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import luigi
 import luigi.server
 from luigi.db_task_history import DbTaskHistory
 from luigi.scheduler import Scheduler
 from sqlalchemy.engine import URL
 from sqlalchemy.exc import ObjectNotExecutableError
+from tornado.ioloop import IOLoop
 
 from knflow.errors import KnflowError
-from tasks.stages.paths import CONFIG
+from tasks.settings.files import set_luigi_default, set_luigi_setting
+from tasks.settings.paths import CONFIG
 
 
 class _History(DbTaskHistory):
-    """This is Luigi's task history, made to open under any version of SQLAlchemy.
+    """Luigi's task history, made to open under any version of SQLAlchemy.
 
     Luigi's last step in opening it is to upgrade the tables of much older releases, with a call
     that SQLAlchemy 2 refuses. The tables that knflow makes need no upgrade.
@@ -28,22 +32,32 @@ class _History(DbTaskHistory):
             super().__init__()
 
 
-def serve_dashboard(folder: Path, port: int) -> None:
+class _Scheduler(Scheduler):
+    def dep_graph(self, task_id: str, include_done: bool = True, **more: Any) -> Any:
+        """Show a finished task's whole graph, of which "View graph" would hide all but one dot."""
+        whole = super().dep_graph(task_id)
+        is_done = whole.get(task_id, {}).get("status") == "DONE"
+        return whole if is_done else super().dep_graph(task_id, include_done, **more)
+
+
+def serve_dashboard(folder: Path, port: int, announce: Callable[[], None]) -> None:
     """Run the central scheduler on 127.0.0.1 until Ctrl-C, with its history kept in `folder`.
 
-    Raises KnflowError if it cannot listen on `port`.
+    It calls `announce` once it listens on `port`, and raises KnflowError if it cannot.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    luigi.configuration.add_config_path(str(CONFIG / "luigi.cfg"))
+    (shipped := configparser.ConfigParser()).read(CONFIG / "luigi.cfg", encoding="utf-8")
+    for name, value in shipped["scheduler"].items():
+        set_luigi_default("scheduler", name, value)
     address = URL.create("sqlite", database=str(folder.resolve() / "history.db"))
-    settings = luigi.configuration.get_config()
-    settings.set("task_history", "db_connection", str(address).replace("%", "%%"))
+    set_luigi_setting("task_history", "db_connection", str(address))
     logging.basicConfig(level=logging.WARNING)
     # luigid's state file is a pickle, so no old one is ever loaded. Builds tell it what it forgot.
     with tempfile.TemporaryDirectory() as state:
-        scheduler = Scheduler(
+        scheduler = _Scheduler(
             task_history_impl=_History(), record_task_history=True, state_path=f"{state}/state"
         )
+        IOLoop.current().add_callback(announce)
         try:
             luigi.server.run(port, "127.0.0.1", scheduler=scheduler)
         except OSError as error:

@@ -1,16 +1,16 @@
 """The graph of a folder's last build, against the corpus as it is now."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
-from knflow.errors import KnflowError, OptionError
+from knflow.errors import OptionError
 from knflow.runtime.settings import nearest
-from tasks.graph import STAGES, BuildIndex, CompileModel, PrepareCorpus
-from tasks.stage import Stage, graph_of
-from tasks.stages.parameters import NO_CONFIG, as_parameters
-from tasks.stages.resolution import inherited_options
-from tasks.store.last_build import LastBuild
-from tasks.store.workspace import Workspace
+from tasks.build import Build
+from tasks.graph import BuildIndex, CompileModel, PrepareCorpus
+from tasks.parameters import parameters_of
+from tasks.session import Session
+from tasks.settings.last_build import LastBuild
+from tasks.stage import STAGES, Stage, graph_of
 
 
 def stage_named(name: str) -> type[Stage]:
@@ -23,44 +23,41 @@ def stage_named(name: str) -> type[Stage]:
     return by_lower_case[name.lower()]
 
 
-def recorded_build(workspace: Workspace) -> LastBuild:
-    """Return the record of the folder's last build, or raise KnflowError if there is none."""
-    if not (record := LastBuild.read(workspace)):
-        raise KnflowError(
-            f"nothing has been built in {workspace.folder}. Run `knflow build CORPUS`, "
-            "or name the folder with --output-dir."
-        )
-    return record
-
-
 class LastGraph:
-    """This is the graph of the last build in `folder`, with `changes` to its options.
+    """The stages that a `record` asks for, with the options of `build`.
 
     `roots` are the stages that were asked for; `sqlite` adds BuildIndex to them, or takes it away.
-    `stages` lists the graph, each stage after those that it requires. Use it within one snapshot.
+    `stages` lists the graph, each stage after those that it requires.
     """
 
-    def __init__(
-        self, folder: str, changes: Mapping[str, Any] | None = None, sqlite: bool | None = None
-    ) -> None:
-        self.workspace = Workspace(folder)
-        self.record = recorded_build(self.workspace)
-        options = inherited_options(self.record, self.workspace, changes or {}) | {
-            "output_dir": folder
-        }
-        self._first = PrepareCorpus(**as_parameters(options), config=NO_CONFIG).specified()
-        kinds = [STAGES[name] for name in self.record.roots if name in STAGES]
+    def __init__(self, build: Build, record: LastBuild, sqlite: bool | None = None) -> None:
+        self.build, self.record = build, record
+        self._first = first = PrepareCorpus(**parameters_of(build.spec)).in_session(build.session)
+        kinds = [STAGES[name] for name in record.roots if name in STAGES]
         if sqlite is not None:
             kinds = [kind for kind in kinds if kind.__name__ not in ("ExportSQLite", "BuildIndex")]
             kinds += [BuildIndex if sqlite else CompileModel]
-        self.roots = [self._first.stage(kind) for kind in dict.fromkeys(kinds)] or [self._first]
+        self.roots = first.stages(*dict.fromkeys(kinds)) or [first]
         # After a single stage was run by name, show the way to the model too.
-        to_model = (
-            [] if any(root.publishes for root in self.roots) else [self._first.stage(BuildIndex)]
+        to_model = [] if any(root.publishes for root in self.roots) else [first.stage(BuildIndex)]
+        models = [] if sqlite is False else first.stages(BuildIndex, CompileModel)
+        self.stages = graph_of(
+            [*to_model, *self.roots, *(m for m in models if m.target.was_built())]
         )
-        models: list[Stage] = [self._first.stage(BuildIndex), self._first.stage(CompileModel)]
-        built = [m for m in models if m.target.was_built() and (sqlite is not False)]
-        self.stages = graph_of([*to_model, *self.roots, *built])
+
+    @classmethod
+    def of(
+        cls, given: Mapping[str, Any], config: str | None = None, sqlite: bool | None = None
+    ) -> Self:
+        """Return the output folder's last build, in a new session, with the options in `given`."""
+        session = Session(sqlite=sqlite)
+        spec = session.spec(given, config, rerun=True)
+        assert spec.last_build
+        return cls(Build(spec, session), spec.last_build, sqlite)
+
+    def remaining(self) -> int:
+        """Return how many stages `knflow rerun` would have to make."""
+        return sum(not stage.complete() for stage in graph_of(self.roots))
 
     def stage(self, name: str) -> Stage:
         """Return this graph's stage of that name, or raise OptionError if it has none."""
@@ -71,16 +68,14 @@ class LastGraph:
         return chosen
 
     def reopen(self, name: str | None) -> list[Stage]:
-        """Discard a stage's result, and return the roots to run to redo it and all after it.
-
-        If `name` is None, nothing is discarded, and the build's own roots are returned.
-        """
-        if name is None:
-            return self.roots
-        chosen = self.stage(name)
-        after = [s for s in self.stages if chosen in s.graph() and s.target.was_built()]
-        with self.workspace.turn():
-            self.workspace.discard(chosen.target.name)
-        wanted = list(dict.fromkeys([*self.roots, *after, chosen]))
+        """Discard the named stage's result, if any, and return the roots that finish the build."""
+        wanted, session, workspace = self.roots, self.build.session, self.build.workspace
+        if name is not None:
+            chosen = self.stage(name)
+            after = [s for s in self.stages if chosen in s.graph() and s.target.was_built()]
+            with session.locked(workspace), session.turn(workspace):
+                workspace.discard(chosen.stored.name)
+            session.forget()
+            wanted = list(dict.fromkeys([*self.roots, *after, chosen]))
         needed = {earlier for stage in wanted for earlier in graph_of(stage.earlier_stages())}
         return [stage for stage in wanted if stage not in needed]

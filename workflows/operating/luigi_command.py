@@ -1,21 +1,23 @@
 """Make `luigi --module workflows STAGE` behave as `knflow build` does."""
 
 import atexit
-from contextlib import ExitStack
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
 import luigi.worker
 
+from knflow.errors import OptionError
 from knflow.options import ComponentOptions
 from tasks.luigi_compat import use_factory_for_the_command
+from tasks.session import Session
+from tasks.settings.files import configured_options
 from tasks.stage import Stage
-from tasks.stages.resolution import configured_options
-from workflows.operating import schedulers
 from workflows.operating.building import warn_of_unheeded
 from workflows.operating.messages import say, show_log_messages
-from workflows.operating.process import luigi_flag
-from workflows.operating.running import (
+from workflows.operating.schedulers import SchedulerLink
+from workflows.operating.terminal import (
+    WORKER_SETTINGS,
     closing_words,
     configure_luigi,
     interruptible,
@@ -24,43 +26,49 @@ from workflows.operating.running import (
 from workflows.operating.worker import BuildWorker
 
 
-class _CommandWorker(BuildWorker):
-    """This worker adds knflow's warnings and closing message to the `luigi` command."""
+class _Showing(luigi.worker.Worker):
+    def run(self) -> Any:
+        with interruptible(), showing_progress(bars=False):
+            return super().run()
 
-    def add(self, task: Any, *arguments: Any, **settings: Any) -> Any:
+
+class _CommandWorker(_Showing, BuildWorker):
+    """Adds knflow's warnings and closing message to the `luigi` command."""
+
+    def add(self, task: Any, multiprocess: bool = False, processes: int = 0) -> Any:
+        added = super().add(task, multiprocess, processes)
         if isinstance(task, Stage) and (task.file_name or "").startswith("model."):
-            usual = asdict(ComponentOptions()) | configured_options()
+            usual = asdict(ComponentOptions())
+            with suppress(OptionError):  # With --config none, broken settings do not matter.
+                usual |= configured_options()
             given = {k: v for k, v in task.given_options.items() if str(v) != str(usual.get(k))}
-            warn_of_unheeded(given, [task])
-        return super().add(task, *arguments, **settings)
+            warn_of_unheeded(given, self.roots)
+        return added
 
-    def run(self) -> bool:
-        with interruptible():
-            succeeded = super().run()
+    def run(self) -> Any:
+        succeeded = super().run()
         if self.roots:
             atexit.register(say, closing_words(self))  # After Luigi's own summary.
         return succeeded
 
 
 class _Factory:
-    """This makes the `luigi` command's scheduler and worker, as a `worker_scheduler_factory`."""
+    """Makes the `luigi` command's scheduler and worker, as a `worker_scheduler_factory`."""
 
-    create_local_scheduler = staticmethod(schedulers.local_scheduler)
-    create_remote_scheduler = staticmethod(schedulers.scheduler_at)
+    create_local_scheduler = create_remote_scheduler = SchedulerLink
 
     def create_worker(self, scheduler: Any, worker_processes: int, assistant: bool = False) -> Any:
-        if assistant:  # It serves other builds, so it must hold no folder's lock and no snapshot.
-            return luigi.worker.Worker(scheduler, worker_processes=worker_processes, assistant=True)
-        return _CommandWorker(scheduler, worker_processes=worker_processes)
+        settings: dict[str, Any] = {"worker_processes": worker_processes, **WORKER_SETTINGS}
+        if assistant:  # It serves other builds, so it has no session, and holds no folder's lock.
+            return _Showing(scheduler, assistant=True, **settings)
+        return _CommandWorker(scheduler, Session(), **settings)
 
 
 def prepare() -> None:
     """Give this process's `luigi` command knflow's messages, exit codes, schedulers and worker."""
     show_log_messages()
-    configure_luigi(
-        summary=True, level=luigi_flag("--log-level"), only_schedules=luigi_flag("--workers") == "0"
-    )
+    try:
+        configure_luigi(summary=True)
+    except OptionError as error:
+        raise SystemExit(f"knflow: {error}") from None
     use_factory_for_the_command(_Factory)
-    reporting = ExitStack()
-    reporting.enter_context(showing_progress(bars=False))
-    atexit.register(reporting.close)

@@ -4,7 +4,6 @@ import argparse
 import atexit
 import ctypes
 import gc
-import os
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +14,7 @@ _MALLOC_SETTINGS = {_M_TRIM_THRESHOLD: 256 << 20, _M_MMAP_THRESHOLD: 32 << 20, _
 
 def luigi_flag(name: str) -> str | None:
     """Return the value of a flag on this process's command line, before Luigi has parsed it."""
-    parser = argparse.ArgumentParser(add_help=False)
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     parser.add_argument(name, dest="value", nargs="?")
     return parser.parse_known_args(sys.argv[1:])[0].value
 
@@ -34,8 +33,6 @@ def tune_process() -> None:
     # objects again and again would take a third of the time to start and end.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
-    # No work here is linear algebra, and the idle threads of OpenBLAS spin on the other cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # By default, the C library gives each freed array back to the system, which must then clear
     # the pages of the next one. That is a fifth of a build's time.
     with suppress(AttributeError, OSError):

@@ -5,18 +5,18 @@ import re
 from dataclasses import dataclass
 
 from knflow.errors import InputError
+from tasks.settings.last_build import LastBuild
 from tasks.stage import Stage
 from tasks.store.java import HadoopError
 from tasks.store.manifest import Manifest
-from tasks.store.snapshot import snapshot
-from tasks.store.target import local_damage
+from tasks.store.stored_stage import StoredStage
 from tasks.store.workspace import Workspace
-from workflows.operating.last_build import LastGraph, recorded_build
+from workflows.operating.last_build import LastGraph
 
 
 @dataclass(frozen=True)
 class StageStatus:
-    """This is one row of `knflow status`. Only a done or stale stage can have figures."""
+    """One row of `knflow status`. Only a done or stale stage can have figures."""
 
     stage: str
     status: str  # done, failed, stale, running or waiting
@@ -42,19 +42,19 @@ def _unfinished(name: str, workspace: Workspace) -> StageStatus | None:
 
 def _status(stage: Stage, last: LastGraph) -> StageStatus:
     """Return a stage's state. It is stale if an earlier result is there but no longer valid."""
-    workspace = last.workspace
+    workspace = last.build.workspace
     if stage.complete():
-        made = stage.target.manifest
+        made = stage.stored.manifest
         return StageStatus(stage.name, "done", made.ngrams, made.size, made.seconds)
     recorded = {name.partition("-")[0]: name for name in last.record.stages}.get(stage.name, "")
     try:
-        name, changed = stage.target.name, "an input file has changed since"
+        name, changed = stage.stored.name, "an input file has changed since"
     except InputError as lost:
         name, changed = recorded or stage.name, str(lost)
     if unfinished := _unfinished(name, workspace):
         return unfinished
     if stage.target.was_built():
-        folder, cause = stage.target.folder, stage.target.problem()
+        folder, cause = stage.stored.folder, stage.target.problem()
     else:
         folder, cause = workspace.stages / (recorded or name), changed
     if not folder.exists():
@@ -71,7 +71,7 @@ def _unchecked(name: str, workspace: Workspace, reason: str) -> StageStatus:
         return unfinished
     if not (made := Manifest.read(folder)):
         return StageStatus(stage, "waiting")
-    if damage := local_damage(folder, workspace.root, made):
+    if damage := StoredStage(workspace, name).local_damage(made):
         return StageStatus(stage, "stale", made.ngrams, made.size, made.seconds, damage)
     note = f"not checked on the cluster: {reason}"
     return StageStatus(stage, "done", made.ngrams, made.size, made.seconds, note)
@@ -83,12 +83,9 @@ def statuses(folder: str) -> list[StageStatus]:
     If Hadoop cannot be asked, the states are those that the local disk shows, in the order of the
     stages' names. Raises KnflowError if nothing has been built in `folder`.
     """
-    with snapshot():
-        try:
-            last = LastGraph(folder)
-            return [_status(stage, last) for stage in last.stages]
-        except HadoopError as error:
-            workspace, reason = Workspace(folder), re.split(r"\. |\n", str(error))[0]
-            return [
-                _unchecked(name, workspace, reason) for name in recorded_build(workspace).stages
-            ]
+    try:
+        last = LastGraph.of({"output_dir": folder})
+        return [_status(stage, last) for stage in last.stages]
+    except HadoopError as error:
+        workspace, reason = Workspace(folder), re.split(r"\. |\n", str(error))[0]
+        return [_unchecked(name, workspace, reason) for name in LastBuild.required(folder).stages]

@@ -1,28 +1,31 @@
-"""Luigi's worker, as a build needs it: it locks the output folder and outlives its scheduler.
+"""Luigi's worker for a build: it has a session, locks the folder and outlives its scheduler.
 
 The stages need none of this. Under Luigi's own worker they behave as any task does.
 """
 
+import json
 import logging
 import os
 import secrets
 import socket
 import time
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any
 
 import luigi.worker
+from filelock import Timeout
+from luigi.scheduler import WORKER_STATE_DISABLED
 from luigi.task_status import DISABLED, DONE, FAILED, RUNNING, UNKNOWN
 
-from knflow.errors import InputError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
+from tasks.failures import for_the_dashboard
+from tasks.parameters import announce_last_build
+from tasks.requests import last_build_of
 from tasks.runners.yarn import kill_abandoned_jobs
+from tasks.session import Session
 from tasks.stage import Stage, graph_of
-from tasks.stages.requests import Requests
-from tasks.store.hdfs_corpus import forget_listings
-from tasks.store.snapshot import Snapshot, snapshot
 from workflows.operating.first_run import compiling_ahead
-from workflows.operating.schedulers import CentralScheduler
+from workflows.operating.schedulers import SchedulerLink
 
 log = logging.getLogger("knflow")
 _RESCHEDULINGS = 20
@@ -30,45 +33,56 @@ _POLL_SECONDS = 0.2
 
 
 class BuildWorker(luigi.worker.Worker):
-    """This worker runs its `roots` to the end, and holds their output folders' locks meanwhile.
+    """Runs its `roots` to the end, and holds their output folders' locks meanwhile.
 
     It must be used in a `with` block. The roots are the stages that are added before `run`, and
-    `had_work` tells whether any stage had to be made. `sqlite` is False for a build with
-    --no-sqlite, which the folder remembers.
+    `had_work` tells whether any stage had to be made.
     """
 
-    def __init__(self, scheduler: Any, sqlite: bool | None = None, **settings: Any) -> None:
+    def __init__(self, scheduler: SchedulerLink, session: Session, **settings: Any) -> None:
         process = f"host={socket.gethostname()}, pid={os.getpid()}, salt={secrets.token_hex(4)}"
         self._name = luigi.worker.worker().id or f"knflow({process})"
         super().__init__(scheduler, self._name, **settings)
-        self.roots: list[Stage] = []
-        self.seen = Snapshot()
-        self.had_work = self._has_started = False
-        self._central, self._sqlite = scheduler, sqlite
+        self.session, self.roots = session, list[Stage]()
+        session.dashboard, session.concurrent_stages = scheduler.url, max(self.worker_processes, 1)
+        session.requested, session.stand_ins = [], {}
+        self._link, self._locks = scheduler, ExitStack()
         self._unfinished: list[Stage] = []
-        self._held = ExitStack()
-
-    def __enter__(self) -> Self:
-        forget_listings()
-        self.seen = self._held.enter_context(snapshot())
-        self.seen.concurrent_stages = max(self.worker_processes, 1)
-        super().__enter__()
-        return self
+        self._failed: set[str] = set()
+        self._has_started = self._is_waiting = False
+        scheduler.handlers = {"add_task": self._add_to_scheduler, "get_work": self._ask_for_work}
 
     def __exit__(self, *exception: Any) -> Any:
-        with self._held:
+        with self._locks:
             return super().__exit__(*exception)
 
-    def add(self, task: Any, *arguments: Any, **settings: Any) -> Any:
+    @property
+    def had_work(self) -> bool:
+        return bool(self._unfinished)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every root has a valid result."""
+        return all(root.complete() for root in self.roots)
+
+    def add(self, task: Any, multiprocess: bool = False, processes: int = 0) -> Any:
         """Schedule a task. Before `run`, a stage becomes a root, and its folder is locked.
 
-        Such a stage is first replaced by its twin, the same stage with every option settled. Raises
-        InputError if a corpus file is missing, and OptionError if two roots would publish different
-        models in one folder.
+        Raises KnflowError if its corpus is missing, or if its file could not be published.
         """
-        if isinstance(task, Stage) and not self._has_started:
+        if not isinstance(task, Stage):
+            return super().add(task, multiprocess, processes)
+        task = task.in_session(self.session)
+        if not self._has_started:
+            if not task.is_fully_specified:
+                announce_last_build(task.build.spec)
             self._adopt(task := task.specified())
-        return super().add(task, *arguments, **settings)
+        elif task in graph_of(self.roots):  # Luigi found that an earlier stage is no longer done.
+            for stage in (each for each in task.earlier_stages() for each in each.graph()):
+                self._correct_scheduler(stage)
+        else:
+            self.session.requested.append(task)
+        return super().add(task)  # The session has the answers, so more processes would not help.
 
     def _adopt(self, root: Stage) -> None:
         """Make `root` one of the roots: lock its folder, and note which of its stages must run.
@@ -78,84 +92,128 @@ class BuildWorker(luigi.worker.Worker):
         known, has_corpus = graph_of(self.roots), not root.build.corpus_tasks
         if has_corpus:
             _ = root.identity  # A missing file is reported before the folder is touched.
-        requests = Requests.of(root)
-        requests.note(root)
-        requests.refuse_conflict()
-        requests.sqlite = self._sqlite
-        self._held.enter_context(root.build.workspace.locked())
+        self.session.requested.append(root)
+        root.requests()
+        self._locks.enter_context(self.session.locked(root.build.workspace))
         kill_abandoned_jobs(root.build.workspace)
         self.roots.append(root)
-        results = {stage.target.name: stage for stage in reversed(known)} if has_corpus else {}
-        for stage in root.graph():
-            if stage in known or stage.complete():
+        stages = [stage for stage in root.graph() if stage not in known]
+        for stage in (each for each in stages if not each.complete()):
+            stage.check_destination()
+        results = {stage.stored.folder: stage for stage in reversed(known)} if has_corpus else {}
+        for stage in stages:
+            if results and stage.stored.folder in results:
+                self.session.stand_ins[stage.task_id] = results[stage.stored.folder]
                 continue
-            if has_corpus and stage.target.name in results:
-                self.seen.stand_ins[stage] = results[stage.target.name]
-                continue
-            self.had_work = True
-            self._unfinished.append(stage)
-            self._reopen(stage)
-            if damage := stage.target.damage():
-                log.warning("%s will be rebuilt: %s", stage.name, damage)
+            self._correct_scheduler(stage)
+            if not stage.complete():
+                self._unfinished.append(stage)
+                if stage.target.was_built() and (damage := stage.stored.damage()):
+                    log.warning("%s will be rebuilt: %s", stage.name, damage)
 
     def _status(self, stage: Stage) -> str | None:
         """Return the scheduler's status for a stage, or None if it does not know the stage."""
-        return next(iter(self._central.task_search(task_str=stage.task_id)), None)
+        return next(iter(self._link.task_search(task_str=stage.task_id)), None)
 
-    def _reopen(self, stage: Stage) -> None:
-        """Make the scheduler hand out a stage at once, whatever it remembers of an earlier run.
+    def _correct_scheduler(self, stage: Stage) -> None:
+        """Make the scheduler show a finished stage, or hand out any other, whatever it remembers.
 
         This build holds the folder's lock, so a worker that is said to run the stage is dead, or
         is an assistant for which the stage will wait.
         """
-        status = self._status(stage)
+        status, task = self._status(stage), {"worker": self._name, "task_id": stage.task_id}
         if status == RUNNING:
-            self._central.mark_as_done(task_id=stage.task_id)
+            self._link.mark_as_done(task_id=stage.task_id)
         if status == DISABLED:
-            self._central.re_enable_task(task_id=stage.task_id)
-        if status:
-            self._central.add_task(worker=self._name, task_id=stage.task_id, status=UNKNOWN)
+            self._link.re_enable_task(task_id=stage.task_id)
+        if stage.complete():  # Luigi itself does not look behind a finished task.
+            needs = [each.task_id for each in stage.deps() if isinstance(each, Stage)]
+            task |= {"family": stage.task_family, "module": stage.task_module, "new_deps": needs}
+            self._link.add_task(**task, status=DONE, runnable=False, params=stage.to_str_params())
+        elif status:
+            self._link.add_task(**task, status=UNKNOWN)
 
-    @property
-    def is_complete(self) -> bool:
-        """This is true if every root has a valid result."""
-        with snapshot(self.seen):
-            return all(root.complete() for root in self.roots)
+    def _add_to_scheduler(self, **task: Any) -> Any:
+        """Note a failure on its way to the scheduler. If a stage's process died, add the advice."""
+        if task.get("status") == FAILED:
+            self._failed.add(task["task_id"])
+            for stage in self._unfinished:
+                if stage.task_id == task["task_id"] and task["expl"].startswith('"Task '):
+                    cause = for_the_dashboard(json.loads(task["expl"]), stage.build)
+                    task["expl"] = json.dumps(cause)
+        return self._link.call("add_task", **task)
+
+    def _ask_for_work(self, **request: Any) -> Any:
+        """Get a task from the scheduler, and with --worker-keep-alive, wait out a failure.
+
+        A waiting build leaves its folder unlocked, so that `knflow rerun` can finish it too. It
+        forgets what it knew of the files, since mending the cause has probably changed one.
+        """
+        try:
+            for root in self.roots if self._is_waiting else []:
+                self._locks.enter_context(self.session.locked(root.build.workspace, wait=False))
+        except Timeout:
+            self._locks.close()
+            return self._link.count_pending(worker=self._name) | {"task_id": None}
+        if self._is_waiting:
+            self.session.forget()
+            if any(
+                self._was_recorded(root) and not last_build_of(root.build) for root in self.roots
+            ):
+                log.warning("another build has taken this one's place, so it waits no longer")
+                stopped = {"task_id": None, "worker_state": WORKER_STATE_DISABLED}
+                return self._link.count_pending(worker=self._name) | stopped
+        answer = self._link.call("get_work", **request)
+        if answer["task_id"] in self._failed:
+            self._failed.remove(answer["task_id"])
+            self.session.forget()
+        is_idle = not (answer["task_id"] or request["current_tasks"])
+        must_wait = bool(is_idle and self._failed and luigi.worker.worker().keep_alive)
+        if must_wait and not self._is_waiting:
+            log.info('waiting. Mend the cause, and press "Forgive failures" on the dashboard')
+        if must_wait:
+            self._locks.close()
+        self._is_waiting = must_wait
+        return answer
+
+    def _was_recorded(self, root: Stage) -> bool:
+        return root.is_remembered and all(task.complete() for task in root.build.corpus_tasks)
 
     def run(self) -> bool:
         """Record the roots as their folder's last build, run them, and return True on success."""
         self._has_started = True
         for root in self.roots:
-            try:
-                Requests.of(root).record(root)
-            except InputError:  # The corpus is still to be fetched. PrepareCorpus will record it.
-                break
+            root.remember()
+        if self._link.url and self.roots:
+            shown = self.roots[0].graph()[0 if len(self.roots) > 1 else -1]
+            log.info(
+                "the graph is at %s", self._link.graph_page(shown.task_id, len(self.roots) > 1)
+            )
         files = {root.file_name for root in self.roots} & {KNM_NAME, SQLITE_NAME}
         with compiling_ahead(sorted(map(str, files), reverse=True)):
-            succeeded = self._run_until_done() if self.worker_processes else super().run()
-        if isinstance(self._central, CentralScheduler) and self.is_complete:
-            for stage in self._unfinished:  # Luigi counts a stage that an assistant made as undone.
+            has_workers = self.worker_processes and self.roots
+            succeeded = self._run_until_done() if has_workers else super().run()
+        if self._link.url and self.is_complete:
+            for stage in self._unfinished:  # Luigi counts a stage that another made as undone.
                 super().add(stage)
         return bool(succeeded)
 
     def _run_until_done(self) -> bool:
         """Work until the roots are done, waiting for assistants and outlasting the scheduler."""
         reschedulings, before = 0, None
-        while super().run():
-            if self.is_complete:
-                return True
+        while super().run() and not self.is_complete:
             statuses = [self._status(stage) for stage in self._unfinished if not stage.complete()]
             if None in statuses and reschedulings < _RESCHEDULINGS:
                 reschedulings += 1
-                if not getattr(self._central, "is_gone", False):
+                if self._link.url:
                     log.warning("the scheduler has forgotten this build; scheduling the rest again")
                 for root in self.roots:
-                    super().add(root)
+                    self.add(root)
             elif any(self._status(stage) == RUNNING for stage in self._unfinished):
                 time.sleep(_POLL_SECONDS)
                 before = None
             elif {FAILED, DISABLED, DONE} & set(statuses) or statuses == before:
-                return False
+                break
             else:
                 before = statuses
-        return False
+        return self.is_complete

@@ -5,7 +5,7 @@ Each bucket of `order.Buckets` is sorted, linked to the order below, and appende
 
 import io
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -18,13 +18,14 @@ from knflow.estimate.tables import Level
 from knflow.formats.info import damaged
 from knflow.formats.knm.child_table import FEWEST_TOKENS, ChildTable
 from knflow.formats.knm.container import Column, KnmWriter
-from knflow.formats.knm.order import Buckets
+from knflow.formats.knm.order import Buckets, Piece
 from knflow.formats.knm.trie import Trie
-from knflow.formats.parts import ModelParts
+from knflow.formats.parts import ModelParts, Shard
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.kernels import kernel
 from knflow.runtime.pages import mapped
-from knflow.runtime.parallel import Budget, Progress, ordered_map, unreported
+from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.progress import Progress, Tally, unreported
 from knflow.runtime.spool import Spool
 
 _IN_MEMORY = 1 << 21  # N-grams.
@@ -174,11 +175,16 @@ def write_fast(
         buckets = Buckets(
             plan_from(parts.unigrams, budget.pieces(sum(parts.info.ngrams), order)), spool
         )
-        shards = parts.shards
-        distributed = ordered_map(buckets.distribute, shards, budget.workers, ahead=8)
-        for done, pieces in enumerate(distributed, 1):
+        sorting = Tally(progress, "sorted {} n-grams", sum(parts.info.ngrams), (0, 0.5))
+        sorting.add(len(parts.unigrams))
+
+        def distribute(load: Callable[[], Shard]) -> list[Piece]:
+            pieces = buckets.distribute(shard := load())
+            sorting.add(shard.ngrams)
+            return pieces
+
+        for pieces in ordered_map(distribute, parts.shards, budget.workers, ahead=8):
             buckets.add(pieces)
-            progress(done / len(shards) / 2)
         writer.add_vocabulary(parts.vocabulary)
         counts = (parts.unigrams.counts, parts.unigrams.continuations)
         buckets.highest[1] = tuple(0 if column is None else int(column.max()) for column in counts)
@@ -191,6 +197,8 @@ def write_fast(
         parents = {n: _ParentColumns(writer, parts, n) for n in range(1, order)}
         first_nodes = {n: [0] for n in range(1, order + 1)}  # Per order, of each bucket.
         numbers = range(len(buckets.plan))
+        writing = Tally(progress, "wrote {} n-grams", sum(parts.info.ngrams), (0.5, 1))
+        writing.add(len(parts.unigrams))
         runs_of = partial(_runs, buckets, parts.unigrams, types)
         for bucket, runs in enumerate(ordered_map(runs_of, numbers, budget.workers)):
             for n, run in enumerate(runs, 2):
@@ -199,7 +207,7 @@ def write_fast(
                 first_nodes[n].append(first_nodes[n][-1] + len(run.columns[Column.LOG10S]))
                 first = first_nodes[n - 1][buckets.plan.home(bucket, n - 1)]
                 parents[n - 1].add(run.parents + first, run.backoffs, run.sizes)
-            progress(0.5 + (bucket + 1) / len(numbers) / 2)
+            writing.add(sum(len(run.columns[Column.LOG10S]) for run in runs))
     for columns in parents.values():
         columns.finish()
     writer.finish(parts.info)

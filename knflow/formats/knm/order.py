@@ -140,13 +140,13 @@ class Buckets:
         self._held: dict[tuple[int, int], list[Piece]] = defaultdict(list)
         self.highest: dict[int, tuple[int, ...]] = defaultdict(lambda: (0, 0))  # By order.
 
-    def distribute(self, load_shard: Callable[[], Shard]) -> list[Piece]:
-        """Load a shard, put its records in the spool, and return the pieces for `add`.
+    def distribute(self, shard: Shard) -> list[Piece]:
+        """Put a shard's records in the spool, and return the pieces for `add`.
 
         Any thread may call it.
         """
         pieces = []
-        for level in load_shard().owned():
+        for level in shard.owned():
             columns = _columns(level)
             highest = (int(columns[-2].max(initial=0)), int(columns[-1].max(initial=0)))
             stops, rows = np.zeros((2, len(self.plan)), np.int64)

@@ -14,7 +14,8 @@ from knflow.estimate.keys import sorted_order
 from knflow.estimate.partitioned import plan_from
 from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.sqlite.records import Cells, parse_cells
-from knflow.runtime.parallel import Budget, Progress, ordered_map
+from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.progress import Progress, Tally
 from knflow.runtime.spool import Fetch, Spool
 from knflow.text.byte_strings import byte_order, ranges_of
 from knflow.text.spelling import Spelling
@@ -39,24 +40,28 @@ def sorted_rows(
     budget: Budget,
     scratch: Path,
     progress: Progress,
+    verb: str,
 ) -> Iterator[Cells]:
     """Yield the rows that `rows_of` makes, in batches, sorted by the bytes of their first column.
 
     `rows_of` is called on threads: with None for the unigrams, and with each shard. The rows are
     cut into about `ranges` ranges, each of which is sorted in memory. What does not fit in the
-    budget waits in the folder `scratch`.
+    budget waits in the folder `scratch`. `verb` tells `progress` what `rows_of` does to n-grams.
     """
     borders = _borders(parts, ranges)
     held: dict[int, list[_Piece]] = defaultdict(list)
+    printing = Tally(progress, f"{verb} {{}} n-grams", sum(parts.info.ngrams), (0, 0.6))
 
     def distribute(load: Callable[[], Shard | None]) -> list[_Piece]:
-        pieces = []
-        for cells in rows_of(load()):
+        pieces, size, shard = [], 0, load()
+        for cells in rows_of(shard):
             _, keys = parse_cells(cells.data, len(cells))
             found = ranges_of(keys.data, keys.starts, keys.stops, borders)
             cells, sizes = cells.take(sorted_order([found.astype(np.int32)])), np.bincount(found)
             fetches = spool.hold_cut(cells.data, cells.offsets[sizes.cumsum()].tolist())
             pieces += [(at, int(sizes[at]), fetches[at]) for at in np.flatnonzero(sizes).tolist()]
+            size += len(cells.data)
+        printing.add(shard.ngrams if shard else len(parts.unigrams), size)
         return pieces
 
     def in_order(index: int) -> Cells:
@@ -68,11 +73,11 @@ def sorted_rows(
 
     with Spool(budget.spare, scratch) as spool:
         loaders: list[Callable[[], Shard | None]] = [lambda: None, *parts.shards]
-        for done, pieces in enumerate(ordered_map(distribute, loaders, budget.workers, 8), 1):
+        for pieces in ordered_map(distribute, loaders, budget.workers, 8):
             for piece in pieces:
                 held[piece[0]].append(piece)
-            progress(done / len(loaders) * 0.6)
-        indices = sorted(held)
-        for done, cells in enumerate(ordered_map(in_order, indices, budget.workers), 1):
+        rows = sum(rows for pieces in held.values() for _, rows, _ in pieces)
+        writing = Tally(progress, "wrote {} rows", rows, (0.6, 1))
+        for cells in ordered_map(in_order, sorted(held), budget.workers):
             yield cells
-            progress(0.6 + done / len(indices) * 0.4)
+            writing.add(len(cells), len(cells.data))

@@ -25,7 +25,8 @@ from knflow.formats.sqlite.prediction_views import prediction_views
 from knflow.formats.sqlite.records import Cells
 from knflow.formats.sqlite.rows import context_rows, ranking_rows, vocabulary_rows
 from knflow.formats.sqlite.sorting import sorted_rows
-from knflow.runtime.parallel import Budget, Progress, unreported
+from knflow.runtime.parallel import Budget
+from knflow.runtime.progress import Progress, unreported
 
 
 @contextmanager
@@ -92,7 +93,8 @@ def export_ngrams(
         database.execute(f"PRAGMA user_version = {schema.VERSION}")
     _add_table(path, "vocabulary", vocabulary_rows(parts.vocabulary))
     ranges = 2 * budget.pieces(sum(info.ngrams), info.order) - 1
-    _add_table(path, "contexts", sorted_rows(parts, rows_of, ranges, budget, path.parent, progress))
+    rows = sorted_rows(parts, rows_of, ranges, budget, path.parent, progress, "printed")
+    _add_table(path, "contexts", rows)
     facts = {"format_version": schema.VERSION, "order": info.order, **info.as_json()}
     facts |= {"has_sums": has_sums, "ranking_depth": depth_needed(demoted)}
     with _database(path) as database:
@@ -130,5 +132,6 @@ def add_index(
             yield from ranking_rows(ranked, ranker.depths, printer)
 
     ranges = budget.pieces(sum(info.ngrams) // 4, info.order)
-    _add_table(path, "rankings", sorted_rows(parts, rows_of, ranges, budget, path.parent, progress))
+    rows = sorted_rows(parts, rows_of, ranges, budget, path.parent, progress, "ranked")
+    _add_table(path, "rankings", rows)
     _add_views(path, prediction_views(info))

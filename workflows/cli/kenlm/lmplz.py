@@ -101,9 +101,9 @@ def lmplz_command(
     import_luigi()
     from knflow.formats.arpa.from_partitions import arpa_of_partitions
     from tasks.graph import CompileModel, PrepareCorpus
+    from tasks.session import Session
+    from tasks.settings.files import NO_CONFIG
     from tasks.stages.finished import finished_model
-    from tasks.stages.parameters import NO_CONFIG
-    from tasks.store.snapshot import snapshot
     from workflows.operating.running import run_stages
 
     refuse_to_overwrite(
@@ -111,10 +111,7 @@ def lmplz_command(
     )
     fallback = (flags["discount_fallback"] or "0.5 1 1.5").split()
     place, prefix = temporary_place(temp_prefix)
-    with (
-        tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place) as folder,
-        snapshot(),
-    ):
+    with tempfile.TemporaryDirectory(prefix=f"{prefix}knflow-", dir=place) as folder:
         compiled = CompileModel(
             config=NO_CONFIG,
             corpus=(text,),
@@ -128,9 +125,9 @@ def lmplz_command(
             prune_vocab=flags["limit_vocab_file"],
             discount_fallback=(*fallback, *fallback[-1:] * (3 - len(fallback))),
             interpolate_unigrams=flags["interpolate_unigrams"],
-        ).specified()
-        run_stages([prepared := compiled.stage(PrepareCorpus)], local=True, quiet=True)
-        report = prepared.target.manifest.facts["input"]
+        ).in_session(Session())
+        run_stages([prepared := compiled.stage(PrepareCorpus)], local_scheduler=True, quiet=True)
+        report = prepared.stored.manifest.facts["input"]
         if report["symbols"] and not skip_symbols:
             raise InputError(
                 "the text has <s>, </s> or <unk> in it, which lmplz does not allow. "
@@ -138,8 +135,8 @@ def lmplz_command(
             )
         # Scripts ask for most of the machine's memory, as lmplz needs it. Here it buys no speed.
         enough = _LEAST_MEMORY + _BYTES_PER_TOKEN * report["tokens"]
-        compiled = compiled.clone(memory=min(compiled.build.budget.memory, enough))
-        run_stages([compiled.final_stage()], local=True, quiet=True)
+        compiled = compiled.stage(CompileModel, memory=min(compiled.build.budget.memory, enough))
+        run_stages([compiled.final_stage()], local_scheduler=True, quiet=True)
         parts, budget = finished_model(compiled, Path(folder)), compiled.build.budget
         header = [
             f"# Input file: {'stdin' if text == '-' else text}\n",

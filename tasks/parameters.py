@@ -2,40 +2,36 @@
 
 A task that names its corpus, and no TOML file, is *fully specified*: every parameter has its final
 value, so the task means the same in any process and any folder. In any other task, None stands for
-an option that was not given, and `tasks.stages.resolution` finds its value when it is needed.
-Nothing here touches a file.
+an option that was not given, and `tasks.spec.resolve` finds its value when it is needed. Making a
+task touches no file.
 """
 
+import logging
 import re
+import shlex
 from collections.abc import Mapping
-from dataclasses import Field, fields
+from dataclasses import Field
 from functools import cached_property
 from typing import Any, Self
 
 import luigi
 from luigi.task import flatten
 
-from knflow.options import CONFIG_HELP, Options, RunOptions
-from knflow.runtime.settings import NAME, PATH, SIZE, SWITCH, parse_option
+from knflow.errors import OptionError
+from knflow.estimate.probabilities import check_smoothing
+from knflow.options import CONFIG_HELP
+from knflow.runtime.settings import NAME, PATH, SIZE, SWITCH, flag_of
 from tasks.luigi_compat import FlagParameter
-from tasks.stages.parameter_text import (
-    CorpusItem,
-    UnknownTask,
-    corpus_as_text,
-    corpus_from_text,
-    name_as_text,
-    name_from_text,
-    target_path,
-)
-from tasks.stages.paths import NamedRelatively, absolute
+from tasks.settings.corpus import corpus_as_text, corpus_from_text, name_as_text, name_from_text
+from tasks.settings.files import NO_CONFIG, knflow_section, luigi_section
+from tasks.settings.paths import short
+from tasks.spec import DECLARED, TUNING_KNOBS, BuildSpec, option_value, output_folder, resolve
 
-NO_CONFIG = "none"
-# These change neither the result nor its place, so they are no part of a task's id.
-TUNING_KNOBS = {each.name for each in fields(RunOptions)} - {"output_dir"}
+log = logging.getLogger("knflow")
 
 
 class OptionParameter(FlagParameter):
-    """This parameter carries one option, parsed as in a flag of `knflow build` or a TOML file."""
+    """Carries one option, parsed as in a flag of `knflow build` or a TOML file."""
 
     def __init__(self, declared: Field[Any]) -> None:
         super().__init__(
@@ -58,11 +54,7 @@ class OptionParameter(FlagParameter):
         return self.normalize(name_from_text(text) if isinstance(text, str) else text)
 
     def normalize(self, value: Any) -> Any:
-        """Return a parsed value, with a path made absolute. Raises OptionError if invalid."""
-        if value is None or isinstance(value, NamedRelatively):
-            return value
-        parsed = parse_option(self.declared, value)
-        return absolute(parsed) if self.kind is PATH else parsed
+        return option_value(self.declared.name, value)
 
     def serialize(self, value: Any) -> str:
         """Return a value as text that `parse` reads back. None becomes the empty text."""
@@ -78,31 +70,22 @@ class OptionParameter(FlagParameter):
 
 
 class CorpusParameter(OptionParameter):
-    """This parameter takes a path, a Luigi task or target that stands for files, or a list."""
+    """Takes a path, a Luigi task or target that stands for files, or a list."""
 
     def parse(self, text: Any) -> Any:
         return self.normalize([item for word in flatten(text) for item in corpus_from_text(word)])
 
-    def normalize(self, value: Any) -> tuple[CorpusItem, ...] | None:
-        """Return the corpus as a tuple of absolute paths and tasks, or None if it is empty."""
-        if isinstance(value, str) and not isinstance(value, NamedRelatively):
-            value = [line for line in value.split("\n") if line]
-        elif not isinstance(value, list | tuple):
-            value = [] if value is None else [value]
-        return tuple(map(self._item, value)) or None
-
-    def _item(self, item: Any) -> CorpusItem:
-        if isinstance(item, luigi.Task | UnknownTask | NamedRelatively):
-            return item
-        path = target_path(item) if isinstance(item, luigi.Target) else item
-        return absolute(parse_option(self.declared, [path])[0])
+    def normalize(self, value: Any) -> Any:
+        """Parse a corpus. A stage in it leaves its session, as Luigi keeps a task after the run."""
+        items = super().normalize(value)
+        return items and tuple(i.clone() if isinstance(i, TaskWithOptions) else i for i in items)
 
     def serialize(self, value: Any) -> str:
         return corpus_as_text(value, with_paths=False) if value else ""
 
 
 class ConfigParameter(luigi.Parameter[Any]):
-    """This parameter names a TOML file or a preset, as typed: only the disk can tell which."""
+    """Names a TOML file or a preset, as typed: only the disk can tell which."""
 
     def normalize(self, value: Any) -> str | None:
         return str(value) if value else None
@@ -116,7 +99,7 @@ PARAMETERS = {
     "threads" if each.name == "workers" else each.name: (
         CorpusParameter(each) if each.name == "corpus" else OptionParameter(each)
     )
-    for each in sorted(fields(Options), key=lambda each: each.name != "corpus")
+    for each in sorted(DECLARED.values(), key=lambda each: each.name != "corpus")
 }
 
 
@@ -125,67 +108,65 @@ def as_parameters(options: Mapping[str, Any]) -> dict[str, Any]:
     return {"threads" if name == "workers" else name: value for name, value in options.items()}
 
 
-def section_of_luigi_cfg(name: str) -> dict[str, Any]:
-    """Return a section of Luigi's settings, or {} if there is none. Dashes in keys become `_`."""
-    settings = luigi.configuration.get_config()
-    if name not in settings.sections():
-        return {}
-    return {key.replace("-", "_"): value for key, value in settings[name].items()}
+def parameters_of(spec: BuildSpec) -> dict[str, Any]:
+    """Return the parameters of a build's fully specified tasks."""
+    return as_parameters(spec.values()) | {"config": NO_CONFIG}
 
 
-def knflow_section() -> tuple[dict[str, Any], str | None]:
-    """Return the options in the [knflow] section of luigi.cfg, and the TOML file that it names."""
-    section = section_of_luigi_cfg("knflow")
-    config = section.pop("config", None)
-    return Options.known(section, "luigi.cfg, [knflow]"), config or None
+def announce_last_build(spec: BuildSpec, sqlite: bool = True) -> None:
+    """Tell the user if a build takes its options from the folder's last one."""
+    if not spec.last_build:
+        return
+    values = parameters_of(spec)
+    flags = [
+        f"{flag_of(name)} {shlex.quote(short(each.serialize(values[name])))}"
+        for name, each in PARAMETERS.items()
+        if name != "output_dir" and values[name] != each.declared.default
+    ]
+    log.log(
+        logging.INFO if log.isEnabledFor(logging.INFO) else logging.WARNING,
+        "no corpus is named, so this goes on from the last build in %s: %s",
+        short(spec.options.output_dir),
+        " ".join(flags if sqlite else [*flags, "--no-sqlite"]),
+    )
 
 
-def _completed(values: dict[str, Any]) -> dict[str, Any]:
-    """Fill in what follows from luigi.cfg and from the defaults, as far as that needs no file."""
-    section, config = ({}, None) if values["config"] == NO_CONFIG else knflow_section()
-    if (values["config"] or config or NO_CONFIG) != NO_CONFIG:
-        return values | {"config": values["config"] or config}
-    is_named = bool(values["corpus"] or section.get("corpus"))
-    section, filled = as_parameters(section), {"config": NO_CONFIG} if is_named else {}
-    for name in PARAMETERS if is_named else ["output_dir"]:
-        if values[name] is None:
-            parameter = PARAMETERS[name]
-            filled[name] = parameter.normalize(section.get(name, parameter.declared.default))
-    return values | filled
+def _given(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    values = {each.declared.name: parameters[name] for name, each in PARAMETERS.items()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
-_Declared: Any = type(
-    "KnflowParameters",
-    (luigi.Task,),
-    {
-        **PARAMETERS,
-        "config": ConfigParameter(default=None, description=CONFIG_HELP, positional=False),
-    },
-)
+class TaskWithOptions(luigi.Task):
+    """A Luigi task with a parameter for each build option, and one for --config."""
 
-
-class TaskWithOptions(_Declared):
-    """This is a Luigi task with a parameter for each build option, and one for --config."""
+    vars().update(PARAMETERS)
+    config = ConfigParameter(default=None, description=CONFIG_HELP, positional=False)
 
     @classmethod
     def get_param_values(cls, params: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
-        """Return Luigi's (name, value) pairs, completed from luigi.cfg and the defaults.
-
-        Values that depend on a TOML file or on the folder's last build stay None.
-        """
+        """Return Luigi's (name, value) pairs. All are settled, unless that would need a file."""
+        luigi_section(cls.get_task_family())  # If it is not valid, Luigi would not say why.
         if kwargs.get("config") != NO_CONFIG:
             kwargs = {k: v for k, v in kwargs.items() if v is not None or k not in PARAMETERS}
-        return list(_completed(dict(super().get_param_values(params, args, kwargs))).items())
+        values = dict(super().get_param_values(params, args, kwargs))
+        section, usual = knflow_section(config := values["config"])
+        if (config or usual or NO_CONFIG) != NO_CONFIG:
+            values["config"] = config or usual
+        elif values["corpus"] or section.get("corpus"):
+            check_smoothing((spec := resolve(_given(values), config)).options)
+            values |= parameters_of(spec)
+        else:
+            values["output_dir"] = output_folder(values["output_dir"], config)
+        return list(values.items())
 
     @cached_property
     def given_options(self) -> dict[str, Any]:
-        """These are the options that have a value, under their names in `knflow.options`."""
-        values = {each.declared.name: getattr(self, name) for name, each in PARAMETERS.items()}
-        return {name: value for name, value in values.items() if value is not None}
+        """The options that have a value, under their names in `knflow.options`."""
+        return _given(self.param_kwargs)
 
     @property
     def own_parameters(self) -> dict[str, str]:
-        """These are the significant parameters that a subclass has added, as text."""
+        """The significant parameters that a subclass has added, as text."""
         return {
             name: parameter.serialize(getattr(self, name))
             for name, parameter in self.get_params()
@@ -194,8 +175,8 @@ class TaskWithOptions(_Declared):
 
     @property
     def is_fully_specified(self) -> bool:
-        """This is true if the task names its corpus and no TOML file, so that no option is open."""
-        return bool(self.corpus) and self.config == NO_CONFIG
+        """Whether the task names its corpus and no TOML file, so that no option is open."""
+        return bool(self.param_kwargs["corpus"]) and self.config == NO_CONFIG
 
     def to_str_params(
         self, only_significant: bool = False, only_public: bool = False
@@ -206,18 +187,21 @@ class TaskWithOptions(_Declared):
         is left out only if luigi.cfg would not replace it in that command.
         """
         texts: dict[str, str] = super().to_str_params(only_significant, only_public)
-        overridden = {} if only_significant else section_of_luigi_cfg(self.task_family)
+        overridden = {} if only_significant else luigi_section(self.task_family)
         for name, parameter in self.get_params():
             if isinstance(parameter, OptionParameter) and name in texts:
                 value = getattr(self, name)
                 is_default = self.is_fully_specified and value == parameter.declared.default
                 if value is None or (is_default and name not in overridden):
                     del texts[name]
-        needs_no_config = not only_significant and section_of_luigi_cfg("knflow")
+        try:
+            needs_no_config = not only_significant and bool(luigi_section("knflow"))
+        except OptionError:
+            needs_no_config = True
         if not self.config or (self.is_fully_specified and not needs_no_config):
             del texts["config"]
-        if self.corpus and not only_significant:
-            texts["corpus"] = corpus_as_text(self.corpus, with_paths=True)
+        if "corpus" in texts and not only_significant:
+            texts["corpus"] = corpus_as_text(self.param_kwargs["corpus"], with_paths=True)
         return texts
 
     @classmethod
@@ -227,6 +211,26 @@ class TaskWithOptions(_Declared):
             params_str = {**params_str, "config": NO_CONFIG}
         task: Self = super().from_str_params(params_str)
         return task
+
+    def refuse_own_settings(self) -> None:
+        """Raise OptionError if Luigi's settings give this one stage an option that its build lacks.
+
+        Luigi lets `--TrigramPKN-smoothing`, or a section in luigi.cfg, set one task's parameter.
+        But the stages of a build must agree, so only the one that was asked for can be set so.
+        """
+        family = self.task_family
+        for name, parameter in PARAMETERS.items():
+            if getattr(type(self), name) is parameter:
+                value = parameter.task_value(family, name)
+                if value is not None and value != getattr(self, name):
+                    raise OptionError(
+                        f"--{family}{flag_of(name)[1:]}, or {name} in the [{family}] section of "
+                        f"luigi.cfg, would set one stage, but all stages of a build share their "
+                        f"options. Pass {flag_of(name)}, or move it to the [knflow] section."
+                    )
+
+    def __hash__(self) -> int:
+        return hash(self.task_id)  # Luigi stores its hash, which is wrong in a spawned process.
 
     def __repr__(self) -> str:
         shown = self.to_str_params(only_significant=True, only_public=True)

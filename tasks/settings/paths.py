@@ -5,20 +5,34 @@ import re
 from pathlib import Path
 
 from knflow.text.sources import STDIN
-from tasks.store.hdfs import is_hdfs
 
 _PACKAGE = Path(__file__).parents[1]
 SAMPLE = _PACKAGE / "sample.txt"
 CONFIG = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parent / "config"
 # The options, besides the corpus, that name a file to read.
 FILE_OPTIONS = ("vocab", "tune", "prune_vocab", "tokenizer")
+KEPT_PIPE = re.compile(r"stages/input/(stdin-[0-9a-f]{16})$")  # The copy of a pipe's text.
+_ADDRESS = re.compile(r"(?!(https?|ftps?|file):)[a-z][a-z\d+.-]+://", re.IGNORECASE)
 
 
 class NamedRelatively(str):
-    """This marks an absolute path that the user gave as a relative one.
+    """An absolute path that the user gave as a relative one.
 
     If the output folder is moved or copied, such a file is first looked for relative to it.
     """
+
+
+def is_hdfs(path: str) -> bool:
+    """Return whether a path is an address for Hadoop, and not a local path or one on the web."""
+    return bool(_ADDRESS.match(path))
+
+
+def is_sample(name: str) -> bool:
+    """Return whether a path is that of the sample, in this installation of knflow or in another."""
+    if not (path := Path(name)).is_file():
+        return path.parts[-2:] == SAMPLE.parts[-2:]
+    is_alike = (path.name, path.stat().st_size) == (SAMPLE.name, SAMPLE.stat().st_size)
+    return is_alike and path.read_bytes() == SAMPLE.read_bytes()
 
 
 def absolute(name: str) -> str:

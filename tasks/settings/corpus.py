@@ -1,4 +1,4 @@
-"""Parameters as text: the form in which Luigi shows them and hands them to other workers.
+"""A corpus's items, and the text in which Luigi shows them and hands them to other workers.
 
 The dashboard's "Command to re-run" puts each value between double quotes, for a shell. So a value
 that a shell would change there is written as JSON, with the dangerous characters escaped.
@@ -16,14 +16,16 @@ from luigi.task import flatten_output
 from luigi.task_register import TaskClassException, load_task
 
 from knflow.errors import OptionError
-from tasks.stages.paths import absolute
+from knflow.options import Options
+from knflow.runtime.settings import parse_option
+from tasks.settings.paths import NamedRelatively, absolute
 
 _UNSAFE = re.compile(r"[$`!\x00-\x1f\x7f\ud800-\udfff]")
 
 
 @dataclass(frozen=True)
 class UnknownTask:
-    """This stands for a task that makes the corpus, but whose class this process cannot import.
+    """A task that makes the corpus, but whose class this process cannot import.
 
     That is so for a task defined in a script, when a stage is rerun from the dashboard or given to
     an assistant. The task has run by then, so the paths of its output are enough.
@@ -36,7 +38,7 @@ class UnknownTask:
 CorpusItem = str | luigi.Task | UnknownTask
 
 
-def target_path(target: Any) -> str:
+def _target_path(target: Any) -> str:
     """Return the path of a Luigi target, or raise OptionError if it has none.
 
     The absolute path of a target from luigi.contrib.hdfs becomes an hdfs:// address.
@@ -50,10 +52,26 @@ def target_path(target: Any) -> str:
     return f"hdfs://{path}" if on_hdfs and path.startswith("/") else path
 
 
+def corpus_items(value: Any) -> tuple[CorpusItem, ...]:
+    """Return a path, a task, a target or a list of those as a tuple of absolute paths and tasks."""
+
+    def item(given: Any) -> CorpusItem:
+        if isinstance(given, luigi.Task | UnknownTask | NamedRelatively):
+            return given
+        path = _target_path(given) if isinstance(given, luigi.Target) else given
+        return absolute(parse_option(Options.__dataclass_fields__["corpus"], [path])[0])
+
+    if isinstance(value, str) and not isinstance(value, NamedRelatively):
+        value = [line for line in value.split("\n") if line]
+    elif not isinstance(value, list | tuple):
+        value = [] if value is None else [value]
+    return tuple(map(item, value))
+
+
 def paths_of(item: CorpusItem) -> list[str]:
     """Return the paths that one item of a corpus stands for."""
     if isinstance(item, luigi.Task):
-        return [target_path(target) for target in flatten_output(item)]
+        return [_target_path(target) for target in flatten_output(item)]
     return [item] if isinstance(item, str) else list(item.paths)
 
 

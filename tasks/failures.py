@@ -1,0 +1,41 @@
+"""A stage's failure: the record for `knflow status`, and the text for the dashboard."""
+
+import re
+import textwrap
+from collections.abc import Callable
+from contextlib import suppress
+
+from knflow.errors import KnflowError
+from tasks.build import Build
+from tasks.requests import last_build_of
+from tasks.store.stored_stage import StoredStage
+
+_COLUMNS, _LINES = 66, 12  # What fits in the dashboard's box, beside the command.
+_WIDE = re.compile("[\u1100-\U0010ffff]")  # These may take two columns.
+
+
+def record_failure(locate: Callable[[], StoredStage], cause: str, details: str = "") -> str | None:
+    """Leave the cause for `knflow status`, and the details in the log, whose path is returned."""
+    with suppress(OSError, KnflowError):  # The disk, or a missing corpus, may be the cause.
+        workspace, name = (stored := locate()).workspace, stored.name
+        workspace.write_json(workspace.failure_file(name), {"cause": cause})
+        with workspace.log_file(name).open("a", encoding="utf-8", errors="replace") as file:
+            file.write(details or f"{cause}\n")
+        return str(workspace.log_file(name))
+    return None
+
+
+def for_the_dashboard(cause: str, build: Build) -> str:
+    """Wrap a cause to the dashboard's box, and end it with the command that finishes the build."""
+    paragraphs = _WIDE.sub("\\g<0>\0", cause).splitlines()
+    lines = [
+        line.replace("\0", "")
+        for paragraph in paragraphs
+        for line in textwrap.wrap(paragraph, _COLUMNS, break_on_hyphens=False)
+    ]
+    if len(lines) > _LINES:  # The way out comes last.
+        lines[_LINES // 2 - 1 : -_LINES // 2] = ["[…] `knflow status` shows the whole cause."]
+    if last := last_build_of(build):
+        lines += ["", "Once that is mended, this finishes the build:"]
+        lines.append(last.rerun_command(build.workspace.root))
+    return "\n".join(lines)

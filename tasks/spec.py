@@ -1,0 +1,116 @@
+"""A build as one value, and the function that works it out from all that can set an option."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+from knflow.estimate.probabilities import options_for_smoother
+from knflow.options import Options, RunOptions
+from knflow.runtime.settings import PATH, parse_option
+from tasks.settings.corpus import CorpusItem, corpus_items
+from tasks.settings.files import knflow_section, toml_options
+from tasks.settings.last_build import LastBuild
+from tasks.settings.paths import FILE_OPTIONS, SAMPLE, NamedRelatively, absolute, is_sample
+
+DECLARED = {each.name: each for each in fields(Options)}
+# These change neither the result nor its place, so they are no part of a task's id.
+TUNING_KNOBS = {each.name for each in fields(RunOptions)} - {"output_dir"}
+
+
+def option_value(name: str, value: Any) -> Any:
+    """Parse one option, and make its paths absolute. Raises OptionError for a bad value."""
+    if name == "corpus":
+        return corpus_items(value) or None
+    if value is None or isinstance(value, NamedRelatively):
+        return value
+    parsed = parse_option(DECLARED[name], value)
+    return absolute(parsed) if DECLARED[name].metadata["kind"] is PATH else parsed
+
+
+@dataclass(frozen=True)
+class BuildSpec:
+    """A build with every option settled. It means the same in any process and any folder."""
+
+    options: Options  # With absolute paths. Its corpus lacks the items that are Luigi tasks.
+    corpus: tuple[CorpusItem, ...]
+    relative: frozenset[str] = field(default=frozenset(), compare=False)  # Named by relative paths.
+    last_build: LastBuild | None = field(default=None, compare=False)  # If it goes on from that.
+    is_by_default: bool = field(default=False, compare=False)  # The sample, which no one named.
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], **origin: Any) -> Self:
+        """Return the build with these options and the defaults. Raises OptionError if invalid."""
+        parsed = {name: option_value(name, value) for name, value in values.items()}
+        corpus = parsed["corpus"]
+        paths = [item for item in corpus if isinstance(item, str)]
+        named = [*paths, *map(parsed.get, FILE_OPTIONS)]
+        relative = frozenset(name for name in named if isinstance(name, NamedRelatively))
+        return cls(Options.of(parsed | {"corpus": paths}), corpus, relative, **origin)
+
+    def values(self) -> dict[str, Any]:
+        """Return the options by name, in the form that `of` takes."""
+        values = vars(self.options) | {"corpus": self.corpus}
+        files = {name: values[name] for name in FILE_OPTIONS if values[name] in self.relative}
+        return values | {name: NamedRelatively(path) for name, path in files.items()}
+
+
+def significant(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of a build's options that can change what it makes."""
+    return {k: v for k, v in values.items() if k not in TUNING_KNOBS and k != "output_dir"}
+
+
+def _from_files(config: str | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options that always apply here, and those of a TOML file chosen for this run."""
+    section, usual = knflow_section(config)
+    if config in (None, usual):
+        return section | toml_options(usual), {}
+    return section, toml_options(config)
+
+
+def output_folder(given: str | None, config: str | None = None) -> str:
+    """Return the folder that was given, or else the configured one, or else the default."""
+    configured, chosen = ({}, {}) if given else _from_files(config)
+    named = given or (configured | chosen).get("output_dir")
+    return str(option_value("output_dir", named or DECLARED["output_dir"].default))
+
+
+def _inherited(last: LastBuild, folder: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the last build's options with `changes`, less those that the changes rule out."""
+    smoothing, order = (option_value(name, changes.get(name)) for name in ("smoothing", "order"))
+    options = options_for_smoother(Options.known(last.options), smoothing, order)
+    options["corpus"] = [last.relocated(name, folder) for name in options["corpus"]]
+    for name in filter(options.get, FILE_OPTIONS):
+        options[name] = last.relocated(options[name], folder)
+    if changes.get("unit", "sentencepiece") != "sentencepiece":
+        options["tokenizer"] = None
+    if "layout" in changes:
+        options["quantize"] = None  # It would imply the small layout.
+    if all(map(is_sample, options["corpus"])):  # knflow may have been installed elsewhere since.
+        options["corpus"] = [str(SAMPLE)]
+    return options | dict(changes)
+
+
+def resolve(given: Mapping[str, Any], config: str | None = None, rerun: bool = False) -> BuildSpec:
+    """Return the build that the options in `given` ask for. Raises OptionError if it is invalid.
+
+    They win over the TOML file `config`, and that over the [knflow] section of Luigi's settings.
+    If none of these names a corpus, the output folder's last build supplies it, with its other
+    options; in a new folder it is the sample. A `rerun` always goes on from the last build, and
+    only `given` and `config` change that.
+
+    No file is written. None is read either, if a corpus is named and no TOML file is.
+    """
+    folder = output_folder(given.get("output_dir"), config)
+    configured, chosen = ({}, toml_options(config)) if rerun else _from_files(config)
+    chosen |= {**given, "output_dir": folder}
+    options = configured | chosen
+    if options.get("corpus") and not rerun:
+        return BuildSpec.of(options)
+    last = LastBuild.required(folder) if rerun else LastBuild.read(folder)
+    if not last:
+        return BuildSpec.of(options | {"corpus": SAMPLE}, is_by_default=True)
+    # The last build already heeded Luigi's settings, or overrode them. Only an edit since counts.
+    before = configured if last.configured is None else last.configured
+    edited = {name: value for name, value in configured.items() if before.get(name) != value}
+    changes = {k: v for k, v in (edited | chosen).items() if k != "corpus" or v}
+    return BuildSpec.of(_inherited(last, folder, changes), last_build=last)

@@ -1,0 +1,137 @@
+"""A stage's folder, with the manifest that vouches for every file in it."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from knflow.errors import KnflowError
+from tasks.store import hdfs
+from tasks.store.current import is_superseded
+from tasks.store.manifest import NAME, Fingerprint, Manifest
+from tasks.store.part_files import (
+    StoredRecord,
+    copy_records,
+    records_in_lines,
+    records_of,
+    stored_blocks,
+)
+from tasks.store.records import SUMMARY, Pair, Record, Role
+from tasks.store.workspace import Workspace
+
+
+def _local_problems(folder: Path, files: dict[str, Fingerprint]) -> Iterator[str | None]:
+    for name, expected in files.items():
+        path = folder / name
+        yield expected.problem(os.path.relpath(path), Fingerprint.found(path, expected))
+
+
+def _remote_damage(manifest: Manifest) -> str | None:
+    found = hdfs.fingerprints(manifest.remote) if manifest.remote else {}
+    problems = (
+        expected.problem(f"{manifest.remote}/{name}", found.get(name))
+        for name, expected in manifest.remote_files.items()
+    )
+    return next(filter(None, problems), None)
+
+
+class StoredStage:
+    """The result in the folder stages/`name`, which may be missing or damaged.
+
+    `inputs` are the results that it is made from. If it publishes a model's file, `model` is that
+    model's identity. Once it has been found intact, it is not checked again.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        name: str,
+        inputs: Sequence["StoredStage"] = (),
+        model: str | None = None,
+    ) -> None:
+        self.workspace, self.name, self.inputs, self.model = workspace, name, inputs, model
+        self.stage, self.folder = name.rpartition("-")[0], workspace.stages / name
+        self._intact: Manifest | None = None
+        self._damages: dict[str, str | None] = {}  # By the run that was checked.
+
+    def problem(self) -> str | None:
+        """Return why the stage must be made, or None if it and all stages before it are intact."""
+        if self._intact:
+            return None
+        if not self.folder.exists():
+            return "it has not been built"
+        manifest = Manifest.read(self.folder)
+        if (damage := self._damage(manifest)) or not manifest:
+            return damage
+        for earlier in self.inputs:
+            if earlier.problem() or earlier.manifest.run != manifest.inputs.get(earlier.name):
+                return f"{earlier.stage} is to be rebuilt, or has been since"
+        if self.model and is_superseded(self.workspace, self.model):
+            return "another model has been built in this folder since"
+        self._intact = manifest
+        return None
+
+    def damage(self) -> str | None:
+        """Return what is wrong with the stage's own files, or None if it is intact or unbuilt."""
+        return self._damage(Manifest.read(self.folder)) if self.folder.exists() else None
+
+    def _damage(self, manifest: Manifest | None) -> str | None:
+        if manifest is None:
+            return f"{os.path.relpath(self.folder / NAME)} is missing or damaged"
+        known = self._damages.get(manifest.run)
+        self._damages[manifest.run] = (
+            known or self.local_damage(manifest) or _remote_damage(manifest)
+        )
+        return self._damages[manifest.run]
+
+    def local_damage(self, manifest: Manifest) -> str | None:
+        """Return what is wrong with the stage's files on this machine, or None."""
+        if problem := next(filter(None, _local_problems(self.folder, manifest.files)), None):
+            return problem
+        if any(_local_problems(self.workspace.root, manifest.published)):
+            return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
+        return None
+
+    @property
+    def manifest(self) -> Manifest:
+        """The stage's manifest. Raises KnflowError if the stage is not finished."""
+        if (problem := self.problem()) or not self._intact:
+            raise KnflowError(f"{self.stage} cannot be read: {problem}. Build it first.")
+        return self._intact
+
+    def replace_with(self, folder: Path, manifest: Manifest) -> None:
+        """Make a finished temporary folder the stage's own, in place of any earlier one."""
+        manifest.write(folder)
+        self.workspace.discard(self.name)
+        folder.rename(self.folder)
+        self._intact = manifest
+
+    def hand_over(self, published: dict[str, Fingerprint]) -> None:
+        """Delete this stage's files, and let those that a later stage published stand for them."""
+        manifest = Manifest.read(self.folder)
+        assert manifest
+        own, manifest.files, manifest.published = manifest.files, {}, dict(published)
+        with self.workspace.scratch("manifest") as scratch:
+            manifest.write(scratch)
+            (scratch / NAME).replace(self.folder / NAME)
+        for name in own:
+            (self.folder / name).unlink(missing_ok=True)
+        self._intact = manifest
+
+    def summary(self, role: Role, n: int) -> Record | None:
+        """Return the summary's record with this role and order, or None if there is none.
+
+        The summary is on local disk even when the other part files are on HDFS.
+        """
+        blocks = stored_blocks(self.folder, self.manifest)
+        summaries = records_of(block for block in blocks if block.entry.key == SUMMARY)
+        return next((each for _, each in summaries if (each.role, each.n) == (role, n)), None)
+
+    def blocks(self, scratch: Path) -> list[StoredRecord]:
+        """Return the stage's blocks by key. What knflow 1.0 left on HDFS is copied to `scratch`."""
+        if (manifest := self.manifest).is_in_lines:
+            return copy_records(records_in_lines(manifest), scratch)
+        return stored_blocks(self.folder, manifest)
+
+    def records(self, scratch: Path) -> list[Pair]:
+        """Return the (key, record) of each of `blocks`. A record is read when it is asked for."""
+        return records_of(self.blocks(scratch))
