@@ -315,7 +315,8 @@ class Stage(TaskWithOptions):
                     stage.make(work)
                 made = stored.manifest
                 size, rate = map(format_bytes, (made.size, made.size / max(made.seconds, 1e-3)))
-                stage._report(1, f"{made.records:,} {self.counted}, {size}, {rate}/s")
+                written = f", {size}, {rate}/s" if made.size else ""
+                stage._report(1, f"{made.records:,} {self.counted}{written}")
 
     def _report(self, done: float, message: str) -> None:
         self.trigger_event(PROGRESS_EVENT, self, done, message)

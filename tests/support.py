@@ -1,5 +1,6 @@
 """Ways to run knflow, and to wait for it."""
 
+import errno
 import importlib
 import io
 import json
@@ -82,6 +83,26 @@ def started(*arguments, **settings):
         child.wait()
         if child.stderr:
             child.stderr.close()
+
+
+def starting_workers_by(method):
+    """An environment in which Python starts worker processes by fork, forkserver or spawn."""
+    code = f"import multiprocessing\nmultiprocessing.set_start_method({method!r})\n"
+    return os.environ | {
+        "PYTHONPATH": str(write("starting/sitecustomize.py", code).resolve().parent)
+    }
+
+
+@contextmanager
+def failing_index():
+    """BuildIndex meets a full disk during the block, in this process."""
+
+    def add_index(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("knflow.formats.sqlite.writer.add_index", add_index)
+        yield
 
 
 def wait_for(condition, seconds=60, step=0.01):

@@ -17,6 +17,7 @@ from support import (
     ROOT,
     SAMPLE,
     contents,
+    failing_index,
     knflow_command,
     lacking,
     process,
@@ -199,11 +200,10 @@ def test_a_file_of_version_1_is_upgraded():
 
 def test_a_finished_folder_holds_the_rows_once():
     exported = ExportSQLite(corpus=SAMPLE)
-    Path("output/model.sqlite").mkdir(parents=True)
-    knflow_command("build", SAMPLE, status=1)
+    with failing_index():
+        knflow_command("build", SAMPLE, status=1)
     assert Path(exported.output()).name == "ngrams.sqlite"
     assert knflow.Model(exported.output()).predict("今天天")[0].token == "气"
-    Path("output/model.sqlite").rmdir()
     knflow_command("rerun")
     expected, size = contents("output"), Path("output/model.sqlite").stat().st_size
     for stage, redone in (("BuildIndex", set()), ("ExportSQLite", {"BuildIndex"})):

@@ -19,12 +19,12 @@ from support import (
 )
 
 pytestmark = pytest.mark.slow
-RELEASES = {"1.0.0": "5ad738b"}
+RELEASES = {"1.0.0": "5ad738b", "1.1.0": "5bac696"}
 
 
 @pytest.fixture(scope="module", params=RELEASES)
-def released_python(request, tmp_path_factory):
-    """A function that runs Python with that release's packages in place of today's."""
+def release(request, tmp_path_factory):
+    """Its version, and a function that runs Python with its packages in place of today's."""
     archive = subprocess.run(
         ["git", "-C", ROOT, "archive", RELEASES[request.param]], capture_output=True
     )
@@ -32,17 +32,17 @@ def released_python(request, tmp_path_factory):
         pytest.skip("needs a clone with the project's history")
     folder = tmp_path_factory.mktemp("released")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return lambda *arguments: process(
-        sys.executable, *arguments, env=os.environ | {"PYTHONPATH": str(folder)}
-    )
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    return request.param, lambda *arguments: process(sys.executable, *arguments, env=environment)
 
 
-def test_a_released_output_folder_opens_and_reruns(released_python):
+def test_a_released_output_folder_opens_and_reruns(release):
+    version, released_python = release
     corpus = write_lines("my text.txt", SAMPLE_LINES[:200])
     options = ["--order", 4, "--smoothing", "kn", "--min-count", 2]
     released_python("-c", "from workflows.cli import main; main()", "build", corpus, *options)
     before, stored = runs(), views("output")
-    redone = {"ExportSQLite", "BuildIndex"}  # Their format has a new version.
+    redone = {"ExportSQLite", "BuildIndex"} if version == "1.0.0" else set()  # A newer format.
     assert {name for name, row in statuses().items() if row["status"] != "done"} == redone
     luigi_command("BuildIndex")
     assert remade(before) == redone

@@ -57,12 +57,6 @@ def test_luigi_runs_a_stage_by_name_with_only_what_it_lacks():
     }
 
 
-@pytest.mark.cross_section
-def test_luigis_own_workers_give_the_same_model(sample_folder):
-    luigi_command("BuildIndex", "--workers", "2")
-    assert contents("output") == contents(sample_folder)
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

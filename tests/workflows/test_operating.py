@@ -9,6 +9,7 @@ from support import (
     NINE_JOBS,
     SAMPLE,
     contents,
+    failing_index,
     knflow_command,
     knflow_json,
     remade,
@@ -17,10 +18,10 @@ from support import (
     statuses,
     write,
 )
-from tasks.parameters import TaskWithOptions
 
 import knflow
 import workflows
+from tasks.parameters import TaskWithOptions
 from workflows import STAGES, InduceClasses, RecurrentModel
 
 FILES = {"ExportSQLite", "BuildIndex", "CompileModel"}
@@ -157,13 +158,12 @@ def test_a_new_plan_does_not_meet_the_old_partitions(built, sample_folder):
 @pytest.mark.cross_section
 def test_a_failed_stage_shows_its_cause_and_is_rerun_alone():
     shutil.copy(SAMPLE, "corpus.txt")
-    Path("output/model.sqlite").mkdir(parents=True)
-    assert "BuildIndex failed" in build(status=1).stderr
+    with failing_index():
+        assert "BuildIndex failed" in build(status=1).stderr
     failed, before = statuses()["BuildIndex"], runs()
     assert failed["status"] == "failed"
-    assert "Is a directory" in failed["cause"]
-    assert "IsADirectoryError" in Path(failed["log"]).read_text()
-    Path("output/model.sqlite").rmdir()
+    assert "No space left" in failed["cause"]
+    assert "OSError: [Errno 28]" in Path(failed["log"]).read_text()
     knflow_command("rerun")
     assert remade(before) == {"BuildIndex"}
     assert {row["status"] for row in statuses().values()} == {"done"}

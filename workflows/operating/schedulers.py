@@ -72,7 +72,7 @@ class SchedulerLink:
 
     def graph_page(self, task_id: str, downstream: bool) -> str:
         """Return the dashboard's page with all that a task needs, or all that is `downstream`."""
-        view = {"tab": "graph", "taskId": task_id, "visType": "svg"}
+        view = {"tab": "graph", "taskId": task_id, "visType": "d3"}
         view |= {"invert": "1"} if downstream else {}
         return f"{str(self.url).rstrip('/')}/static/visualiser/index.html#{urlencode(view)}"
 

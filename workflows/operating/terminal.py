@@ -42,6 +42,8 @@ class _LuigiMessages(logging.Handler):
         if isinstance(error, KnflowError):
             failed = [f"{a.task_family} failed: " for a in arguments if isinstance(a, Stage)]
             say(f"knflow: {''.join(failed)}{error}")
+        elif str(error).startswith("Unfulfilled dependenc"):
+            say(f"knflow: an input has changed, so {arguments[-1]} has to wait for earlier tasks")
         elif "Execution Summary" in str(record.msg):
             if self._summary:
                 say(record.getMessage())

@@ -47,7 +47,7 @@ class BuildWorker(luigi.worker.Worker):
         session.dashboard, session.concurrent_stages = scheduler.url, max(self.worker_processes, 1)
         session.requested, session.stand_ins = [], {}
         self._link, self._locks = scheduler, ExitStack()
-        self._unfinished: list[Stage] = []
+        self._unfinished, self._recorded = list[Stage](), list[Stage]()
         self._failed: set[str] = set()
         self._has_started = self._is_waiting = False
         scheduler.handlers = {"add_task": self._add_to_scheduler, "get_work": self._ask_for_work}
@@ -77,8 +77,8 @@ class BuildWorker(luigi.worker.Worker):
             if not task.is_fully_specified:
                 announce_last_build(task.build.spec)
             self._adopt(task := task.specified())
-        elif task in graph_of(self.roots):  # Luigi found that an earlier stage is no longer done.
-            for stage in (each for each in task.earlier_stages() for each in each.graph()):
+        elif task in graph_of(self.roots):  # The scheduler forgot it, or an input has changed.
+            for stage in graph_of(task.earlier_stages()):
                 self._correct_scheduler(stage)
         else:
             self.session.requested.append(task)
@@ -149,20 +149,8 @@ class BuildWorker(luigi.worker.Worker):
         A waiting build leaves its folder unlocked, so that `knflow rerun` can finish it too. It
         forgets what it knew of the files, since mending the cause has probably changed one.
         """
-        try:
-            for root in self.roots if self._is_waiting else []:
-                self._locks.enter_context(self.session.locked(root.build.workspace, wait=False))
-        except Timeout:
-            self._locks.close()
-            return self._link.count_pending(worker=self._name) | {"task_id": None}
-        if self._is_waiting:
-            self.session.forget()
-            if any(
-                self._was_recorded(root) and not last_build_of(root.build) for root in self.roots
-            ):
-                log.warning("another build has taken this one's place, so it waits no longer")
-                stopped = {"task_id": None, "worker_state": WORKER_STATE_DISABLED}
-                return self._link.count_pending(worker=self._name) | stopped
+        if self._is_waiting and (refusal := self._return_to_the_folder()):
+            return refusal
         answer = self._link.call("get_work", **request)
         if answer["task_id"] in self._failed:
             self._failed.remove(answer["task_id"])
@@ -171,13 +159,27 @@ class BuildWorker(luigi.worker.Worker):
         must_wait = bool(is_idle and self._failed and luigi.worker.worker().keep_alive)
         if must_wait and not self._is_waiting:
             log.info('waiting. Mend the cause, and press "Forgive failures" on the dashboard')
+            self._recorded = [root for root in self.roots if last_build_of(root.build)]
         if must_wait:
             self._locks.close()
         self._is_waiting = must_wait
         return answer
 
-    def _was_recorded(self, root: Stage) -> bool:
-        return root.is_remembered and all(task.complete() for task in root.build.corpus_tasks)
+    def _return_to_the_folder(self) -> dict[str, Any] | None:
+        """Lock the folder again, or else return an answer that gives the worker nothing to do."""
+        counts = ("n_pending_tasks", "n_unique_pending", "n_pending_last_scheduled")
+        no_task = {"task_id": None, "running_tasks": [], **dict.fromkeys(counts, 1)}
+        try:
+            for root in self.roots:
+                self._locks.enter_context(self.session.locked(root.build.workspace, wait=False))
+        except Timeout:
+            self._locks.close()
+            return no_task
+        self.session.forget()
+        if all(last_build_of(root.build) for root in self._recorded):
+            return None
+        log.warning("another build has taken this one's place, so it waits no longer")
+        return no_task | {"worker_state": WORKER_STATE_DISABLED}
 
     def run(self) -> bool:
         """Record the roots as their folder's last build, run them, and return True on success."""
