@@ -2,27 +2,38 @@
 
 import re
 import textwrap
-from collections.abc import Callable
+import traceback
 from contextlib import suppress
+from pathlib import Path
 
 from knflow.errors import KnflowError
 from tasks.build import Build
 from tasks.requests import last_build_of
-from tasks.store.stored_stage import StoredStage
+from tasks.target import StageTarget
 
 _COLUMNS, _LINES = 66, 12  # What fits in the dashboard's box, beside the command.
 _WIDE = re.compile("[\u1100-\U0010ffff]")  # These may take two columns.
 
 
-def record_failure(locate: Callable[[], StoredStage], cause: str, details: str = "") -> str | None:
+def record_failure(target: StageTarget, cause: str, details: str = "") -> Path | None:
     """Leave the cause for `knflow status`, and the details in the log, whose path is returned."""
     with suppress(OSError, KnflowError):  # The disk, or a missing corpus, may be the cause.
-        workspace, name = (stored := locate()).workspace, stored.name
+        workspace, name = target.build.workspace, target.folder.name
         workspace.write_json(workspace.failure_file(name), {"cause": cause})
         with workspace.log_file(name).open("a", encoding="utf-8", errors="replace") as file:
             file.write(details or f"{cause}\n")
-        return str(workspace.log_file(name))
+        return workspace.log_file(name)
     return None
+
+
+def explain_failure(target: StageTarget, error: BaseException) -> str:
+    """Record the failure of a stage that raised `error`, and return the dashboard's text."""
+    is_known, details = isinstance(error, KnflowError), "".join(traceback.format_exception(error))
+    cause = str(error) if is_known else f"{type(error).__name__}: {error}"
+    log_file = record_failure(target, cause, details)
+    if not is_known:
+        cause = f"{cause}\nThe traceback is in {log_file}" if log_file else details
+    return for_the_dashboard(cause, target.build)
 
 
 def for_the_dashboard(cause: str, build: Build) -> str:

@@ -10,6 +10,7 @@ jobs join in place. A *sorted* table is ordered by context, newest token first, 
 of the predicted token. Unigram tables are not cut: they are kept whole in a stage's *summary*.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from knflow.options import MAX_ORDER
@@ -25,11 +26,10 @@ from tasks.stages.arpa import ArpaStage
 from tasks.stages.components import ClassModelStage, InductionStage, RecurrentStage
 from tasks.stages.corpus import CorpusStage
 from tasks.stages.counted import count_stages
+from tasks.stages.finished import PruningStage
 from tasks.stages.job_stage import JobStage, NgramCounts, VocabularyStage
 from tasks.stages.model_files import DatabaseStage, IndexStage, TrieStage
-from tasks.stages.probabilities import Probabilities
-from tasks.stages.pruning import PruningStage
-from tasks.stages.tuning import TuningStage
+from tasks.stages.probabilities import Probabilities, TuningStage
 
 
 class PrepareCorpus(CorpusStage):
@@ -65,8 +65,8 @@ class TrigramCounts(NgramCounts):
     job, n = NgramCountsJob, 3
 
     def requires(self) -> list[Stage]:
-        if self.options.order > 3:
-            return [self.stage("FourgramCounts")]
+        if self.options.order > self.n:
+            return [self.stage(of_order(self.n + 1, "Counts"))]
         return self.stages(PrepareCorpus, UnigramCounts)
 
 
@@ -277,48 +277,15 @@ class RecurrentModel(RecurrentStage):
         return self.stages(PrepareCorpus, UnigramCounts)
 
 
-class _Counts(NgramCounts):
-    """Reads the counts one order up, or at the top order the token blocks, and writes c(g).
-
-    The rows are (context, token, count), sorted, in the plan's partitions, as in TrigramCounts.
-    """
-
-    job = NgramCountsJob
-
-    def requires(self) -> list[Stage]:
-        if self.n < self.options.order:
-            return [self.stage(of_order(self.n + 1, "Counts"))]
-        return self.stages(PrepareCorpus, UnigramCounts)
+def _at_order(n: int, pattern: type[JobStage], requires: Callable[[Any], list[Stage]]) -> None:
+    """Define a stage that does at order `n` what `pattern` does at 3, such as FourgramCounts."""
+    name = of_order(n, pattern.__name__.removeprefix("Trigram"))
+    members = {"job": pattern.job, "n": n, "requires": requires, "__module__": __name__}
+    members["__doc__"] = f"Do at a higher order what {pattern.__name__} does."
+    globals()[name] = type(name, pattern.__bases__, members)  # Pickle looks for it here.
 
 
-class _StartCounts(JobStage):
-    """Reads its order's counts, and writes c(h •) and N(h •) for each context h.
-
-    The columns are those of TrigramStartCounts, sorted, in the partitions of the counts.
-    """
-
-    job = StartCountsJob
-
-    def requires(self) -> list[Stage]:
-        return [self.stage(of_order(self.n, "Counts"))]
-
-
-class _PKN(Probabilities):
-    """Reads its order's counts and the probabilities one order down, and writes P(w | h) and γ(h).
-
-    The columns are those of TrigramPKN, sorted, in the partitions of the counts.
-    """
-
-    job = ProbabilitiesJob
-
-    def requires(self) -> list[Stage]:
-        return [*count_stages(self, self.n), self.stage(of_order(self.n - 1, "PKN"))]
-
-
-# The last three are patterns for each order from FourgramCounts to TwentygramPKN. Their subclasses
-# are put in this module, where pickle looks for them.
-for _base in (_Counts, _StartCounts, _PKN):
-    for _n in range(4, MAX_ORDER + 1):
-        _name = of_order(_n, _base.__name__[1:])
-        _members = {"n": _n, "__doc__": _base.__doc__, "__module__": __name__}
-        globals()[_name] = type(_name, (_base,), _members)
+for _n in range(4, MAX_ORDER + 1):
+    _at_order(_n, TrigramCounts, TrigramCounts.requires)
+    _at_order(_n, TrigramStartCounts, lambda s: [s.stage(of_order(s.n, "Counts"))])
+    _at_order(_n, TrigramPKN, lambda s: [*count_stages(s, s.n), s.stage(of_order(s.n - 1, "PKN"))])

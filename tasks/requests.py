@@ -74,11 +74,11 @@ def record_last_build(requests: list[Request], build: Build) -> None:
     If the last build had the same options, what it asked for stays in the record. So a rerun of one
     stage from the dashboard does not forget the stages after it.
     """
+    models = [each.build for each in requests if each.model]
+    build = models[0] if models and build not in models else build
     own = [each for each in requests if each.options == significant(build.spec.values())]
-    if (models := [each for each in requests if each.model]) and not any(r.model for r in own):
-        return record_last_build(requests, models[0].build)
     if not all(each.folder for each in own):  # PrepareCorpus will record it, once it has a corpus.
-        return None
+        return
     session, workspace = build.session, build.workspace
     needed = {task for each in own if each.name for task in each.needs}
     roots = [each.name for each in own if each.name and each.task not in needed]
@@ -104,4 +104,3 @@ def record_last_build(requests: list[Request], build: Build) -> None:
                 workspace.write_json(workspace.root / LAST_BUILD, asdict(now))
     except OSError as error:
         raise file_error(error) from None
-    return None

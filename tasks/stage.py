@@ -11,10 +11,10 @@ stage: the same one with every option settled.
 import copy
 import json
 import logging
-import traceback
 from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, overload
 
@@ -28,7 +28,7 @@ from knflow.options import Options
 from knflow.runtime.files import publish
 from knflow.runtime.machine import format_bytes
 from tasks.build import Build
-from tasks.failures import for_the_dashboard, record_failure
+from tasks.failures import explain_failure, record_failure
 from tasks.luigi_compat import dashboard_of, scheduled_with
 from tasks.parameters import TaskWithOptions, announce_last_build, parameters_of
 from tasks.requests import Request, record_last_build, refuse_rivals
@@ -42,10 +42,11 @@ from tasks.target import StageTarget
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["PROGRESS_EVENT", "STAGES", "Stage", "Work", "graph_of", "of_order"]
+__all__ = ["PROGRESS_EVENT", "STAGES", "Frames", "Stage", "Work", "graph_of", "of_order"]
 log = logging.getLogger("knflow")
 SomeStage = TypeVar("SomeStage", bound="Stage")
 Value = TypeVar("Value")
+Frames = Iterator["pd.DataFrame"]  # pandas is slow to import, and is loaded only for a table.
 
 PROGRESS_EVENT = "event.knflow.progress"  # Its handlers get the stage, a share and a message.
 STAGES: dict[str, type["Stage"]] = {}  # The classes of `tasks.graph` enter themselves here.
@@ -78,7 +79,7 @@ class Stage(TaskWithOptions):
         for name, value in vars(cls).items():
             if name in vars(Stage) and name != "name" and isinstance(value, luigi.Parameter):
                 raise TypeError(f"{cls.__name__}.{name} would hide Stage.{name}. Rename it.")
-        if cls.__module__ == "tasks.graph" and not cls.__name__.startswith("_"):
+        if cls.__module__ == "tasks.graph":
             STAGES[cls.__name__] = cls
 
     def __init__(self, *args: Any, **parameters: Any) -> None:
@@ -94,14 +95,9 @@ class Stage(TaskWithOptions):
         return type(self).__name__
 
     @property
-    def is_built_in(self) -> bool:
-        """Whether the stage's class is defined in the `tasks` package."""
-        return type(self).__module__.startswith("tasks.")
-
-    @property
     def task_module(self) -> str:
         """The module that the dashboard's command to rerun the stage imports."""
-        return "workflows" if self.is_built_in else type(self).__module__
+        return "workflows" if type(self) in STAGES.values() else type(self).__module__
 
     @property
     def file_name(self) -> str | None:
@@ -133,10 +129,10 @@ class Stage(TaskWithOptions):
 
     def in_session(self, session: Session | None) -> Self:
         """Return a copy of this stage that belongs to `session`, as do all that it leads to."""
-        if session in (None, self._session):
-            return self
-        stage = copy.copy(self)
-        stage._session = session
+        return self if session in (None, self._session) else self._copy(_session=session)
+
+    def _copy(self, **attributes: Any) -> Self:
+        vars(stage := copy.copy(self)).update(attributes)
         return stage
 
     def _for_this_call(self) -> Self:
@@ -234,9 +230,8 @@ class Stage(TaskWithOptions):
             if not kind.__module__.startswith(("tasks.", "workflows.")):
                 others = [t.task_id for t in stage._required() if not isinstance(t, Stage)]
                 described += [each for each in (stage.own_parameters, others) if each]
-            name = (
-                f"{kind.__name__}-{xxhash.xxh3_64_hexdigest(json.dumps(described).encode())[:12]}"
-            )
+            digest = xxhash.xxh3_64_hexdigest(json.dumps(described).encode())
+            name = f"{kind.__name__}-{digest[:12]}"
             stored = StoredStage(stage.build.workspace, name, inputs, stage.published_model())
             return stage.build.session.once(stored.folder, lambda: stored)
 
@@ -246,10 +241,7 @@ class Stage(TaskWithOptions):
     def target(self) -> StageTarget:
         """The same as `output()`."""
         made = type(self).__name__, self.build, self.file_name, self.publishes
-        return StageTarget(*made, self._locate, self.to_frame)
-
-    def _locate(self) -> StoredStage:
-        return self.stored
+        return StageTarget(*made, partial(getattr, self, "stored"), self.to_frame)
 
     def output(self) -> StageTarget:
         return self.target
@@ -263,11 +255,7 @@ class Stage(TaskWithOptions):
         tasks = self._required() if self.specified() is self else [self.specified()]
         if self._session:
             return list(dict.fromkeys(self._session.stand_ins.get(t.task_id, t) for t in tasks))
-        tasks = [copy.copy(task) if isinstance(task, Stage) else task for task in tasks]
-        for task in tasks:
-            if isinstance(task, Stage):
-                task._is_dependency = True
-        return list(dict.fromkeys(tasks))
+        return [t._copy(_is_dependency=True) if isinstance(t, Stage) else t for t in tasks]
 
     def _scheduled(self) -> list["Stage"]:
         """Return this stage, and all that its run has scheduled in the same output folder."""
@@ -277,7 +265,7 @@ class Stage(TaskWithOptions):
         return [each for each in stages if each.build.workspace.root == root]
 
     def _as_request(self) -> Request:
-        name, stored = type(self).__name__ if self.is_built_in else None, None
+        name, stored = self.name if type(self) in STAGES.values() else None, None
         with suppress(InputError):
             stored = self.stored
         needs, file = list[luigi.Task](self.earlier_stages()), self.publishes and self.file_name
@@ -304,33 +292,30 @@ class Stage(TaskWithOptions):
             session.dashboard = dashboard_of(self)
             others = scheduled_with(self, TaskWithOptions, workspace.root)
             session.requested += [stage, *others]
-        stage.requests()
+        stage.requests()  # It refuses a graph with two models.
         for each in stage._scheduled():
             each.check_destination()
         with session.turn(workspace), logged(stored := stage.stored):
             stage.remember()
             kill_abandoned_jobs(workspace)
             if stored.problem():  # Another build may have made it while this one waited.
-                with making(stored, stage._report, stage._link) as work:
+                with making(stored, stage._report) as work:
                     stage.make(work)
                 made = stored.manifest
                 size, rate = map(format_bytes, (made.size, made.size / max(made.seconds, 1e-3)))
                 written = f", {size}, {rate}/s" if made.size else ""
                 stage._report(1, f"{made.records:,} {self.counted}{written}")
 
-    def _report(self, done: float, message: str) -> None:
+    def _report(self, done: float, message: str, url: str | None = None) -> None:
         self.trigger_event(PROGRESS_EVENT, self, done, message)
         try:
             if self.set_status_message and self.set_progress_percentage:
                 self.set_status_message(message)
                 self.set_progress_percentage(round(100 * done))
+                if url and self.set_tracking_url:
+                    self.set_tracking_url(url)
         except RPCError:  # The work matters more than the report of it.
-            self.set_status_message = self.set_tracking_url = None
-
-    def _link(self, url: str) -> None:
-        with suppress(RPCError):
-            if self.set_tracking_url:
-                self.set_tracking_url(url)
+            self.set_status_message = None
 
     def publish(self, work: Work, finished: Path) -> None:
         """Move a finished file into the output folder, over any earlier one, and hash it."""
@@ -341,22 +326,14 @@ class Stage(TaskWithOptions):
 
     def on_failure(self, exception: BaseException) -> str:
         """Return what the dashboard shows as the cause, and leave it for `knflow status` too."""
-        stage, is_known = self._for_this_call(), isinstance(exception, KnflowError)
-        cause = str(exception) if is_known else f"{type(exception).__name__}: {exception}"
-        details = "".join(traceback.format_exception(exception))
-        log_file = record_failure(stage._locate, cause, details)
-        if not is_known:
-            cause = f"{cause}\nThe traceback is in {log_file}" if log_file else details
         try:
-            return for_the_dashboard(cause, stage.build)
+            return explain_failure(self._for_this_call().target, exception)
         except KnflowError:  # Its options are the cause.
-            return cause
+            return str(exception)
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         """Yield a finished stage's table as DataFrames, or raise OptionError if it has none."""
-        raise OptionError(
-            f"{type(self).__name__} has no table to show. Its result is {self.target}."
-        )
+        raise OptionError(f"{self.task_family} has no table to show. Its result is {self.target}.")
 
     def to_frame(self, context: str | None = None, limit: int | None = None) -> "pd.DataFrame":
         """Return a finished stage's table with its tokens, as `knflow show` prints it.
@@ -406,5 +383,5 @@ def _found_complete(stage: Stage) -> None:
 @Stage.event_handler(luigi.Event.PROCESS_FAILURE)  # type: ignore[untyped-decorator]
 def _worker_died(stage: Stage, message: str) -> None:
     """Record the failure of a stage whose process died without raising an exception."""
-    record_failure(stage._locate, message)
+    record_failure(stage.target, message)
     log.error("%s failed: %s", type(stage).__name__, message)

@@ -11,7 +11,7 @@ from luigi.target import FileSystemTarget
 
 from knflow.errors import InputError, KnflowError
 from tasks.build import Build
-from tasks.store.manifest import Fingerprint, Manifest
+from tasks.store.manifest import Manifest
 from tasks.store.stored_stage import StoredStage
 
 
@@ -90,9 +90,8 @@ class StageTarget(FileSystemTarget):
         """Delete the stage's folder, and the files that it published if they are still its own."""
         workspace = self.build.workspace
         with self.build.session.turn(workspace):
-            made = self.publishes and Manifest.read(self.folder)
-            for name, expected in made.published.items() if made else ():
-                if Fingerprint.found(workspace.root / name, expected) == expected:
+            if made := self.publishes and Manifest.read(self.folder):
+                for name in workspace.still_published(made):
                     (workspace.root / name).unlink()
             workspace.discard(self.folder.name)
         self.build.session.forget()

@@ -14,10 +14,9 @@ from knflow.text.vocabulary import Vocabulary
 from tasks.store.manifest import Entry
 from tasks.store.part_files import part_name, record_at
 from tasks.store.records import SUMMARY, Pair, Record, Role
-from tasks.streaming.assignments import Assignment
 from tasks.streaming.attempt import Attempt, Line
 from tasks.streaming.job import StreamingJob
-from tasks.streaming.lines import assembled
+from tasks.streaming.lines import Assignment, assembled
 
 
 def by_label(records: Iterable[Record]) -> dict[tuple[Role, int], list[Record]]:
@@ -40,7 +39,7 @@ def _read(assignment: Assignment, attempt: Attempt) -> Iterator[Pair]:
 
 
 class BlockJob(StreamingJob):
-    """This is a job whose `mapper` and `reducer` take and yield (key, Record) pairs.
+    """A job whose `mapper` and `reducer` take and yield (key, Record) pairs.
 
     A key is usually a partition of the plan, or SUMMARY. Mappers and reducers keep no state, so one
     instance can serve several threads. A job also says where its mapper sends each block, so that a
@@ -77,27 +76,25 @@ class BlockJob(StreamingJob):
 
     @property
     def n(self) -> int:
-        """This is the `n` of the job's stage: for a job of one order, the order that it writes."""
+        """The `n` of the job's stage: for a job of one order, the order that it writes."""
         return int(self.settings["n"])
 
     @property
     def boundaries(self) -> bool:
-        """This is true if sentences are counted with <s> and </s> around them."""
+        """Whether sentences are counted with <s> and </s> around them."""
         return self.build_options.boundaries == "sentence"
 
     @property
     def plan(self) -> Plan:
-        plan: Plan = self.side(Role.PLAN)
-        return plan
+        return self.side(Role.PLAN)
 
     @property
     def unigrams(self) -> Unigrams:
-        unigrams: Unigrams = self.side(Role.UNIGRAMS)
-        return unigrams
+        return self.side(Role.UNIGRAMS)
 
     @property
     def listed(self) -> Vocabulary | None:
-        """These are the tokens of --vocab or --prune-vocab, whichever this job heeds, or None."""
+        """The tokens of --vocab or --prune-vocab, whichever this job heeds, or None."""
         words = self.settings.get("listed")
         return Vocabulary(words.encode(errors="surrogateescape")) if words else None
 

@@ -12,9 +12,9 @@ from knflow.text.corpus import token_block_sizes, token_blocks
 from knflow.text.splits import Split, SplitReader
 from tasks.store.hdfs_corpus import source_at
 from tasks.store.records import Record, Role
-from tasks.streaming.assignments import Assignment
 from tasks.streaming.attempt import Attempt, Line
 from tasks.streaming.job import StreamingJob
+from tasks.streaming.lines import Assignment
 
 
 class PrepareCorpusJob(StreamingJob):

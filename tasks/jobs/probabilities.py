@@ -54,7 +54,7 @@ class ProbabilitiesJob(BlockJob):
 
     @cached_property
     def unigram_level(self) -> Level:
-        """These are the unigram probabilities, which each task works out from the side tables."""
+        """The unigram probabilities, which each task works out from the side tables."""
         return self._level(self.side, 1, None)
 
     def reads(self, block: Entry) -> bool:

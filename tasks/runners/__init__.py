@@ -5,13 +5,11 @@ import importlib
 from tasks.runners.request import JobRequest
 from tasks.streaming.receipts import Receipt
 
-_MODULES = {"inline": "files", "local": "files"}  # The others have modules of their own name.
-
 
 def run_job(request: JobRequest) -> list[Receipt]:
     """Run a job on the build's runner, which fills the stage's folder and manifest.
 
     Returns the receipts of its tasks. The embedded runner has no tasks, and returns none.
     """
-    runner = request.options.runner
-    return importlib.import_module(f"{__name__}.{_MODULES.get(runner, runner)}").run(request)
+    module = runner if (runner := request.options.runner) in ("embedded", "hadoop") else "files"
+    return importlib.import_module(f"{__name__}.{module}").run(request)

@@ -1,6 +1,7 @@
 """mrjob's runners whose tasks see this machine's disk: inline, local and Spark's."""
 
 import logging
+import os
 import shlex
 import sys
 from subprocess import CalledProcessError
@@ -8,10 +9,12 @@ from subprocess import CalledProcessError
 from mrjob.step import StepFailedException
 from mrjob.util import to_lines
 
+from knflow.errors import import_extra
 from knflow.runtime.parallel import Budget
 from tasks.runners.failures import cause_in
 from tasks.runners.request import JobRequest, write_assignments
 from tasks.runners.schedule import TASK_BYTES, schedule_blocks
+from tasks.store.java import require_java
 from tasks.store.part_files import StoredRecord, copy_records, records_of
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
@@ -30,13 +33,33 @@ def _local_blocks(request: JobRequest) -> list[StoredRecord]:
     return blocks
 
 
-def run_on_files(request: JobRequest, arguments: list[str]) -> list[Receipt]:
-    """Run a job on the mrjob runner that `arguments` choose, and return its tasks' receipts.
+def _runner_arguments(request: JobRequest) -> list[str]:
+    """Return the arguments that choose mrjob's runner. Only Spark's heeds mrjob.conf."""
+    options = request.options
+    if options.runner != "spark":
+        python, cores = shlex.quote(sys.executable), f"--num-cores={_cores(request)}"
+        return [f"--runner={options.runner}", "--no-conf", f"--python-bin={python}", cores]
+    home = import_extra("pyspark", "spark", "--runner spark").__path__[0]
+    require_java("Spark")
+    return [
+        "--runner=spark",
+        f"--spark-submit-bin={shlex.quote(os.path.join(home, 'bin', 'spark-submit'))}",
+        f"--python-bin={shlex.quote(options.worker_python or sys.executable)}",
+        f"--cmdenv=SPARK_HOME={home}",
+        # mrjob's default for any master but a local one is on HDFS, which Spark does not need.
+        f"--spark-tmp-dir={request.work.scratch}",
+        "--jobconf=spark.ui.enabled=false",
+        *([f"--jobconf=spark.yarn.queue={options.queue}"] if options.queue else []),
+    ]
+
+
+def run(request: JobRequest) -> list[Receipt]:
+    """Run a job on one of these runners, and return its tasks' receipts.
 
     The tasks write their part files straight into the stage's folder. Raises KnflowError if the job
     fails, or if its receipts do not add up.
     """
-    work, blocks = request.work, _local_blocks(request)
+    work, arguments, blocks = request.work, _runner_arguments(request), _local_blocks(request)
     share = sum(block.entry.size for block in blocks) // max(_cores(request), 2) + 1
     schedule = schedule_blocks(request.job_here(), blocks, min(share, TASK_BYTES))
     inputs = [  # These runners start a task for each file.
@@ -61,13 +84,3 @@ def run_on_files(request: JobRequest, arguments: list[str]) -> list[Receipt]:
     for receipt in receipts:
         work.manifest.files |= receipt.files
     return receipts
-
-
-def run(request: JobRequest) -> list[Receipt]:
-    """Run a job on mrjob's inline or local runner, without mrjob.conf, and return the receipts."""
-    name, workers = request.options.runner, _cores(request)
-    python = shlex.quote(sys.executable)
-    return run_on_files(
-        request,
-        [f"--runner={name}", "--no-conf", f"--python-bin={python}", f"--num-cores={workers}"],
-    )

@@ -148,7 +148,7 @@ def _wait_for(job: Job, request: JobRequest, temporary: str, has_reducers: bool)
     """Report a job's progress until it ends. Raises KnflowError with the cause if it failed."""
     work, errors, said = request.work, dict[str, str](), ""
     log.info("%s is at %s", job.id, job.page)
-    work.link(job.page)
+    work.progress(0, f"submitted {job.id}", job.page)
     warn_at = time.monotonic() + _PATIENCE_SECONDS
     while shares := job.progress():
         message = f"map {shares[0]:.0%}" + (f" reduce {shares[1]:.0%}" if has_reducers else "")

@@ -13,7 +13,7 @@ from knflow.text.splits import splits_of
 from tasks.jobs.base import BlockJob
 from tasks.store.part_files import StoredRecord
 from tasks.store.records import Role
-from tasks.streaming.assignments import Assignment
+from tasks.streaming.lines import Assignment
 from tasks.streaming.receipts import Totals
 
 Item = TypeVar("Item")

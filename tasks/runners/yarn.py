@@ -36,7 +36,7 @@ def _yarn_client(purpose: str) -> Iterator[Any]:
 
 
 class Job:
-    """This is a Hadoop Streaming job. Making one submits it, or raises HadoopError."""
+    """A Hadoop Streaming job. Making one submits it, or raises HadoopError."""
 
     def __init__(self, arguments: list[str]) -> None:
         if not streaming_jar():

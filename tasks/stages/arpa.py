@@ -2,25 +2,21 @@
 
 import os
 import shlex
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from knflow.errors import OptionError
 from knflow.formats.arpa.writer import ArpaWriter
 from knflow.formats.backoff_view import check_expressible
 from knflow.formats.info import ModelInfo
 from tasks.jobs.arpa import arpa_key, arpa_part_name
-from tasks.stage import Stage, Work
-from tasks.stages.counted import Counted, unigrams_record
+from tasks.stage import Frames, Stage, Work
+from tasks.stages.counted import Counted, side_table
 from tasks.stages.finished import holders_of_model, model_info
 from tasks.stages.job_stage import JobStage
 from tasks.store import hdfs
 from tasks.store.records import Record, Role
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class ArpaStage(JobStage):
@@ -37,7 +33,7 @@ class ArpaStage(JobStage):
 
     def side_tables(self) -> list[Record | None]:
         unigram_level = self.inputs()[0].stored.summary(Role.LEVEL, 1)
-        return [*super().side_tables(), unigrams_record(self), unigram_level]
+        return [*super().side_tables(), side_table(self, Role.UNIGRAMS), unigram_level]
 
     def _info(self, scratch: Path) -> ModelInfo:
         """Return the model's facts, with the numbers of n-grams that the manifests record."""
@@ -73,6 +69,6 @@ class ArpaStage(JobStage):
             return f"hadoop fs -getmerge {shlex.quote(hdfs.literal(remote))} model.arpa"
         return f"cat {shlex.quote(os.path.relpath(self.stored.folder))}/part-* > model.arpa"
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         """Raise OptionError with the command that joins the parts, as there is no table to show."""
         raise OptionError(f"{self.name} holds text, and no table. Try: {self.command_to_join()}")

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,9 @@ from knflow.runtime.arrays import Ids
 from knflow.runtime.progress import Tally
 from knflow.text.corpus import LEAD
 from knflow.text.subwords import with_embedded_tokenizer
-from tasks.stage import Stage, Work
+from tasks.stage import Frames, Stage, Work
 from tasks.stages.counted import Counted, all_bigrams
 from tasks.stages.showing import refuse_context
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 log = logging.getLogger("knflow")
 _CLASSES = "classes.txt"
@@ -64,7 +61,7 @@ class InductionStage(Stage):
         work.keep(_CLASSES)
         work.manifest.records = len(class_of)
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         import pandas as pd
 
         refuse_context(self, context)

@@ -1,9 +1,8 @@
 """The first stage, which turns the user's files into token blocks."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.runtime.machine import format_bytes
@@ -24,12 +23,9 @@ from tasks.jobs.prepare_corpus import PrepareCorpusJob
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
 from tasks.settings.paths import is_hdfs
-from tasks.stage import Stage, Work
+from tasks.stage import Frames, Stage, Work
 from tasks.stages.showing import refuse_context, result_records
 from tasks.store.records import Record, Role
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 log = logging.getLogger("knflow")
 
@@ -111,14 +107,12 @@ class CorpusStage(Stage):
             work.parts.write(numbered[0], [Record.of(Role.TOKEN_BLOCK, 0, numbered[1])])
 
         for _ in ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0):
-            read, tokens = reader.position, work.manifest.records
-            sizes = map(format_bytes, (read, total, read / max(work.seconds, 1e-3)))
-            work.progress(
-                read / total, "read {} of {}, {}/s".format(*sizes) + f", {tokens:,} tokens"
-            )
+            read, tokens = reader.position, f"{work.manifest.records:,} tokens"
+            done, whole, rate = map(format_bytes, (read, total, read / max(work.seconds, 1e-3)))
+            work.progress(read / total, f"read {done} of {whole}, {tokens}, {rate}/s")
         return reader.report
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         from knflow.query.frames import sentence_frames
 
         refuse_context(self, context)

@@ -26,9 +26,9 @@ def count_stages(stage: Stage, n: int) -> list[Stage]:
     return [stage.stage(name) for name in names]
 
 
-def unigrams_record(stage: Stage) -> Record:
-    """Return the record of the vocabulary and its counts, which UnigramCounts wrote."""
-    record = stage.stage("UnigramCounts").stored.summary(Role.UNIGRAMS, 1)
+def side_table(stage: Stage, role: Role) -> Record:
+    """Return the record of the UNIGRAMS or of the PLAN, which UnigramCounts wrote."""
+    record = stage.stage("UnigramCounts").stored.summary(role, int(role == Role.UNIGRAMS))
     assert record is not None
     return record
 
@@ -38,13 +38,6 @@ def cost_of_vocabulary(stage: Stage) -> int:
     manifest = stage.stage("UnigramCounts").stored.manifest
     [entry] = [each for each in manifest.entries if each.role == Role.UNIGRAMS]
     return vocabulary_cost(entry.rows, entry.size)
-
-
-def plan_record(stage: Stage) -> Record:
-    """Return the record of the partition plan, which UnigramCounts wrote."""
-    record = stage.stage("UnigramCounts").stored.summary(Role.PLAN, 0)
-    assert record is not None
-    return record
 
 
 class StoredTables:
@@ -91,13 +84,11 @@ class Counted:
 
     @cached_property
     def unigrams(self) -> Unigrams:
-        unigrams: Unigrams = unigrams_record(self._stage).table()
-        return unigrams
+        return side_table(self._stage, Role.UNIGRAMS).table()
 
     @cached_property
     def plan(self) -> Plan:
-        plan: Plan = plan_record(self._stage).table()
-        return plan
+        return side_table(self._stage, Role.PLAN).table()
 
     @cached_property
     def estimator(self) -> Estimator:

@@ -1,10 +1,13 @@
-"""The finished model of a build, as it is read from its stages."""
+"""The finished model of a build, as it is read from its stages, and as PruneEntropy changes it."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from knflow.errors import OptionError
 from knflow.estimate.counting import context_counts
+from knflow.estimate.entropy import prune_by_entropy
 from knflow.estimate.joins import find_contexts, gather
 from knflow.estimate.partitioned import Partitioned
 from knflow.estimate.tables import Counts, Level
@@ -13,10 +16,13 @@ from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.specials import FIRST_TOKEN
-from tasks.stage import Stage, graph_of, of_order
-from tasks.stages.counted import Counted, StoredTables, unigrams_record
+from tasks.stage import Frames, Stage, Work, graph_of, of_order
+from tasks.stages.counted import Counted, StoredTables, cost_of_vocabulary, side_table
 from tasks.stages.probabilities import fitted_parameters
-from tasks.store.records import SUMMARY, Role
+from tasks.stages.showing import record_frames
+from tasks.store.records import SUMMARY, Record, Role
+
+log = logging.getLogger("knflow")
 
 
 def _pkn_stages(stage: Stage) -> list[Stage]:
@@ -38,15 +44,15 @@ def _with_sums(level: Level, tables: StoredTables, key: int) -> Level:
     return replace(level, **columns)
 
 
-def _levels(counted: Counted, order: int, tables: StoredTables) -> Partitioned:
+def _levels(stage: Stage, tables: StoredTables) -> Partitioned:
     """Return the model in `tables`, whose partitions are loaded when they are asked for."""
 
     def load(key: int, n: int) -> Level:
         level = tables.get(Role.LEVEL, n, key) or Level.empty(n)
         return _with_sums(replace(level, probabilities=None), tables, key)
 
-    ngrams = [tables.rows(Role.LEVEL, n) for n in range(1, order + 1)]
-    return Partitioned(load(SUMMARY, 1), ngrams, counted.plan, load)
+    ngrams = [tables.rows(Role.LEVEL, n) for n in range(1, stage.options.order + 1)]
+    return Partitioned(load(SUMMARY, 1), ngrams, Counted(stage).plan, load)
 
 
 def client_budget(stage: Stage) -> Budget:
@@ -62,15 +68,10 @@ def client_budget(stage: Stage) -> Budget:
     return Budget(budget.memory, min(max(fitting, 1), budget.workers))
 
 
-def estimated_model(stage: Stage, scratch: Path) -> Partitioned:
-    """Return the model before any pruning by entropy, in the ids of UnigramCounts."""
-    return _levels(Counted(stage), stage.options.order, StoredTables(_pkn_stages(stage), scratch))
-
-
 def reading_report(stage: Stage) -> dict[str, Any]:
     """Return what PrepareCorpus read and kept, with the size of the final vocabulary."""
     report = stage.stage("PrepareCorpus").stored.manifest.facts["input"]
-    return {**report, "vocabulary": unigrams_record(stage).rows - FIRST_TOKEN}
+    return {**report, "vocabulary": side_table(stage, Role.UNIGRAMS).rows - FIRST_TOKEN}
 
 
 def holders_of_model(stage: Stage) -> list[Stage]:
@@ -101,5 +102,31 @@ def finished_model(stage: Stage, scratch: Path, with_sums: bool = False) -> Mode
     if with_sums and options.order > 1:
         holders += [stage.stage(of_order(n, "StartCounts")) for n in range(2, options.order + 1)]
         holders.append(stage.stage("MiddleCounts"))
-    levels = _levels(counted, options.order, StoredTables(holders, scratch))
+    levels = _levels(stage, StoredTables(holders, scratch))
     return ModelParts.of(model_info(stage, counted), counted.unigrams.vocabulary, levels)
+
+
+class PruningStage(Stage):
+    """The base of PruneEntropy."""
+
+    def check(self) -> None:
+        if not self.options.prune_entropy:
+            raise OptionError("PruneEntropy needs a threshold. Pass --prune-entropy 1e-7, say.")
+
+    def settings(self) -> Any:
+        return self.options.prune_entropy
+
+    def make(self, work: Work) -> None:
+        if self.options.runner == "hadoop":
+            log.warning("--prune-entropy runs on this machine, which reads the whole model for it.")
+        model = _levels(self, StoredTables(_pkn_stages(self), work.scratch))
+        budget = client_budget(self).beside(cost_of_vocabulary(self))
+        model = prune_by_entropy(model, self.settings(), budget, work.scratch, work.progress)
+        work.parts.write(SUMMARY, [Record.of(Role.LEVEL, 1, model.unigrams)])
+        for key in range(len(model.plan)):
+            levels = (model.load(key, n) for n in range(2, model.order + 1))
+            work.parts.write(key, (Record.of(Role.LEVEL, each.n, each) for each in levels if each))
+            work.progress(1, f"wrote {work.manifest.records:,} of {sum(model.ngrams):,} n-grams")
+
+    def frames(self, context: str | None) -> Frames:
+        return record_frames(self, context)

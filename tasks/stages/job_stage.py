@@ -1,8 +1,7 @@
 """The bases of the stages that run one mrjob job each."""
 
-from collections.abc import Iterator
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from knflow.errors import OptionError
 from knflow.options import TextOptions, VocabularyOptions
@@ -12,13 +11,10 @@ from tasks.build import file_signature
 from tasks.jobs.base import BlockJob
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
-from tasks.stage import Stage, Work
-from tasks.stages.counted import cost_of_vocabulary, plan_record, unigrams_record
+from tasks.stage import Frames, Stage, Work
+from tasks.stages.counted import cost_of_vocabulary, side_table
 from tasks.stages.showing import record_frames
-from tasks.store.records import Record
-
-if TYPE_CHECKING:
-    import pandas as pd
+from tasks.store.records import Record, Role
 
 
 class JobStage(Stage):
@@ -47,7 +43,7 @@ class JobStage(Stage):
 
     def side_tables(self) -> list[Record | None]:
         """Return the vocabulary-sized tables that every task gets. Any None is left out."""
-        return [plan_record(self)]
+        return [side_table(self, Role.PLAN)]
 
     def job_settings(self, work: Work) -> dict[str, Any]:
         """Return further JSON values, which every task finds in its job's `settings`."""
@@ -68,7 +64,7 @@ class JobStage(Stage):
         request.inputs = [stage.stored for stage in self.inputs()]
         run_job(request)
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         return record_frames(self, context, self.job.WRITES)
 
 
@@ -95,15 +91,12 @@ class VocabularyStage(JobStage):
 
 
 class NgramCounts(JobStage):
-    """The base of the stages that write one order's counts, sorted and partitioned.
-
-    At the top order it reads the token blocks. Below, it sums the order above over its oldest
-    token, and adds the n-grams that open a sentence, which that sum would miss.
-    """
+    """The base of the stages that write one order's counts, sorted and partitioned."""
 
     def inputs(self) -> list[Stage]:
         """Return only the first required stage. UnigramCounts' tables come as side tables."""
         return self.earlier_stages()[:1]
 
     def side_tables(self) -> list[Record | None]:
-        return [plan_record(self), unigrams_record(self) if self.n == self.options.order else None]
+        reads_corpus = self.n == self.options.order
+        return [*super().side_tables(), side_table(self, Role.UNIGRAMS) if reads_corpus else None]

@@ -1,9 +1,8 @@
 """The bases of the stages that write the model's files: model.sqlite and model.knm."""
 
-from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from knflow.errors import KnflowError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
@@ -14,12 +13,9 @@ from knflow.formats.parts import is_pruned
 from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove_journals
 from knflow.options import LayoutOptions
 from knflow.runtime.files import writing_back
-from tasks.stage import Stage, Work
+from tasks.stage import Frames, Stage, Work
 from tasks.stages.finished import client_budget, finished_model
 from tasks.store.current import make_current
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _EXPORTED = "ngrams.sqlite"
 
@@ -40,7 +36,7 @@ class DatabaseStage(Stage):
     format_version = 2
     file_name = _EXPORTED
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         from knflow.query.frames import view_frames
 
         return view_frames(_finished_file(self), "ngrams", context)
@@ -79,7 +75,7 @@ class IndexStage(ModelFileStage):
     def check_destination(self) -> None:
         refuse_to_replace_users_data(self.build.workspace.folder / SQLITE_NAME)
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         from knflow.query.frames import view_frames
 
         return view_frames(_finished_file(self), "predictions", context)
@@ -124,7 +120,7 @@ class TrieStage(ModelFileStage):
 
     file_name = KNM_NAME
 
-    def frames(self, context: str | None) -> Iterator["pd.DataFrame"]:
+    def frames(self, context: str | None) -> Frames:
         from knflow.query.frames import trie_frames
 
         return trie_frames(Trie.open(_finished_file(self)), context)

@@ -1,14 +1,18 @@
-"""The base of the estimation stages, which go from counts to probabilities."""
+"""The bases of the stages that go from counts to probabilities: TuneSmoother and the PKN jobs."""
 
 from typing import Any
 
+from knflow.errors import OptionError
 from knflow.estimate.smoothers import Parameters
-from knflow.options import ModelOptions, Options
+from knflow.estimate.tuning import HeldOut, tune
+from knflow.options import ModelOptions, Options, ReadOptions, TextOptions
+from knflow.text.corpus import read_ids
 from tasks.build import file_signature
-from tasks.stage import Stage, Work, of_order
-from tasks.stages.counted import Counted, unigrams_record
+from tasks.stage import Frames, Stage, Work, of_order
+from tasks.stages.counted import Counted, StoredTables, side_table
 from tasks.stages.job_stage import JobStage
-from tasks.store.records import Record, Role
+from tasks.stages.showing import refuse_context
+from tasks.store.records import SUMMARY, Record, Role
 
 
 def smoothing_settings(options: Options) -> dict[str, Any]:
@@ -25,12 +29,44 @@ def fitted_parameters(stage: Stage) -> list[Parameters]:
     return list(stage.stored.manifest.facts["parameters"])
 
 
-class Probabilities(JobStage):
-    """The base of the PKN stages, each of which estimates one order with any smoother.
+class TuningStage(Stage):
+    """The base of TuneSmoother."""
 
-    Its job reads the order's counts and the probabilities one order down, and joins them partition
-    by partition. It writes sorted probabilities and back-off weights in the counts' partitions.
-    """
+    counted = "tokens"
+
+    def check(self) -> None:
+        if not self.options.tune:
+            raise OptionError("TuneSmoother needs held-out text. Name it with --tune.")
+
+    def settings(self) -> Any:
+        return smoothing_settings(self.options)
+
+    def make(self, work: Work) -> None:
+        options, counted = self.options, Counted(self)
+        reading, text = options.only(ReadOptions), options.only(TextOptions)
+        ids = read_ids(str(options.tune), reading, text, counted.unigrams.vocabulary)
+        held_out = HeldOut(ids, counted.estimator.smoother, options.boundaries == "sentence")
+        tables = StoredTables(self.earlier_stages(), work.scratch)
+        orders = range(1, options.order + 1)
+        for n in orders:
+            for key in tables.keys(Role.COUNTS, n) if n > 1 else [SUMMARY]:
+                held_out.observe(counted.count_tables(tables, n, key))
+            work.progress(n / len(orders) / 2, f"looked up the held-out n-grams to order {n}")
+        work.progress(0.5, f"fitting the smoother to {len(ids):,} tokens")
+        work.manifest.records = len(ids)
+        work.manifest.facts["parameters"] = tune(held_out, [counted.fit(n) for n in orders])
+
+    def frames(self, context: str | None) -> Frames:
+        import pandas as pd
+
+        refuse_context(self, context)
+        by_order = enumerate(self.stored.manifest.facts["parameters"], 1)
+        rows = [(n, k, value) for n, values in by_order for k, value in enumerate(values, 1)]
+        yield pd.DataFrame(rows, columns=["n", "parameter", "value"])
+
+
+class Probabilities(JobStage):
+    """The base of the PKN stages, each of which estimates one order with any smoother."""
 
     def inputs(self) -> list[Stage]:
         """Return the required job stages, and at order 2 UnigramCounts for the unigrams' Level."""
@@ -41,7 +77,7 @@ class Probabilities(JobStage):
         return smoothing_settings(self.options)
 
     def side_tables(self) -> list[Record | None]:
-        tables = [*super().side_tables(), unigrams_record(self)]
+        tables = [*super().side_tables(), side_table(self, Role.UNIGRAMS)]
         if self.n <= 2 <= self.options.order:
             tables.append(self.stage("EndCounts").stored.summary(Role.ENDS, 1))
             tables.append(self.stage("MiddleCounts").stored.summary(Role.MIDDLES, 1))

@@ -1,22 +1,16 @@
-"""A finished stage's records as pandas tables with their tokens, for `knflow show`.
-
-pandas is slow to import, so it is loaded only when a table is asked for.
-"""
+"""A finished stage's records as pandas tables with their tokens, for `knflow show`."""
 
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from knflow.errors import OptionError
 from knflow.estimate.counting import context_counts
 from knflow.estimate.tables import Counts, Level
-from tasks.stage import Stage
+from tasks.stage import Frames, Stage
 from tasks.stages.counted import Counted
 from tasks.store.records import Record, Role
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def refuse_context(stage: Stage, context: str | None) -> None:
@@ -32,9 +26,7 @@ def result_records(stage: Stage) -> Iterator[Record]:
         yield from sorted(records, key=lambda record: record.n)
 
 
-def record_frames(
-    stage: Stage, context: str | None, role: Role = Role.LEVEL
-) -> Iterator["pd.DataFrame"]:
+def record_frames(stage: Stage, context: str | None, role: Role = Role.LEVEL) -> Frames:
     """Yield a finished stage's n-grams as DataFrames, only those of `context` if it is given.
 
     If the stage wrote no n-grams, `role` chooses the columns of the empty table.

@@ -14,7 +14,7 @@ from knflow.formats.kinds import (
     recorded_identity,
 )
 from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove_journals
-from tasks.store.manifest import Fingerprint, Manifest
+from tasks.store.manifest import Manifest
 from tasks.store.workspace import Workspace
 
 log = logging.getLogger("knflow")
@@ -31,13 +31,6 @@ def is_superseded(workspace: Workspace, identity: str) -> bool:
     return False
 
 
-def _is_as_published(workspace: Workspace, name: str) -> bool:
-    """Return whether a model file is still, byte for byte, one that a stage published."""
-    manifests = filter(None, map(Manifest.read, workspace.stages.glob("*-*")))
-    made = (each.published[name] for each in manifests if name in each.published)
-    return any(Fingerprint.found(workspace.root / name, each) == each for each in made)
-
-
 def make_current(workspace: Workspace, identity: str, coming: Collection[str | None]) -> None:
     """Record a model that has just been published, and remove the file of an earlier one.
 
@@ -50,7 +43,8 @@ def make_current(workspace: Workspace, identity: str, coming: Collection[str | N
             if not path.is_file() or info_of(path).identity == identity:
                 continue
             shown = workspace.folder / path.name
-            if not _is_as_published(workspace, path.name):
+            manifests = filter(None, map(Manifest.read, workspace.stages.glob("*-*")))
+            if not any(path.name in workspace.still_published(each) for each in manifests):
                 log.warning("%s holds an earlier model. It stays, since it has been changed", shown)
                 continue
             if path.name == SQLITE_NAME:

@@ -88,7 +88,7 @@ def _launch(py4j_jar: str) -> tuple[list[str], dict[str, str]]:
 
 
 class Java:
-    """This is a running JVM. Indexing it by name gives a class, and `conf` is Hadoop's settings."""
+    """A running JVM. Indexing it by name gives a class, and `conf` is Hadoop's settings."""
 
     def __init__(self) -> None:
         from py4j.java_gateway import GatewayClient, GatewayParameters, JavaGateway, find_jar_path

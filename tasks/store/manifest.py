@@ -94,7 +94,7 @@ class Manifest:
 
     @property
     def is_in_lines(self) -> bool:
-        """This is true if its records are on HDFS as knflow 1.0's text, with no entries."""
+        """Whether its records are on HDFS as knflow 1.0's text, with no entries."""
         return bool(self.remote_files.keys() - {entry.file for entry in self.entries})
 
     @property
@@ -104,7 +104,7 @@ class Manifest:
 
     @property
     def size(self) -> int:
-        """This is the bytes of all the stage's files: local, published and on HDFS."""
+        """The bytes of all the stage's files: local, published and on HDFS."""
         groups = (self.files, self.published, self.remote_files)
         return sum(fingerprint.size for group in groups for fingerprint in group.values())
 

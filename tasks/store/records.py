@@ -32,7 +32,7 @@ class Role(StrEnum):
 
     @property
     def holds_ngrams(self) -> bool:
-        """This is true if the rows are a stage's result, and not bookkeeping such as the plan."""
+        """Whether the rows are a stage's result, and not bookkeeping such as the plan."""
         bookkeeping = (Role.PLAN, Role.OPENINGS, Role.BACKOFFS, Role.RECEIPT)
         return self not in bookkeeping and not self.name.endswith("COUNTS_OF_COUNTS")
 

@@ -1,7 +1,8 @@
 """A stage's folder, with the manifest that vouches for every file in it."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from knflow.errors import KnflowError
@@ -19,21 +20,14 @@ from tasks.store.records import SUMMARY, Pair, Record, Role
 from tasks.store.workspace import Workspace
 
 
-def _local_problems(folder: Path, files: dict[str, Fingerprint]) -> Iterator[str | None]:
-    for name, expected in files.items():
-        path = folder / name
-        yield expected.problem(os.path.relpath(path), Fingerprint.found(path, expected))
-
-
-def _remote_damage(manifest: Manifest) -> str | None:
-    found = hdfs.fingerprints(manifest.remote) if manifest.remote else {}
-    problems = (
-        expected.problem(f"{manifest.remote}/{name}", found.get(name))
-        for name, expected in manifest.remote_files.items()
-    )
+def _first_problem(
+    folder: str, expected: dict[str, Fingerprint], found: Callable[[str], Fingerprint | None]
+) -> str | None:
+    problems = (made.problem(f"{folder}/{name}", found(name)) for name, made in expected.items())
     return next(filter(None, problems), None)
 
 
+@dataclass(eq=False, repr=False)
 class StoredStage:
     """The result in the folder stages/`name`, which may be missing or damaged.
 
@@ -41,15 +35,13 @@ class StoredStage:
     model's identity. Once it has been found intact, it is not checked again.
     """
 
-    def __init__(
-        self,
-        workspace: Workspace,
-        name: str,
-        inputs: Sequence["StoredStage"] = (),
-        model: str | None = None,
-    ) -> None:
-        self.workspace, self.name, self.inputs, self.model = workspace, name, inputs, model
-        self.stage, self.folder = name.rpartition("-")[0], workspace.stages / name
+    workspace: Workspace
+    name: str
+    inputs: Sequence["StoredStage"] = ()
+    model: str | None = None
+
+    def __post_init__(self) -> None:
+        self.stage, self.folder = self.name.rpartition("-")[0], self.workspace.stages / self.name
         self._intact: Manifest | None = None
         self._damages: dict[str, str | None] = {}  # By the run that was checked.
 
@@ -77,19 +69,18 @@ class StoredStage:
     def _damage(self, manifest: Manifest | None) -> str | None:
         if manifest is None:
             return f"{os.path.relpath(self.folder / NAME)} is missing or damaged"
-        known = self._damages.get(manifest.run)
-        self._damages[manifest.run] = (
-            known or self.local_damage(manifest) or _remote_damage(manifest)
-        )
-        return self._damages[manifest.run]
+        damage = self._damages.get(manifest.run) or self.local_damage(manifest)
+        if not damage and (remote := manifest.remote):
+            damage = _first_problem(remote, manifest.remote_files, hdfs.fingerprints(remote).get)
+        self._damages[manifest.run] = damage
+        return damage
 
     def local_damage(self, manifest: Manifest) -> str | None:
         """Return what is wrong with the stage's files on this machine, or None."""
-        if problem := next(filter(None, _local_problems(self.folder, manifest.files)), None):
-            return problem
-        if any(_local_problems(self.workspace.root, manifest.published)):
+        if manifest.published != self.workspace.still_published(manifest):
             return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
-        return None
+        files, folder = manifest.files, os.path.relpath(self.folder)
+        return _first_problem(folder, files, lambda n: Fingerprint.found(self.folder / n, files[n]))
 
     @property
     def manifest(self) -> Manifest:

@@ -8,31 +8,24 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from knflow.errors import KnflowError
-from knflow.runtime.progress import Progress
 from tasks.store.manifest import Fingerprint, Manifest
 from tasks.store.part_files import PartWriter
 from tasks.store.stored_stage import StoredStage
 from tasks.store.workspace import file_error
 
 _REPORT_SECONDS = 0.25
+Tell = Callable[[float, str, str | None], None]  # It gets the arguments of `Work.progress`.
 
 
 class Work:
     """What a stage's `make` writes into. `folder` becomes its result, and `scratch` is deleted.
 
-    `parts` writes part files into the folder. `link` makes the dashboard link the stage to a page.
+    `parts` writes part files into the folder.
     """
 
-    def __init__(
-        self,
-        stored: StoredStage,
-        folder: Path,
-        scratch: Path,
-        tell: Progress,
-        link: Callable[[str], None],
-    ) -> None:
+    def __init__(self, stored: StoredStage, folder: Path, scratch: Path, tell: Tell) -> None:
         self.name, self.workspace = stored.name, stored.workspace
-        self.folder, self.scratch, self.link = folder, scratch, link
+        self.folder, self.scratch = folder, scratch
         inputs = {earlier.name: earlier.manifest.run for earlier in stored.inputs}
         self.manifest = Manifest(stored.stage, secrets.token_hex(8), inputs)
         self.parts = PartWriter(folder, self.manifest)
@@ -42,15 +35,15 @@ class Work:
     def seconds(self) -> float:
         return time.monotonic() - self._started
 
-    def progress(self, done: float, message: str = "working") -> None:
-        """Report the share that is done, from 0 to 1, and what is going on.
+    def progress(self, done: float, message: str = "working", url: str | None = None) -> None:
+        """Report the share that is done, from 0 to 1, what is going on, and a page that shows more.
 
         Messages that start with the same word are passed on at most four times a second.
         """
         verb, (last_verb, then) = message.partition(" ")[0], self._told
         if verb != last_verb or self.seconds - then >= _REPORT_SECONDS:
             self._told = verb, self.seconds
-            self._tell(min(done, 0.99), message)
+            self._tell(min(done, 0.99), message, url)
 
     def keep(self, name: str) -> None:
         """Enter in the manifest a file that the stage wrote into its folder."""
@@ -58,11 +51,11 @@ class Work:
 
 
 @contextmanager
-def making(stored: StoredStage, tell: Progress, link: Callable[[str], None]) -> Iterator[Work]:
+def making(stored: StoredStage, tell: Tell) -> Iterator[Work]:
     """Yield a stage's Work, whose folder becomes the stage's result only if the block succeeds."""
     workspace = stored.workspace
     with workspace.scratch(stored.name) as folder, workspace.scratch(stored.name) as scratch:
-        work = Work(stored, folder, scratch, tell, link)
+        work = Work(stored, folder, scratch, tell)
         work.progress(0, "starting")
         yield work
         work.manifest.seconds = round(work.seconds, 3)

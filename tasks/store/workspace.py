@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from knflow.errors import KnflowError
 from tasks.store import hdfs
+from tasks.store.manifest import Fingerprint, Manifest
 
 _UNFINISHED = ".unfinished-"
 
@@ -84,6 +85,11 @@ class Workspace:
         """Remove a stage's folder, in one step as far as anyone else can see."""
         with suppress(FileNotFoundError):
             shutil.rmtree((self.stages / name).rename(self._temporary("discarded")))
+
+    def still_published(self, manifest: Manifest) -> dict[str, Fingerprint]:
+        """Return those of a stage's published files that are still here, byte for byte."""
+        made = manifest.published.items()
+        return {name: each for name, each in made if each.found(self.root / name, each) == each}
 
     def write_json(self, path: Path, value: Any) -> None:
         """Write `value` as JSON to a file in the output folder, which is replaced in one step."""

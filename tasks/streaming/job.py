@@ -23,7 +23,7 @@ def write_side_file(path: Path, settings: dict[str, Any], tables: Iterable[Recor
 
 
 class StreamingJob(MRJob):
-    """This is an mrjob job whose input lines are assignments, and whose output is receipts."""
+    """An mrjob job whose input lines are assignments, and whose output is receipts."""
 
     INPUT_PROTOCOL = AssignmentProtocol
     INTERNAL_PROTOCOL = OUTPUT_PROTOCOL = FragmentProtocol
@@ -46,7 +46,7 @@ class StreamingJob(MRJob):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """These are the JSON values that the stage and the runner pass to every task."""
+        """The JSON values that the stage and the runner pass to every task."""
         return self._side[0]
 
     def side(self, role: Role) -> Any:
@@ -60,5 +60,5 @@ class StreamingJob(MRJob):
 
     @property
     def budget(self) -> Budget:
-        """This is the memory and the threads that the task's process may use."""
+        """The memory and the threads that the task's process may use."""
         return Budget(**self.settings["budget"])

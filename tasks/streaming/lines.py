@@ -4,16 +4,25 @@ import base64
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from knflow.errors import KnflowError
 from tasks.store.records import Pair, Record, Role
-from tasks.streaming.assignments import Assignment
 from tasks.streaming.receipts import Receipt
 
 FRAGMENT_BYTES = 1 << 20  # A JVM holds several copies of a line, so no line is much longer.
 _LETTERS, _PLACES, _FIRST_LETTER = 31, 5, ord("0")
+
+
+@dataclass
+class Assignment:
+    """The work of one map task, and one line of the job's input."""
+
+    number: int
+    inputs: list[Any]  # Blocks; or for the corpus, splits of its files.
+    in_place: list[int] = field(default_factory=list)  # Keys that no other task has rows for.
+    shared: list[int] = field(default_factory=list)  # The inputs that an earlier task reads too.
 
 
 class AssignmentProtocol:

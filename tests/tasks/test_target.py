@@ -18,9 +18,9 @@ def stored(name, *inputs):
     return StoredStage(Workspace("output"), f"{name}-0", inputs)
 
 
-def make(stage, tell=lambda done, message: None):
+def make(stage):
     stage.workspace.stages.mkdir(parents=True, exist_ok=True)
-    with making(stage, tell, link=print) as work:
+    with making(stage, print) as work:
         write(work.folder / "result", "whole")
         work.keep("result")
     return stage
@@ -45,7 +45,7 @@ def test_damage_is_named_and_spoils_the_stages_after_it():
 
 def test_a_failed_attempt_leaves_the_earlier_result():
     run = make(stored("First")).manifest.run
-    with pytest.raises(ZeroDivisionError), making(stored("First"), print, print) as work:
+    with pytest.raises(ZeroDivisionError), making(stored("First"), print) as work:
         write(work.folder / "result", "half")
         _ = 1 / 0
     assert stored("First").manifest.run == run

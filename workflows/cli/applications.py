@@ -15,22 +15,20 @@ from workflows.cli.flags import (
     files_argument,
     flags_of,
     json_flag,
-    model_flag,
+    model_flags,
+    number_flag,
     print_json,
     reader_of,
     reading_flags,
-    splitting_flags,
 )
 from workflows.operating.messages import reading_progress, say
 
-n_flag = click.option(
-    "-n", default=1, show_default=True, type=click.IntRange(1), help="How many sentences."
-)
+n_flag = number_flag("-n", 1, "How many sentences.")
 
 
 @command("generate", "knflow generate 今天 -n 3 --seed 1")
 @click.argument("prompt", default="")
-@model_flag
+@model_flags
 @n_flag
 @click.option("--seed", type=click.IntRange(0), help="Without it, each run draws other sentences.")
 @click.option(
@@ -42,10 +40,7 @@ n_flag = click.option(
 @click.option(
     "--top-p", default=1.0, help="Draw only from the best tokens that make up this share."
 )
-@click.option(
-    "--max-tokens", default=100, show_default=True, type=click.IntRange(1), help="The length limit."
-)
-@splitting_flags
+@number_flag("--max-tokens", 100, "The length limit.")
 @json_flag
 def generate_command(
     prompt: str, model_path: str, splitting: Splitting, as_json: bool, **settings: Any
@@ -60,7 +55,7 @@ def generate_command(
 
 @command("pinyin", "echo jintian tianqi hen hao | knflow pinyin -n 3")
 @files_argument
-@model_flag
+@model_flags
 @n_flag
 @click.option("--context", default="", metavar="TEXT", help="The text that comes before each line.")
 @click.option(
@@ -72,7 +67,6 @@ def generate_command(
     type=click.IntRange(1),
     help="List so many candidates as an input method does: the sentence, then first words.",
 )
-@splitting_flags
 @reading_flags
 @json_flag
 def pinyin_command(
@@ -107,13 +101,12 @@ def pinyin_command(
 
 @command("correct", "echo 今天天汽很好 | knflow correct --json")
 @files_argument
-@model_flag
+@model_flags
 @click.option(
     "--threshold",
     type=float,
     help="The least confidence for a change, up to 1. Raise it for fewer changes.",
 )
-@splitting_flags
 @reading_flags
 @json_flag
 def correct_command(
@@ -137,13 +130,12 @@ def correct_command(
 
 @command("rescore", "knflow rescore nbest.jsonl --weight 0.5 --length-bonus 1")
 @files_argument
-@model_flag
+@model_flags
 @click.option(
     "--weight", default=1.0, show_default=True, help="The factor for the model's log10 score."
 )
 @click.option("--length-bonus", default=0.0, show_default=True, help="What each token adds.")
 @click.option("-n", type=click.IntRange(1), help="Print only the best so many of each list.")
-@splitting_flags
 @flags_of(ReadOptions, only=["encoding", "errors"])
 def rescore_command(
     files: tuple[str, ...],
@@ -168,19 +160,12 @@ def rescore_command(
 
 
 @command("serve", "knflow serve --port 8000")
-@model_flag
+@model_flags
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
-@click.option(
-    "--port",
-    default=8000,
-    show_default=True,
-    type=click.IntRange(0, 65535),
-    help="0 takes a free one.",
-)
+@number_flag("--port", 8000, "0 takes a free one.", 0, 65535)
 @click.option(
     "--allow-host", multiple=True, metavar="NAME", help="Another name by which it may be reached."
 )
-@splitting_flags
 def serve_command(
     model_path: str, host: str, port: int, allow_host: tuple[str, ...], splitting: Splitting
 ) -> None:

@@ -16,6 +16,7 @@ from workflows.cli.flags import (
     flags_of,
     given_options,
     json_flag,
+    number_flag,
     print_json,
     print_table,
     scheduler_flags,
@@ -154,9 +155,7 @@ def clean_command(output_dir: str | None, dry_run: bool, as_json: bool) -> None:
 
 
 @command("dashboard", "knflow dashboard --port 8082")
-@click.option(
-    "--port", default=8082, show_default=True, type=click.IntRange(1, 65535), help="Its port."
-)
+@number_flag("--port", 8082, "Its port.", 1, 65535)
 @folder_flag
 def dashboard_command(port: int, output_dir: str | None) -> None:
     """Start luigid, Luigi's scheduler and dashboard, on this machine's loopback address.

@@ -95,16 +95,8 @@ def compare_command(
         raise OptionError("there is nothing to compare. Name a smoother and an order.")
     if csv and csv.resolve() == report.resolve():
         raise OptionError("--csv and --report name the same file. Give each its own.")
-    found = compare(
-        given_options(given),
-        test,
-        list(dict.fromkeys(names)),
-        sorted(set(lengths)),
-        others,
-        seed,
-        scheduler,
-        [report, csv],
-    )
+    models = list(dict.fromkeys(names)), sorted(set(lengths))
+    found = compare(given_options(given), test, *models, others, seed, scheduler, [report, csv])
     if as_json:
         print_json(found.table.to_dict("records"))
     else:

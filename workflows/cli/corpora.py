@@ -17,18 +17,17 @@ from workflows.cli.flags import (
     command,
     files_argument,
     flags_of,
-    model_flag,
+    model_flags,
     reader_of,
     reading_flags,
     seed_flag,
-    splitting_flags,
 )
 from workflows.operating.messages import reading_progress, say
 
 
 @command("filter", "knflow filter crawl.jsonl.gz --percentile 30 > kept.jsonl")
 @files_argument
-@model_flag
+@model_flags
 @click.option("--threshold", type=float, help="Keep documents with at most this perplexity.")
 @click.option(
     "--percentile", type=float, help="Keep this many per cent, those of lowest perplexity."
@@ -46,7 +45,6 @@ from workflows.operating.messages import reading_progress, say
     metavar="FILE",
     help="Draw the distribution: .png, .svg or .pdf.",
 )
-@splitting_flags
 @reading_flags
 def filter_command(
     files: tuple[str, ...],

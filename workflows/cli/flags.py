@@ -154,18 +154,6 @@ def flags_of(
     return decorate
 
 
-model_flag = click.option(
-    "-m",
-    "--model",
-    "model_path",
-    default="output",
-    show_default=True,
-    type=click.Path(readable=False),
-    metavar="MODEL",
-    help="An output folder, or any model file.",
-)
-
-
 def _gathered_in(name: str) -> dict[str, Any]:
     """Return the settings of a flag whose value reaches its command in the dictionary `name`."""
 
@@ -195,14 +183,24 @@ def splitting_flags(function: Any) -> Any:
     return function
 
 
+def model_flags(function: Any) -> Any:
+    """Add -m as `model_path`, and the `splitting_flags`."""
+    usual: dict[str, Any] = {"default": "output", "show_default": True, "metavar": "MODEL"}
+    kind, text = click.Path(readable=False), "An output folder, or any model file."
+    add = click.option("-m", "--model", "model_path", type=kind, help=text, **usual)
+    return add(splitting_flags(function))
+
+
+def number_flag(
+    flag: str, default: int, text: str, low: int = 1, high: int | None = None
+) -> Decorator:
+    """Return the decorator for a flag that takes a whole number, and shows its default."""
+    kind = click.IntRange(low, high)
+    return click.option(flag, default=default, show_default=True, type=kind, help=text)
+
+
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-seed_flag = click.option(
-    "--seed",
-    default=0,
-    show_default=True,
-    type=click.IntRange(0),
-    help="The seed for random choices.",
-)
+seed_flag = number_flag("--seed", 0, "The seed for random choices.", 0)
 bos_flag = click.option(
     "--bos/--no-bos", default=True, help="Whether the text starts a sentence. By default it does."
 )

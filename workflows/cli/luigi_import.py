@@ -23,13 +23,12 @@ def import_luigi() -> None:
         return
     named = os.environ.get(_NAMED, "")
     paths = [Path(name) for name in ("client.cfg", "luigi.cfg", named) if os.path.isfile(name)]
+    if os.environ.get("LUIGI_CONFIG_PARSER") == "toml" or named.endswith(".toml"):
+        paths = []
     try:
-        if os.environ.get("LUIGI_CONFIG_PARSER") == "toml" or named.endswith(".toml") or not paths:
-            import luigi
-
-            return
-        os.environ.pop(_NAMED, None)
-        with chdir(Path(__file__).parent):
+        if paths:
+            os.environ.pop(_NAMED, None)
+        with chdir(Path(__file__).parent if paths else Path()):
             import luigi.configuration
         for path in paths:
             luigi.configuration.get_config().read_string(read_settings_text(path), str(path))

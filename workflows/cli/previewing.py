@@ -15,6 +15,7 @@ from workflows.cli.flags import (
     flags_of,
     given_options,
     json_flag,
+    number_flag,
     print_json,
 )
 from workflows.cli.luigi_import import import_luigi
@@ -34,10 +35,8 @@ def _shown(tokens: list[str]) -> str:
 
 @command("preview", "knflow preview downloads/ --unit word")
 @click.argument("corpus", nargs=-1, type=click.Path(readable=False))
-@click.option("-n", default=3, show_default=True, type=click.IntRange(1), help="Sentences a file.")
-@click.option(
-    "--files", default=50, show_default=True, type=click.IntRange(1), help="The most files."
-)
+@number_flag("-n", 3, "Sentences a file.")
+@number_flag("--files", 50, "The most files.")
 @corpus_flag
 @config_flag
 @flags_of(ReadOptions)

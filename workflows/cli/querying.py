@@ -18,7 +18,8 @@ from workflows.cli.flags import (
     files_argument,
     flags_of,
     json_flag,
-    model_flag,
+    model_flags,
+    number_flag,
     print_json,
     print_table,
     reader_of,
@@ -38,8 +39,8 @@ def _note_scores(model: "knflow.Model") -> None:
 
 @command("predict", "knflow predict 今天天 -k 10")
 @click.argument("text", required=False)
-@model_flag
-@click.option("-k", default=5, show_default=True, type=click.IntRange(1), help="How many tokens.")
+@model_flags
+@number_flag("-k", 5, "How many tokens.")
 @click.option(
     "--mode",
     default="precise",
@@ -50,7 +51,6 @@ def _note_scores(model: "knflow.Model") -> None:
     "--complete", is_flag=True, help="Give the words that start with TEXT's unfinished last word."
 )
 @bos_flag
-@splitting_flags
 @json_flag
 def predict_command(
     text: str | None,
@@ -112,7 +112,7 @@ def _print_explanation(tokens: list[Any], total: float) -> None:
 
 @command("score", "echo 今天天气很好 | knflow score")
 @files_argument
-@model_flag
+@model_flags
 @bos_flag
 @click.option(
     "--eos/--no-eos", default=True, help="Whether each line ends a sentence. By default it does."
@@ -120,7 +120,6 @@ def _print_explanation(tokens: list[Any], total: float) -> None:
 @click.option(
     "--explain", is_flag=True, help="Show each token's counts, discount, back-off and shares."
 )
-@splitting_flags
 @reading_flags
 @json_flag
 def score_command(
@@ -176,8 +175,7 @@ def score_command(
 
 @command("perplexity", "knflow perplexity test.txt --json")
 @files_argument
-@model_flag
-@splitting_flags
+@model_flags
 @reading_flags
 @json_flag
 def perplexity_command(
@@ -201,9 +199,8 @@ def perplexity_command(
 
 
 @command("info", "knflow info -m model.knm --verify")
-@model_flag
+@model_flags
 @click.option("--verify", is_flag=True, help="Read the whole model, and test its checksums.")
-@splitting_flags
 @json_flag
 def info_command(model_path: str, verify: bool, splitting: Splitting, as_json: bool) -> None:
     """Show a model's facts: its n-gram counts, discounts, options and input."""

@@ -60,14 +60,8 @@ def _other_rows(
                 "so its perplexity is not comparable with the others'."
             )
         size = model.path.stat().st_size if model.path else None
-        rows.append(
-            {
-                "model": path,
-                "order": model.order,
-                **assess(model, [splits.test.read_bytes()]),
-                "bytes": size,
-            }
-        )
+        figures = assess(model, [splits.test.read_bytes()])
+        rows.append({"model": path, "order": model.order, **figures, "bytes": size})
     return rows
 
 

@@ -75,12 +75,8 @@ def make_splits(build: Build, test: str | None, seed: int) -> Splits:
     files = {name: workspace.inputs / f"{prefix}-{name}" for name in names}
     if test == "-" or not all(map(Path.exists, files.values())):
         with workspace.scratch("split") as scratch:
-            _write(
-                build,
-                Reader(tests, reading) if test else None,
-                seed,
-                {name: scratch / name for name in names},
-            )
+            reader = Reader(tests, reading) if test else None
+            _write(build, reader, seed, {name: scratch / name for name in names})
             workspace.inputs.mkdir(exist_ok=True)
             for name, path in files.items():
                 (scratch / name).replace(path)
@@ -96,10 +92,5 @@ def make_splits(build: Build, test: str | None, seed: int) -> Splits:
     for chunk in training.chunks():
         unseen.difference_update(map(bytes.strip, chunk.splitlines()))
     samples = [path for name, path in files.items() if name.startswith("sample")]
-    return Splits(
-        files["test"],
-        files.get("train"),
-        samples,
-        len(lines),
-        sum(line not in unseen for line in lines),
-    )
+    leaked = sum(line not in unseen for line in lines)
+    return Splits(files["test"], files.get("train"), samples, len(lines), leaked)

@@ -10,7 +10,7 @@ from tasks.session import Session
 from tasks.settings.last_build import LastBuild
 from tasks.settings.paths import FILE_OPTIONS, short
 from tasks.store import hdfs
-from tasks.store.manifest import NAME, Fingerprint, Manifest
+from tasks.store.manifest import NAME, Manifest
 from tasks.store.workspace import Workspace
 
 _KEPT_INPUT = re.compile(r"stdin-[0-9a-f]{16}|split-[0-9a-f]{16}-(test|train|sample\d)")
@@ -46,12 +46,7 @@ def _used(workspace: Workspace, last: LastBuild, manifests: dict[str, Manifest])
     They are those of the last build, those that published a file that is still there unchanged, and
     all that these were made from.
     """
-
-    def is_current(name: str, made: Fingerprint) -> bool:
-        return Fingerprint.found(workspace.root / name, made) == made
-
-    waiting = list(last.stages)
-    waiting += [n for n, m in manifests.items() if any(is_current(*p) for p in m.published.items())]
+    waiting = [*last.stages, *(n for n, m in manifests.items() if workspace.still_published(m))]
     used = set()
     while waiting:
         if (name := waiting.pop()) not in used:

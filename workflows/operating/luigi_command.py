@@ -14,25 +14,18 @@ from tasks.session import Session
 from tasks.settings.files import configured_options
 from tasks.stage import Stage
 from workflows.operating.building import warn_of_unheeded
-from workflows.operating.messages import say, show_log_messages
-from workflows.operating.schedulers import SchedulerLink
-from workflows.operating.terminal import (
+from workflows.operating.messages import say
+from workflows.operating.running import (
     WORKER_SETTINGS,
     closing_words,
-    configure_luigi,
     interruptible,
-    showing_progress,
+    prepare_process,
 )
+from workflows.operating.schedulers import SchedulerLink
 from workflows.operating.worker import BuildWorker
 
 
-class _Showing(luigi.worker.Worker):
-    def run(self) -> Any:
-        with interruptible(), showing_progress(bars=False):
-            return super().run()
-
-
-class _CommandWorker(_Showing, BuildWorker):
+class _CommandWorker(BuildWorker):
     """Adds knflow's warnings and closing message to the `luigi` command."""
 
     def add(self, task: Any, multiprocess: bool = False, processes: int = 0) -> Any:
@@ -46,7 +39,8 @@ class _CommandWorker(_Showing, BuildWorker):
         return added
 
     def run(self) -> Any:
-        succeeded = super().run()
+        with interruptible():
+            succeeded = super().run()
         if self.roots:
             atexit.register(say, closing_words(self))  # After Luigi's own summary.
         return succeeded
@@ -60,15 +54,14 @@ class _Factory:
     def create_worker(self, scheduler: Any, worker_processes: int, assistant: bool = False) -> Any:
         settings: dict[str, Any] = {"worker_processes": worker_processes, **WORKER_SETTINGS}
         if assistant:  # It serves other builds, so it has no session, and holds no folder's lock.
-            return _Showing(scheduler, assistant=True, **settings)
+            return luigi.worker.Worker(scheduler, assistant=True, **settings)
         return _CommandWorker(scheduler, Session(), **settings)
 
 
 def prepare() -> None:
     """Give this process's `luigi` command knflow's messages, exit codes, schedulers and worker."""
-    show_log_messages()
     try:
-        configure_luigi(summary=True)
+        prepare_process()
     except OptionError as error:
         raise SystemExit(f"knflow: {error}") from None
     use_factory_for_the_command(_Factory)

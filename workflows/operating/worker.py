@@ -168,7 +168,7 @@ class BuildWorker(luigi.worker.Worker):
     def _return_to_the_folder(self) -> dict[str, Any] | None:
         """Lock the folder again, or else return an answer that gives the worker nothing to do."""
         counts = ("n_pending_tasks", "n_unique_pending", "n_pending_last_scheduled")
-        no_task = {"task_id": None, "running_tasks": [], **dict.fromkeys(counts, 1)}
+        no_task: dict[str, Any] = {"task_id": None, "running_tasks": []} | dict.fromkeys(counts, 1)
         try:
             for root in self.roots:
                 self._locks.enter_context(self.session.locked(root.build.workspace, wait=False))

@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -142,19 +143,12 @@ def lmplz_command(
             f"# Input file: {'stdin' if text == '-' else text}\n",
             f"# Token count: {report['tokens']}\n# Smoothing: Modified Kneser-Ney\n",
         ]
-
-        def write(file: Any) -> None:
-            if verbose_header:
-                file.write(os.fsencode("".join(header)))
+        with ExitStack() as opened:
+            if arpa is None or arpa == "-":
+                file = opened.enter_context(open(sys.stdout.fileno(), "wb", closefd=False))
+            else:
+                path = Path(arpa)
+                path = path if is_stream(path) else opened.enter_context(replacing(path))
+                file = opened.enter_context(path.open("ab"))
+            file.write(os.fsencode("".join(header) if verbose_header else ""))
             file.writelines(arpa_of_partitions(parts, budget, Path(folder)))
-
-        if arpa in (None, "-"):
-            arpa = None
-        if arpa is None or is_stream(Path(arpa)):
-            with open(
-                arpa or sys.stdout.fileno(), "ab" if arpa else "wb", closefd=bool(arpa)
-            ) as file:
-                write(file)
-        else:
-            with replacing(Path(arpa)) as path, path.open("wb") as file:
-                write(file)
