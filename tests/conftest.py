@@ -28,6 +28,13 @@ settings.load_profile("seeded")
 from support import SAMPLE, free_port, knflow_command, lacking, write  # noqa: E402
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "hadoop" in item.fixturenames:
+            item.add_marker(pytest.mark.hadoop)
+
+
 @pytest.fixture(scope="session")
 def data():
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

@@ -1,11 +1,16 @@
 name: CI
-on: [push, pull_request]
+on:
+  push:
+  pull_request:
+  workflow_dispatch:
+  schedule:
+    - cron: "17 2 * * *"
 permissions:
   contents: read
 jobs:
   ci:
     runs-on: ubuntu-22.04
-    timeout-minutes: 45
+    timeout-minutes: 120
     steps:
       - uses: actions/checkout@v4
         with: {fetch-depth: 0}  # The tests run the released code.
@@ -18,3 +23,7 @@ jobs:
             3.12
             3.11
       - run: bash .ci/run
+        timeout-minutes: 30
+      - name: The longer tests, every night
+        if: github.event_name == 'schedule' || github.event_name == 'workflow_dispatch'
+        run: bash .ci/full

@@ -102,6 +102,7 @@ def test_a_rebuilt_model_is_picked_up_and_a_damaged_one_is_not(sample_folder):
 
 
 @pytest.mark.slow
+@pytest.mark.gate
 def test_the_page(port, browser):
     from playwright.sync_api import expect
 

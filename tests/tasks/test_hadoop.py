@@ -43,6 +43,14 @@ def without_hadoop():
 
 
 @pytest.mark.cluster
+@pytest.mark.gate
+def test_all_nine_jobs_on_the_sample(hadoop, sample_folder):
+    on_hadoop("BuildIndex", SAMPLE, "--partitions", 2)
+    assert contents("output") == contents(sample_folder)
+    assert all(manifest(name)["remote"].startswith(hadoop.hdfs) for name in NINE_JOBS)
+
+
+@pytest.mark.cluster
 def test_a_local_corpus_a_queue_and_a_shipped_environment(hadoop, monkeypatch):
     Path("a 文件夹").mkdir()
     monkeypatch.chdir("a 文件夹")

@@ -84,6 +84,7 @@ def test_local_spark_exports_arpa(spark_home, sample_folder):
     assert arpa_entries(joined.decode()) == arpa_entries(Path("whole.arpa").read_text())
 
 
+@pytest.mark.gate
 def test_a_standalone_master_with_two_workers(master, sample_folder):
     flags = ["--runner", "spark", "--partitions", 3, "--task-memory", "1G", "--local-scheduler"]
     process(KNFLOW, "build", SAMPLE, *flags)
