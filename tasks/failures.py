@@ -26,18 +26,18 @@ def record_failure(target: StageTarget, cause: str, details: str = "") -> Path |
     return None
 
 
-def explain_failure(target: StageTarget, error: BaseException) -> str:
+def explain_failure(target: StageTarget, error: BaseException, is_ours: bool) -> str:
     """Record the failure of a stage that raised `error`, and return the dashboard's text."""
     is_known, details = isinstance(error, KnflowError), "".join(traceback.format_exception(error))
     cause = str(error) if is_known else f"{type(error).__name__}: {error}"
     log_file = record_failure(target, cause, details)
     if not is_known:
         cause = f"{cause}\nThe traceback is in {log_file}" if log_file else details
-    return for_the_dashboard(cause, target.build)
+    return for_the_dashboard(cause, target.build, is_ours)
 
 
-def for_the_dashboard(cause: str, build: Build) -> str:
-    """Wrap a cause to the dashboard's box, and end it with the command that finishes the build."""
+def for_the_dashboard(cause: str, build: Build, is_ours: bool) -> str:
+    """Wrap a cause to the dashboard's box. For a stage of ours, add the command that goes on."""
     paragraphs = _WIDE.sub("\\g<0>\0", cause).splitlines()
     lines = [
         line.replace("\0", "")
@@ -46,7 +46,9 @@ def for_the_dashboard(cause: str, build: Build) -> str:
     ]
     if len(lines) > _LINES:  # The way out comes last.
         lines[_LINES // 2 - 1 : -_LINES // 2] = ["[…] `knflow status` shows the whole cause."]
-    if last := last_build_of(build):
+    if not is_ours or build.corpus_tasks:  # `knflow rerun` knows nothing of the user's tasks.
+        lines += ["", "Once that is mended, run your own pipeline again."]
+    elif last := last_build_of(build):
         lines += ["", "Once that is mended, this finishes the build:"]
         lines.append(last.rerun_command(build.workspace.root))
     return "\n".join(lines)

@@ -327,7 +327,7 @@ class Stage(TaskWithOptions):
     def on_failure(self, exception: BaseException) -> str:
         """Return what the dashboard shows as the cause, and leave it for `knflow status` too."""
         try:
-            return explain_failure(self._for_this_call().target, exception)
+            return explain_failure(self._for_this_call().target, exception, self.name in STAGES)
         except KnflowError:  # Its options are the cause.
             return str(exception)
 

@@ -17,7 +17,8 @@ class Tally:
     """Counts the work of one pass over `total` items, and reports it. Any thread may add to it.
 
     `what` is a phrase such as "printed {} n-grams". The pass takes the whole work from the first
-    share in `span` to the second. Its rate is measured from its own start.
+    share in `span` to the second; a work has one pass or two. Its rate is measured from its own
+    start.
     """
 
     def __init__(
@@ -39,4 +40,5 @@ class Tally:
             elif self._count:
                 message += f", {self._count / seconds:,.0f}/s"
             start, stop = self._span
+            message += "" if stop - start == 1 else f" (pass {2 if start else 1} of 2)"
             self._progress(start + (stop - start) * self._count / max(self._total, 1), message)

@@ -54,7 +54,7 @@ class UnigramCountsJob(BlockJob):
         unigrams = add_unigrams(record.table() for record in records)
         unigrams = limit_vocabulary(unigrams, options, self.listed)
         cost = unigrams.vocabulary.cost
-        if not self.budget.has_room_for(cost):
+        if self.budget.has_room_for(0) and not self.budget.has_room_for(cost):
             log.warning(
                 "a vocabulary of %s tokens needs about %s, so the build will overrun %s. "
                 "Give it more, or limit the vocabulary with --min-count or --vocab-size.",

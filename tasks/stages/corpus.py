@@ -95,7 +95,7 @@ class CorpusStage(Stage):
         if container := self.build.container:  # A token block must fit in a task.
             max_tokens = min(max_tokens, token_block_sizes(container, self.options.order)[1])
         found = token_blocks(
-            reader.chunks(min(chunk_bytes, total // (2 * budget.workers) + 1)),
+            reader.chunks(size := min(chunk_bytes, total // (2 * budget.workers) + 1)),
             self.options.only(TextOptions),
             reader.report,
             workers=budget.workers,
@@ -106,8 +106,10 @@ class CorpusStage(Stage):
         def write(numbered: tuple[int, TokenBlock]) -> None:
             work.parts.write(numbered[0], [Record.of(Role.TOKEN_BLOCK, 0, numbered[1])])
 
-        for _ in ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0):
-            read, tokens = reader.position, f"{work.manifest.records:,} tokens"
+        written = ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0)
+        for blocks, _ in enumerate(written, 1):  # The reader is some chunks ahead of them.
+            read = reader.position * min(blocks * size / max(reader.report.size, 1), 1)
+            tokens = f"{work.manifest.records:,} tokens"
             done, whole, rate = map(format_bytes, (read, total, read / max(work.seconds, 1e-3)))
             work.progress(read / total, f"read {done} of {whole}, {tokens}, {rate}/s")
         return reader.report

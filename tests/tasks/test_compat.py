@@ -115,5 +115,6 @@ def test_no_other_module_uses_a_private_name_that_is_not_knflows():
 
 @pytest.mark.parametrize("name", ["luigi", "numba"])
 def test_the_version_has_a_bound(name):
-    [requirement] = [r for r in importlib.metadata.requires("knflow") if r.startswith(name)]
+    required = [each for each in importlib.metadata.requires("knflow") if "extra" not in each]
+    [requirement] = [each for each in required if each.startswith(name)]
     assert "<" in requirement

@@ -69,7 +69,7 @@ def test_a_tally_takes_its_rate_from_its_own_pass(monkeypatch):
     tally.add(1000, 8_000_000)
     monkeypatch.undo()
     assert said == [
-        (0.5, "wrote 0 of 4,000 rows"),
-        (0.625, "wrote 1,000 of 4,000 rows, 500/s"),
-        (0.75, "wrote 2,000 of 4,000 rows, 8.0 MB, 2.0 MB/s"),
+        (0.5, "wrote 0 of 4,000 rows (pass 2 of 2)"),
+        (0.625, "wrote 1,000 of 4,000 rows, 500/s (pass 2 of 2)"),
+        (0.75, "wrote 2,000 of 4,000 rows, 8.0 MB, 2.0 MB/s (pass 2 of 2)"),
     ]

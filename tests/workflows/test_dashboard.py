@@ -238,8 +238,41 @@ def test_luigis_own_worker_tells_one_graph_from_the_next(port, caplog):
 
 def test_a_dashboard_on_a_busy_port_says_only_that(port):
     with dashboard(port):
-        [said] = process(KNFLOW, "dashboard", "--port", port, status=1).stderr.splitlines()
-    assert said.startswith(f"knflow: cannot listen on port {port}")
+        refused = process(KNFLOW, "dashboard", "--port", port, "--output-dir", "new", status=1)
+    [said] = refused.stderr.splitlines()
+    assert said.startswith(f"knflow: cannot listen on port {port}") and not Path("new").exists()
+
+
+def test_ctrl_c_ends_the_dashboard_quietly(port):
+    with started(KNFLOW, "dashboard", "--port", port) as luigid:
+        assert str(port) in luigid.stderr.readline()
+        luigid.send_signal(signal.SIGINT)
+        assert "Traceback" not in luigid.stderr.read() and luigid.wait() == 0
+
+
+def test_the_linked_graph_fits_a_laptops_window(port, browser):
+    page = browser.new_page(viewport={"width": 1366, "height": 768})
+    with dashboard(port):
+        page.goto(re.search(r"the graph is at (\S+)", process(KNFLOW, "build").stderr)[1])
+        page.wait_for_selector("#mysvg[viewBox]")
+        boxes = [each.bounding_box() for each in page.locator(".taskNode").all()]
+    assert len(boxes) == 13
+    assert all(box["x"] + box["width"] < 1366 and box["y"] + box["height"] < 768 for box in boxes)
+
+
+def test_knflow_rerun_is_not_advised_for_a_stage_of_the_users_own(port):
+    write(
+        "mine.py",
+        "from tasks.stage import Stage\nfrom workflows import UnigramCounts\n"
+        "class Mine(Stage):\n"
+        "    requires, make = lambda self: [self.stage(UnigramCounts)], lambda *_: 1 / 0\n",
+    )
+    with dashboard(port):
+        own = os.environ | {"PYTHONPATH": os.getcwd()}
+        said = process(LUIGI, "--module", "mine", "Mine", env=own).stderr
+        [task_id] = call(port, "task_list", status="FAILED", upstream_status="")
+        shown = json.loads(call(port, "fetch_error", task_id=task_id)["error"])
+    assert shown.endswith("run your own pipeline again.") and "knflow rerun" not in said
 
 
 def test_a_killed_builds_stage_is_taken_over_at_once(port, sample_folder):

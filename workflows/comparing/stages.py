@@ -71,5 +71,5 @@ class HeldOutCounts(Stage):
             [replace(half, contexts=ids[half.contexts], tokens=ids[half.tokens]), Counts.empty(2)],
             2,
         )
-        joint = "" if self.options.unit == "char" else " "
+        work.manifest.records, joint = len(whole), "" if self.options.unit == "char" else " "
         work.manifest.facts["rows"] = held_out_counts(half, whole, vocabulary.tokens, joint)

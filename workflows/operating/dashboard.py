@@ -2,9 +2,9 @@
 
 import configparser
 import logging
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from luigi.db_task_history import DbTaskHistory
 from luigi.scheduler import Scheduler
 from sqlalchemy.engine import URL
 from sqlalchemy.exc import ObjectNotExecutableError
-from tornado.ioloop import IOLoop
+from tornado import httpserver, ioloop, netutil, web
 
 from knflow.errors import KnflowError
 from tasks.settings.files import set_luigi_default, set_luigi_setting
@@ -40,11 +40,24 @@ class _Scheduler(Scheduler):
         return whole if is_done else super().dep_graph(task_id, include_done, **more)
 
 
+class _Page(web.RequestHandler):
+    def get(self) -> None:
+        page = files("luigi").joinpath("static/visualiser/index.html").read_bytes()
+        added = files("workflows").joinpath("operating/dashboard.html").read_bytes()
+        self.write(page.replace(b"</body>", added + b"</body>"))
+
+
 def serve_dashboard(folder: Path, port: int, announce: Callable[[], None]) -> None:
     """Run the central scheduler on 127.0.0.1 until Ctrl-C, with its history kept in `folder`.
 
-    It calls `announce` once it listens on `port`, and raises KnflowError if it cannot.
+    It calls `announce` once it listens on `port`, and raises KnflowError if it cannot. Unlike
+    luigid, it keeps no state file, which is a pickle. Builds tell it what it has forgotten.
     """
+    try:
+        sockets = netutil.bind_sockets(port, "127.0.0.1")
+    except OSError as error:
+        cause = error.strerror
+        raise KnflowError(f"cannot listen on port {port}: {cause}. Pass another --port.") from None
     folder.mkdir(parents=True, exist_ok=True)
     (shipped := configparser.ConfigParser()).read(CONFIG / "luigi.cfg", encoding="utf-8")
     for name, value in shipped["scheduler"].items():
@@ -52,15 +65,11 @@ def serve_dashboard(folder: Path, port: int, announce: Callable[[], None]) -> No
     address = URL.create("sqlite", database=str(folder.resolve() / "history.db"))
     set_luigi_setting("task_history", "db_connection", str(address))
     logging.basicConfig(level=logging.WARNING)
-    # luigid's state file is a pickle, so no old one is ever loaded. Builds tell it what it forgot.
-    with tempfile.TemporaryDirectory() as state:
-        scheduler = _Scheduler(
-            task_history_impl=_History(), record_task_history=True, state_path=f"{state}/state"
-        )
-        IOLoop.current().add_callback(announce)
-        try:
-            luigi.server.run(port, "127.0.0.1", scheduler=scheduler)
-        except OSError as error:
-            raise KnflowError(
-                f"cannot listen on port {port}: {error.strerror}. Pass another --port."
-            ) from None
+    scheduler = _Scheduler(task_history_impl=_History(), record_task_history=True)
+    app = luigi.server.app(scheduler)
+    app.add_handlers(".*", [("/static/visualiser/index.html", _Page)])
+    httpserver.HTTPServer(app).add_sockets(sockets)
+    ioloop.PeriodicCallback(scheduler.prune, 60_000).start()
+    ioloop.IOLoop.current().add_callback(announce)
+    with suppress(KeyboardInterrupt):
+        ioloop.IOLoop.current().start()

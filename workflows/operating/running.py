@@ -5,7 +5,7 @@ import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pkgutil import resolve_name
 from typing import Any
 
@@ -18,7 +18,7 @@ from knflow.text.report import ReadingReport
 from tasks.requests import last_build_of
 from tasks.settings.files import luigi_section, set_luigi_default
 from tasks.settings.paths import SAMPLE
-from tasks.stage import PROGRESS_EVENT, Stage, graph_of
+from tasks.stage import PROGRESS_EVENT, STAGES, Stage, graph_of
 from tasks.stages.arpa import ArpaStage
 from tasks.stages.finished import reading_report
 from workflows.operating.building import run_in_this_process
@@ -130,9 +130,10 @@ def task_process(process: Any) -> Iterator[None]:
 
     Luigi runs each task in this context, which in turn enters the user's own.
     """
-    if process.use_multiprocessing:
-        prepare_process()
     with ExitStack() as entered:
+        if process.use_multiprocessing:
+            entered.enter_context(suppress(KeyboardInterrupt))  # The command itself reports it.
+            prepare_process()
         if name := luigi.worker.worker().task_process_context:
             entered.enter_context(resolve_name(name)(process))
         yield
@@ -158,9 +159,8 @@ def closing_words(worker: BuildWorker) -> str:
     if not worker.is_complete and not worker.worker_processes:
         return f"The stages are scheduled for assistants. `knflow status{where}` shows how far."
     if not worker.is_complete:
-        return (
-            f"The build failed. `knflow status{where}` shows why, and `{rerun}` goes on from there."
-        )
+        advice = f" `knflow status{where}` shows why, and `{rerun}` goes on from there."
+        return "The build failed." + (advice if root.name in STAGES else " Mend it, and run again.")
     lines = [] if worker.had_work else ["Nothing to do: every stage is already up to date."]
     counted = [stage for stage in graph_of(worker.roots) if stage.name == "UnigramCounts"]
     if worker.had_work and counted:

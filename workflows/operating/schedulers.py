@@ -27,7 +27,8 @@ def _answers(url: str) -> bool:
             port = address.port or (443 if address.scheme == "https" else 80)
             socket.create_connection((address.hostname, port), timeout=2).close()
     except OSError:
-        log.info("no scheduler at %s; using a local one (`knflow dashboard` starts one)", url)
+        hint = "knflow dashboard" + f" --port {port}" * (port != 8082)
+        log.info("no scheduler at %s; using a local one (`%s` starts one)", url, hint)
         return False
     except ValueError:
         raise OptionError(f"{url} is no address. Check --scheduler-host and its port.") from None
