@@ -26,7 +26,7 @@ from knflow.query.model import Model, model_of
 from knflow.query.scorers.trie import TrieScorer
 from knflow.runtime.arrays import Ids, as_bytes
 from knflow.runtime.parallel import Budget
-from knflow.text.corpus import lead_for, read_ids, refuse_empty, token_blocks
+from knflow.text.corpus import BLOCK_BYTES, lead_for, read_ids, refuse_empty, token_blocks
 from knflow.text.reader import joined
 from knflow.text.report import ReadingReport
 from knflow.text.specials import FIRST_TOKEN
@@ -140,7 +140,7 @@ def train(lines: Lines, order: int = 3, **options: Any) -> Model:
     report = ReadingReport()
     check_smoothing(settings)
     text = settings.only(TextOptions)
-    corpus = list(token_blocks(joined(chunks_of(lines), 1 << 23), text, report))
+    corpus = list(token_blocks(joined(chunks_of(lines), BLOCK_BYTES), text, report))
     refuse_empty(report, text)
     unigrams = add_unigrams(
         count_unigrams(block, text.boundaries == "sentence") for block in corpus

@@ -16,11 +16,12 @@ from knflow.estimate.tables import Counts
 from knflow.runtime.arrays import Floats, Ids, Integers, offsets_of
 from knflow.runtime.kernels import inlined, kernel
 from knflow.runtime.progress import Progress, unreported
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import FIRST_TOKEN
 
 Neighbours = tuple[Integers, Ids, Integers]  # Per token: offsets into neighbours and their counts.
 MAX_SWEEPS = 20
-_TABULATED = 1 << 16
+_TABULATED = threshold(1 << 16, 8)
 
 
 @inlined

@@ -13,9 +13,10 @@ from knflow.estimate.keys import BASE, MASK, SHIFT, WORD, Keys, Packing, sort_ke
 from knflow.estimate.tables import ContextCounts, Counts, CountsOfCounts, Level
 from knflow.runtime.arrays import Bytes, Ids, Int, Integers
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import BEGIN, END
 
-_DENSE_COUNTS = 1 << 12  # Counts below this are tallied in an array, and the others by sorting.
+_DENSE_COUNTS = threshold(1 << 12, 4)  # Lower counts are tallied in an array, the rest by sorting.
 
 
 @inlined

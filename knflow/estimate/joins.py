@@ -6,8 +6,10 @@ from numpy import uint64
 from knflow.estimate.tables import Successors
 from knflow.runtime.arrays import Array, Ids, Integers
 from knflow.runtime.kernels import kernel
+from knflow.runtime.thresholds import threshold
 
-_FEW = 8
+_FEW = threshold(8, 2)
+_NARROW_ROWS = threshold(1 << 31, 20)  # Fewer rows are numbered in 32 bits.
 
 
 @kernel
@@ -93,7 +95,7 @@ def find_rows(wanted: Successors, table: Successors) -> Integers:
     in table order.
     """
     highest = max(wanted.tokens.max(initial=0), table.tokens.max(initial=0))
-    row_of: Array = np.full(highest + 1, -1, np.int32 if len(table) < 1 << 31 else np.int64)
+    row_of: Array = np.full(highest + 1, -1, np.int32 if len(table) < _NARROW_ROWS else np.int64)
     found = np.empty(len(wanted), np.int64)
     context_of = find_contexts(wanted.contexts, table.contexts)
     _match_rows(wanted.sizes, wanted.tokens, context_of, table.offsets, table.tokens, row_of, found)

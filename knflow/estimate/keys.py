@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from knflow.runtime.arrays import Ids, Integers
 from knflow.runtime.intrinsics import bit_length, copy
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 
 Keys = NDArray[np.uint64]  # keys[word, row]
 WORD, SHIFT, MASK, BASE = range(4)
 # Wide digits save passes, and Zipf's law keeps the buckets that matter few enough for the cache.
-_DIGIT_BITS = 15
-_RUN_BITS, _FEW = 11, 12  # For wider keys: the most bits to cut a run by, and a run not worth it.
+_DIGIT_BITS = threshold(15, 3)
+_RUN_BITS = threshold(11, 2)  # For wider keys: the most bits to cut a run by,
+_FEW = threshold(12, 2)  # and a run that is not worth cutting.
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from knflow.estimate.tables import Level
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.parallel import ordered_map
 from knflow.runtime.spool import Fetch, Spool
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import BEGIN, END
 
 Result = TypeVar("Result")
-_PARTITION_NGRAMS = 1 << 20
+_PARTITION_NGRAMS = threshold(1 << 20, 40)
 
 
 def token_weights(unigrams: Level) -> Floats:

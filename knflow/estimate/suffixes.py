@@ -12,8 +12,9 @@ from knflow.estimate.tables import Counts
 from knflow.runtime.arrays import Ids, Integers
 from knflow.runtime.intrinsics import lowest_bit
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 
-_FEW = 6  # Up to so many rows, and more if the vocabulary is large, insertion is quicker.
+_FEW = threshold(6, 2)  # Insertion is quicker up to so many rows, or more in a large vocabulary.
 
 
 @inlined

@@ -9,11 +9,12 @@ import numpy as np
 from knflow.estimate.tables import Counts
 from knflow.options import VocabularyOptions
 from knflow.runtime.arrays import Bytes, Ids, Integers
+from knflow.runtime.thresholds import threshold
 from knflow.text.corpus import LEAD, TokenBlock
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
 from knflow.text.vocabulary import Vocabulary
 
-_MERGE_AT = 1 << 21  # Entries that may wait before they are added up.
+_MERGE_AT = threshold(1 << 21, 4)  # Entries that may wait before they are added up.
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Ids, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import BEGIN, END, UNK
 from knflow.text.vocabulary import Vocabulary
 
@@ -24,7 +25,7 @@ Result = TypeVar("Result")
 # ARPA's custom for a probability of zero is -99. This is the next float32, so that knflow can tell
 # a zero of its own from another toolkit's -99, which stays a number.
 IMPOSSIBLE = np.float32(-99.0000076)
-_PIECE = 1 << 15
+_PIECE = threshold(1 << 15, 19)
 
 
 class Entries(NamedTuple):

@@ -12,6 +12,7 @@ from knflow.estimate.tables import DECIMALS
 from knflow.runtime.arrays import Array, Bytes, Int, Integers, as_bytes
 from knflow.runtime.intrinsics import copy, lowest_bit, prefetch, store
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.vocabulary import Vocabulary
 
 _INTEGER, _DECIMAL, _TOKEN, _MARK, _ITEMS = range(1, 6)
@@ -21,7 +22,7 @@ TOKEN = bytes([_TOKEN])  # The cell is an id.
 MARK = bytes([_MARK])  # Takes no cell: reports its position in the text.
 ITEMS = bytes([_ITEMS])  # The cell says how many items to print here, with commas between.
 NUMBER_BYTES = 21  # The most that a number takes.
-_USUAL_TOKEN = 128  # If a token is longer, the room for the text is worked out exactly.
+_USUAL_TOKEN = threshold(128, 5)  # If a token is longer, the text's room is worked out exactly.
 _NO_WORDS = Vocabulary.of([])
 _SCALE = 10**DECIMALS
 FIXED_MINUS_INFINITY = -(1 << 62)  # What `fixed_point` makes of minus infinity.

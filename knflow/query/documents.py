@@ -13,13 +13,14 @@ from knflow.query.model import Model, scorer_of
 from knflow.query.texts import scored_chunks
 from knflow.runtime.arrays import Floats, Ids, Integers, Mask, group_sums
 from knflow.runtime.spool import Spool
+from knflow.runtime.thresholds import threshold
 from knflow.text.reader import line_text
 from knflow.text.readers.file import split_lines
 from knflow.text.specials import END, OOV
 from knflow.text.strings import Lines, chunks_of
 
 Batch = tuple[bytes, bytes]  # The same documents twice: as they are written out, and their text.
-_HELD_BYTES = 64 << 20
+_HELD_BYTES = threshold(64 << 20, 30)
 
 
 def batches_of(documents: Lines) -> Iterator[Batch]:

@@ -20,12 +20,13 @@ from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
 from knflow.formats.printing import TOKEN, render
 from knflow.runtime.arrays import Array, Ids, Mask, batches
+from knflow.runtime.thresholds import threshold
 from knflow.text.corpus import LEAD, TokenBlock
 from knflow.text.specials import BEGIN, END
 from knflow.text.spelling import Spelling
 from knflow.text.vocabulary import Vocabulary
 
-_PIECE_ROWS = 1 << 17
+_PIECE_ROWS = threshold(1 << 17, 24)
 
 
 def first_rows(frames: Iterable[pd.DataFrame], limit: int | None) -> Iterator[pd.DataFrame]:

@@ -7,16 +7,24 @@ longer than most commands do.
 A kernel allocates nothing and raises nothing: its Python wrapper passes in every array. It takes
 arrays, numbers, tuples of those, and text, which it sees as an array of UTF-8 bytes. It returns
 nothing, a number, or a tuple of numbers.
+
+Two of Numba's environment variables run kernels in other ways, for tests and for debugging. With
+NUMBA_BOUNDSCHECK=1, Numba itself calls them, and checks every index. With NUMBA_DISABLE_JIT=1, they
+run as Python.
 """
 
+import os
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
-from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, kind_of
+from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, as_kind, kind_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _loading = threading.Lock()
+_IS_INTERPRETED = os.environ.get("NUMBA_DISABLE_JIT", "") not in ("", "0")
+_IS_CHECKED = os.environ.get("NUMBA_BOUNDSCHECK", "") not in ("", "0")
 
 
 class Kernel(KernelStep):
@@ -26,7 +34,9 @@ class Kernel(KernelStep):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._count = function.__code__.co_argcount
+        code = function.__code__
+        names = code.co_varnames[: code.co_argcount]
+        self._is_switch = [function.__annotations__.get(name) is bool for name in names]
         self._entries: dict[tuple[ArgumentType, bool], Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -40,14 +50,30 @@ class Kernel(KernelStep):
         """
         key = (tuple(map(kind_of, example)), holds_gil)
         if key not in self._entries:
-            from knflow.runtime.machine_code import native_function
-
-            if len(example) != self._count:
-                raise TypeError(f"{self.function.__name__} takes {self._count} arguments")
+            if len(example) != len(self._is_switch):
+                raise TypeError(f"{self.function.__name__} takes {len(self._is_switch)} arguments")
+            # Kernels add up their switches, so a true value must arrive as 1, whatever its type.
+            pairs = zip(key[0], self._is_switch, strict=True)
+            kinds = tuple("bool" if is_switch else kind for kind, is_switch in pairs)
             with _loading:
                 if key not in self._entries:
-                    self._entries[key] = native_function(self, *key)
+                    self._entries[key] = self._load(kinds, holds_gil)
         return self._entries[key]
+
+    def _load(self, kinds: tuple[ArgumentType, ...], holds_gil: bool) -> Callable[..., Any]:
+        if _IS_INTERPRETED:
+            from knflow.runtime.interpreted import interpreted
+
+            function = interpreted(self.function, holds_gil)
+        elif _IS_CHECKED:
+            from knflow.runtime.numba_compat import with_bounds_checks
+
+            function = with_bounds_checks(self, holds_gil)
+        else:
+            from knflow.runtime.machine_code import native_function
+
+            return native_function(self, kinds, holds_gil)
+        return lambda *arguments: function(*map(as_kind, arguments, kinds))
 
 
 def kernel(function: Function) -> Function:
@@ -56,16 +82,17 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Decorate a function so that it is compiled into its callers. Python cannot call it."""
+    """Decorate a function so that it is compiled into the kernels that call it."""
     return cast(Function, KernelStep(function))
 
 
-def instruction(emit: Callable[..., Any]) -> Any:
+def instruction(twin: Callable[..., int | None]) -> Callable[[Callable[..., Any]], Any]:
     """Decorate a function that emits LLVM code, so that kernels can call it.
 
-    `emit` takes an llvmlite builder and one to three 64-bit values, and returns one value or None.
+    That function takes an llvmlite builder and one to three 64-bit values, and returns one value or
+    None. `twin` does the same work in Python, on unsigned integers.
     """
-    return Instruction(emit)
+    return partial(Instruction, twin=twin)
 
 
 def direct(compiled: Function, *example: Any) -> Function:

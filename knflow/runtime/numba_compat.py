@@ -17,8 +17,7 @@ from numba.extending import intrinsic
 
 from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, names_in
 
-_OPTIONS = {
-    "error_model": "numpy",  # Division by zero raises nothing.
+_BARE = {
     "no_cpython_wrapper": True,  # `entry_points` makes a far smaller one.
     "no_cfunc_wrapper": True,
     "_nrt": False,  # Kernels allocate nothing, so they need no reference counting.
@@ -68,16 +67,23 @@ def _as_intrinsic(step: Instruction) -> Any:
 
 
 @cache
-def _for_numba(step: KernelStep) -> Any:
+def _for_numba(step: KernelStep, is_checked: bool = False) -> Any:
     """Return Numba's version of a step, in which the steps that it calls are converted too."""
     if isinstance(step, Instruction):
         return _as_intrinsic(step)
     code, known = step.function.__code__, dict(step.function.__globals__)
     for name in names_in(code):
         if isinstance(known.get(name), KernelStep):
-            known[name] = _for_numba(known[name])
+            known[name] = _for_numba(known[name], is_checked)
     copy = FunctionType(code, known, step.function.__name__)
-    return _njit(forceinline=step.is_inlined, **_OPTIONS)(copy)
+    options = {"boundscheck": True} if is_checked else {"forceinline": step.is_inlined, **_BARE}
+    return _njit(error_model="numpy", **options)(copy)  # Division by zero raises nothing.
+
+
+def with_bounds_checks(kernel: KernelStep, holds_gil: bool) -> Any:
+    """Return a kernel as Numba's own function, which raises IndexError for a bad index."""
+    source = _for_numba(kernel, True).py_func
+    return _njit(error_model="numpy", boundscheck=True, nogil=not holds_gil)(source)
 
 
 def compile_kernel(kernel: KernelStep, kinds: tuple[ArgumentType, ...]) -> Compiled:

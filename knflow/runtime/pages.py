@@ -12,8 +12,9 @@ from typing import IO
 import numpy as np
 
 from knflow.runtime.arrays import Bytes
+from knflow.runtime.thresholds import threshold
 
-HUGE_PAGE = 2 << 20
+HUGE_PAGE = threshold(2 << 20, 64)
 
 
 def mapped(file: IO[bytes]) -> mmap.mmap:

@@ -10,6 +10,7 @@ from queue import Full, Queue
 from typing import Any, Self, TypeVar
 
 from knflow.runtime import machine
+from knflow.runtime.thresholds import threshold
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -17,7 +18,13 @@ Result = TypeVar("Result")
 _INTERPRETER_BYTES = 250 << 20  # Python with Numba, Luigi and pandas loaded.
 _WORKER_BYTES = 64 << 20  # The least that is worth a thread.
 _DEFAULT_CAP = 4 << 30
-_CACHE_ROWS = 1 << 20  # Pieces of this size stay in the processor's cache while they are sorted.
+_CACHE_ROWS = threshold(1 << 20, 40)  # So many stay in the processor's cache while they are sorted.
+_MOST_PIECES = threshold(64, 5)  # Unless memory demands more.
+_THREAD_ROWS = threshold(1 << 16, 16)  # The fewest that are worth a piece for another thread.
+_MOST_ROWS, _MOST_SPARE = (
+    threshold(1 << 62, 2000),
+    threshold(1 << 62, 1000),
+)  # Only for tests.
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class Budget:
     @property
     def spare(self) -> int:
         """This many bytes may wait in memory between two passes."""
-        return self._usable // 4
+        return min(self._usable // 4, _MOST_SPARE)
 
     def rows(self, order: int) -> int:
         """Return how many tokens or n-grams of this order one thread may hold at once.
@@ -64,7 +71,7 @@ class Budget:
         The threads share two thirds of the usable memory, and a row with all its columns is allowed
         60 + 50 * order bytes.
         """
-        return self._usable * 2 // 3 // self.workers // (60 + 50 * order)
+        return min(self._usable * 2 // 3 // self.workers // (60 + 50 * order), _MOST_ROWS)
 
     def pieces(self, rows: int, order: int) -> int:
         """Return the number of pieces to cut `rows` n-grams of this order into.
@@ -72,8 +79,8 @@ class Budget:
         There are at least enough for an average piece to fit one thread's memory. Beyond that,
         small pieces sort fastest, but a shuffle's overhead grows with the square of their number.
         """
-        for_speed = min(-(-rows // _CACHE_ROWS), 64)
-        for_threads = min(rows >> 16, 2 * self.workers)
+        for_speed = min(-(-rows // _CACHE_ROWS), _MOST_PIECES)
+        for_threads = min(rows // _THREAD_ROWS, 2 * self.workers)
         return max(-(-rows // self.rows(order)), for_speed, for_threads, 1)
 
 

@@ -18,7 +18,7 @@ ArgumentType = Any  # An argument's type: see `kind_of`.
 class KernelStep:
     """A step is a function that is compiled into the kernels that call it.
 
-    Python cannot call one, unless it is of the subclass `kernels.Kernel`.
+    Only kernels may call one, unless it is of the subclass `kernels.Kernel`.
     """
 
     is_inlined = True  # Whether Numba is made to copy its body into each caller.
@@ -27,9 +27,24 @@ class KernelStep:
         self.function = function
         functools.update_wrapper(cast(Any, self), function)
 
+    def __call__(self, *arguments: Any) -> Any:
+        """Run the step's source, for a kernel that is not compiled."""
+        return self.function(*arguments)
+
 
 class Instruction(KernelStep):
-    """An instruction is a step that emits LLVM code itself. It takes and returns 64-bit words."""
+    """A step that emits LLVM code itself. It takes and returns 64-bit words.
+
+    `twin` does the same with Python's integers, for a kernel that is not compiled.
+    """
+
+    def __init__(self, emit: Callable[..., Any], twin: Callable[..., int | None]) -> None:
+        super().__init__(emit)
+        self.twin = twin
+
+    def __call__(self, *arguments: Any) -> Any:
+        result = self.twin(*(int(each) % (1 << 64) for each in arguments))
+        return np.uint64(result or 0).view(np.int64)
 
 
 def kind_of(value: Any) -> ArgumentType:
@@ -54,6 +69,17 @@ def kind_of(value: Any) -> ArgumentType:
     if isinstance(value, array) and value.typecode == "q":
         return "words"
     raise TypeError(f"a kernel cannot take a {type(value).__name__}")
+
+
+def as_kind(value: Any, kind: ArgumentType) -> Any:
+    """Return an argument as a kernel sees it, given its kind: text and words become arrays."""
+    if kind == "text":
+        return np.frombuffer(bytearray(value.encode() if isinstance(value, str) else value), "u1")
+    if kind == "words":
+        return np.frombuffer(value, np.int64)
+    if isinstance(kind, str):
+        return {"int": int, "float": float, "bool": bool}[kind](value)
+    return tuple(map(as_kind, value, kind[1:])) if kind[0] == "tuple" else value
 
 
 def names_in(code: CodeType) -> Iterator[str]:

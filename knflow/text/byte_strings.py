@@ -9,9 +9,10 @@ from numpy import uint64
 from knflow.runtime.arrays import Array, Bytes, Int, Integers, offsets_of
 from knflow.runtime.intrinsics import copy, folded_product, load, prefetch, swap_bytes
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 
 _STEP = 7  # The bytes of a string that one sort key holds. The eighth tells how many are left.
-_FEW = 12  # A run of up to this many strings is sorted by insertion.
+_FEW = threshold(12, 2)  # A run of up to this many strings is sorted by insertion.
 _MULTIPLIER = 0x1E3779B97F4A7C15  # From the golden ratio. Files store hashes, so it cannot change.
 
 

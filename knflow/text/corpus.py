@@ -12,6 +12,7 @@ from knflow.errors import InputError
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.runtime.arrays import Bytes, Ids
 from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.thresholds import threshold
 from knflow.text.cleaning import rewrite_chunk, unit_warning
 from knflow.text.dedupe import dedupe
 from knflow.text.reader import Reader
@@ -24,6 +25,7 @@ from knflow.text.vocabulary import Vocabulary
 log = logging.getLogger("knflow")
 USUAL_ORDER = 8  # One set of token blocks serves every order up to this.
 LEAD = USUAL_ORDER - 1  # How many ids of history a token block starts with.
+BLOCK_BYTES, _BLOCK_TOKENS = threshold(1 << 23, 200), threshold(1 << 22, 70)  # The most in one.
 
 
 def lead_for(order: int) -> int:
@@ -67,7 +69,7 @@ def token_block_sizes(budget: Budget, order: int) -> tuple[int, int]:
     token blocks.
     """
     tokens = 2 * budget.rows(lead_for(order) + 1)
-    return min(3 * tokens, 1 << 23), min(2 * tokens, 1 << 22)
+    return min(3 * tokens, BLOCK_BYTES), min(2 * tokens, _BLOCK_TOKENS)
 
 
 def _cut(vocabulary: Vocabulary, ids: Ids, max_tokens: int) -> Iterator[TokenBlock]:
@@ -84,7 +86,7 @@ def token_blocks(
     report: ReadingReport,
     *,
     workers: int = 1,
-    max_tokens: int = 1 << 22,
+    max_tokens: int = _BLOCK_TOKENS,
     scratch: Path | None = None,
 ) -> Iterator[TokenBlock]:
     """Yield token blocks of at most `max_tokens` ids each, after applying the text options.

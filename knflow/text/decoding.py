@@ -12,16 +12,17 @@ import numpy as np
 from knflow.errors import InputError
 from knflow.options import ReadOptions
 from knflow.runtime.arrays import as_bytes
+from knflow.runtime.thresholds import threshold
 from knflow.text import detection
 from knflow.text.archives import HEAD_BYTES, ByteStream
 from knflow.text.characters import is_utf8
 from knflow.text.detection import marked_encoding
 from knflow.text.report import BAD_BYTES, ReadingReport
 
-READ_BYTES = 1 << 20
+READ_BYTES = threshold(1 << 20, HEAD_BYTES)  # The first piece also tells the file's format.
 MAX_LINE_BYTES = 256 << 20
 SKIPPED = "\ufeff\x1c\ufeff".encode()  # Holds the place of a line left out. It has no tokens.
-_SHORT_FILE = 20_000  # A file of up to this many lines is not worth loading a kernel for.
+_SHORT_FILE = threshold(20_000, 2)  # So few lines are not worth loading a kernel for.
 JSON_ARRAY = re.compile(rb'\s*\[\s*(?:\{\s*"[^"\n]*"\s*:|"(?:[^"\\\n]|\\.)*+"\s*(?:,\s*"|\]\s*$))')
 _NAMES = {"cp950": "big5", "cp932": "shift-jis", "cp949": "euc-kr", "cp874": "tis-620"}
 _NAMES |= {"euc_jp": "euc-jp", "big5hkscs": "big5-hkscs", "iso2022_jp_ext": "iso-2022-jp"}

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions
+from knflow.runtime.thresholds import threshold
 from knflow.text import readers
 from knflow.text.archives import ByteStream, unwrap
 from knflow.text.decoding import SKIPPED, Decoder, count_lines
@@ -29,6 +30,7 @@ log = logging.getLogger("knflow")
 
 PAPERWORK, MODELS = "files about the data", "models and their stages"
 MARKERS = "Hadoop's own files"
+CHUNK_BYTES = threshold(1 << 19, 30)
 _MARKER_IN_ARCHIVE = re.compile(r"[/:](_SUCCESS$|_temporary/|_logs/)")
 _MOST_DOUBTS = 5  # Warnings about files. A folder may have thousands that are alike.
 _DOUBTED_FILES = 200  # After so many, only every hundredth file is looked at that closely.
@@ -158,7 +160,7 @@ class Reader:
                 self.report.add_file(file.name, file.decoder.encoding_name, format)
             self._finished += source.size
 
-    def chunks(self, size: int = 1 << 20) -> Iterator[bytes]:
+    def chunks(self, size: int = CHUNK_BYTES) -> Iterator[bytes]:
         """Yield the text in chunks of whole lines, of about `size` bytes or more."""
         pieces = chain.from_iterable(readers.chunks_in(*each) for each in self.files())
         for chunk in joined(pieces, size):
@@ -171,7 +173,7 @@ class Reader:
             file.keeps_fields = True
             yield from readers.records_in(file, format)
 
-    def documents(self, size: int = 1 << 19) -> Iterator[tuple[bytes, bytes]]:
+    def documents(self, size: int = CHUNK_BYTES) -> Iterator[tuple[bytes, bytes]]:
         """Yield pairs of chunks: some records as they should be written out, and their text.
 
         The two chunks correspond line by line. Where each line of a file is a record by itself, it

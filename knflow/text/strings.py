@@ -8,9 +8,10 @@ from typing import Any
 
 from knflow.errors import OptionError
 from knflow.options import ReadOptions
+from knflow.runtime.thresholds import threshold
 
 Lines = Iterable[str] | os.PathLike[str]  # Text, or the path of a file that has it.
-_FIRST_LINES, _CHUNK_CHARACTERS = 64, 1 << 16
+_FIRST_LINES, _CHUNK_CHARACTERS = threshold(64, 2), threshold(1 << 16, 50)
 
 
 def as_line(text: str) -> bytes:
@@ -22,7 +23,7 @@ def _file_chunks(paths: Iterable[os.PathLike[str]]) -> Iterator[bytes]:
     from knflow.text.reader import Reader
     from knflow.text.sources import find_sources
 
-    return Reader(find_sources(paths), ReadOptions(), warns=True).chunks(1 << 19)
+    return Reader(find_sources(paths), ReadOptions(), warns=True).chunks()
 
 
 def chunks_of(lines: Lines) -> Iterator[bytes]:

@@ -15,9 +15,11 @@ from typing import Any
 
 from knflow.errors import InputError, import_extra
 from knflow.options import TextOptions
+from knflow.runtime.thresholds import threshold
 
 _EMBEDDED = "data:application/zlib;base64,"
 _MOST_BYTES = 256 << 20
+_SHORT_TEXT = threshold(1 << 14, 20)  # It is not worth several threads.
 WORD_START = "\u2581"  # SentencePiece's sign for a space.
 
 
@@ -77,6 +79,6 @@ def spaced_pieces(text: str, tokenizer: str) -> str:
     """Return text with a space between each two subwords. Its line breaks stay."""
     parts = re.split(r"([\r\n])", text.encode(errors="ignore").decode())
     processor, lines = _processor(_embedded(tokenizer)), parts[::2]
-    threads = -1 if len(text) > 1 << 14 else 1
+    threads = -1 if len(text) > _SHORT_TEXT else 1
     parts[::2] = map(" ".join, processor.encode(lines, out_type=str, num_threads=threads))
     return "".join(parts)

@@ -15,12 +15,13 @@ import numpy as np
 from knflow.errors import InputError
 from knflow.runtime.arrays import Array, Bytes, Ids, Integers, as_bytes
 from knflow.runtime.kernels import direct
+from knflow.runtime.thresholds import threshold
 from knflow.text import words
 from knflow.text.byte_strings import byte_order, joined_strings
 from knflow.text.specials import FIRST_TOKEN, OOV, SPECIALS, UNK
 
 MAX_VOCABULARY = 50_000_000
-SMALL = 1 << 14
+SMALL = threshold(1 << 14, 6)
 _BYTES_PER_TOKEN = 110  # Its offset and its slots, and the columns of estimation.
 _SPECIAL_WORDS = tuple(token.encode() for token in SPECIALS)
 SPECIAL_LINES = b"\n".join([*_SPECIAL_WORDS, b""])

@@ -15,6 +15,7 @@ from numpy import uint64
 from knflow.runtime.arrays import Array, Bytes, Ids, Int, Integers
 from knflow.runtime.intrinsics import copy, lowest_bit, prefetch
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.byte_strings import hash_of, word_at
 from knflow.text.characters import LINE_BREAK, SENTENCE_BREAK, SPACE, close_sentence, code_point
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, OOV
@@ -24,7 +25,8 @@ WordTable = tuple[Array, Bytes, Integers]  # slots, store, offsets
 SYMBOLS_BREAK, SYMBOLS_DROPPED, SYMBOLS_KEPT = 0, 1, 2
 _ID_BITS = 26
 _ID_MASK = (1 << _ID_BITS) - 1
-_BATCH = 64
+_BATCH = threshold(64, 3)
+_FIRST_SLOTS = threshold(1 << 14, 16)  # Of a growing table: a power of two, with room for a batch.
 _START, _STOP, _HASH, _ROLE = (k * _BATCH for k in range(4))  # The parts of a batch's scratch.
 SCRATCH = 4 * _BATCH
 _ONES, _HIGH_BITS = 0x0101010101010101, -0x7F7F7F7F7F7F7F80  # 01 and 80 in each byte
@@ -199,7 +201,7 @@ def split_words(
     used = 0 if next_id else len(room)
     while at < len(data):
         if next_id and 2 * (next_id + _BATCH) > used:
-            used = min(max(4 * used, 1 << 14), len(room))
+            used = min(max(4 * used, _FIRST_SLOTS), len(room))
             fill_slots((room[:used], store, offsets), next_id)
         table = (room[:used], store, offsets)
         count, at = _next_batch(data, at, roles, table, batch)

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from knflow.runtime.arrays import batches
+from knflow.runtime.thresholds import threshold
 from knflow.text.sources import Source
 from knflow.text.splits import splits_of
 from tasks.jobs.base import BlockJob
@@ -17,7 +18,7 @@ from tasks.streaming.lines import Assignment
 from tasks.streaming.receipts import Totals
 
 Item = TypeVar("Item")
-TASK_BYTES = 128 << 20  # The input of one task, as in Hadoop's usual block.
+TASK_BYTES = threshold(128 << 20, 1 << 16)  # The input of one task, as in Hadoop's usual block.
 _OPENING_BYTES = 32 << 10  # Opening a file takes about as long as working on so many bytes.
 
 

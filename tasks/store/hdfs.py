@@ -13,12 +13,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from knflow.runtime.thresholds import threshold
 from tasks.store.java import HadoopError, Java, calling_java
 from tasks.store.manifest import Fingerprint
 
 _STATUS = re.compile(r"(?s).*; isDirectory=(\w+)(?:; length=(\d+))?;.*? modification_time=(\d+);")
 _BUFFER_BYTES = 1 << 20
-_PIECE_BYTES = 16 << 20
+_PIECE_BYTES = threshold(16 << 20, 1000)
 
 
 class Status(NamedTuple):

@@ -8,10 +8,11 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from knflow.errors import KnflowError
+from knflow.runtime.thresholds import threshold
 from tasks.store.records import Pair, Record, Role
 from tasks.streaming.receipts import Receipt
 
-FRAGMENT_BYTES = 1 << 20  # A JVM holds several copies of a line, so no line is much longer.
+FRAGMENT_BYTES = threshold(1 << 20, 997)  # No line is much longer: a JVM holds several copies.
 _LETTERS, _PLACES, _FIRST_LETTER = 31, 5, ord("0")
 
 

@@ -28,8 +28,6 @@ from workflows.cli.flags import (
 )
 from workflows.operating.messages import reading_progress, say
 
-_CHUNK_BYTES = 1 << 19
-
 
 def _note_scores(model: "knflow.Model") -> None:
     """Tell the user if the model gives scores and not probabilities."""
@@ -140,7 +138,7 @@ def score_command(
     from knflow.query.model import scorer_of
     from knflow.query.texts import line_scores
     from knflow.text.decoding import SKIPPED
-    from knflow.text.reader import joined, line_text
+    from knflow.text.reader import CHUNK_BYTES, joined, line_text
 
     model = knflow.Model(model_path, **splitting)
     reader = reader_of(files, reading)
@@ -164,7 +162,7 @@ def score_command(
             else:
                 _print_explanation(tokens, total)
         return
-    chunks = joined(lines_of_records(), _CHUNK_BYTES) if as_json else reader.chunks(_CHUNK_BYTES)
+    chunks = joined(lines_of_records(), CHUNK_BYTES) if as_json else reader.chunks()
     for scores in line_scores(scorer_of(model), reading_progress(chunks, reader), bos, eos):
         if as_json:
             for score in scores.tolist():
@@ -187,7 +185,7 @@ def perplexity_command(
 
     model = knflow.Model(model_path, **splitting)
     reader = reader_of(files, reading)
-    chunks = reading_progress(reader.chunks(_CHUNK_BYTES), reader)
+    chunks = reading_progress(reader.chunks(), reader)
     figures = asdict(evaluate_chunks(scorer_of(model), chunks))
     if as_json:
         print_json(figures)

@@ -21,8 +21,9 @@ from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Ids
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.runtime.spool import Spool
+from knflow.runtime.thresholds import threshold
 
-_PIECE = 1 << 14  # Lines.
+_PIECE = threshold(1 << 14, 7)  # Lines.
 
 
 def backoff_rows(level: Level, plan: Plan) -> tuple[Ids, Ids]:

@@ -21,8 +21,9 @@ from knflow.runtime.kernels import kernel
 from knflow.runtime.pages import StretchWriter
 from knflow.runtime.parallel import Budget
 from knflow.runtime.spool import Spool
+from knflow.runtime.thresholds import threshold
 
-STRETCH = 1 << 19  # Slots.
+STRETCH = threshold(1 << 19, 16)  # Slots.
 _MARK = 0x7FC00000  # The bits of a NaN.
 _AHEAD = 16
 

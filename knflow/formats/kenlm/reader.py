@@ -24,13 +24,14 @@ from knflow.options import TextOptions
 from knflow.runtime.arrays import Array, Floats, Ids, Integers, as_bytes
 from knflow.runtime.pages import mapped
 from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.thresholds import threshold
 from knflow.text.detection import SAMPLE_BYTES
 from knflow.text.specials import END, FIRST_TOKEN, SPECIALS
 from knflow.text.vocabulary import Vocabulary
 
-_PIECE = 1 << 17
+_PIECE = threshold(1 << 17, 19)
 _MOST_CHARACTERS = 1 << 16  # A larger vocabulary is taken to be of words, without being read.
-_CHECKED_BYTES = 1 << 20  # A file of up to this size is verified as it is opened.
+_CHECKED_BYTES = threshold(1 << 20, 1000)  # A file of up to this size is verified as it is opened.
 
 
 class KenlmFile:

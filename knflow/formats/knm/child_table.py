@@ -13,14 +13,16 @@ from knflow.formats.knm.container import Column, KnmWriter
 from knflow.runtime.arrays import Array, Int, Integers, batches, offsets_of
 from knflow.runtime.intrinsics import high_product
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 
 WIDE = 16  # A node with more children than this is wide.
 REGION = 256
 SLOTS = 8  # Per bucket.
 EMPTY = -1
-FEWEST_TOKENS = 1 << 16  # With fewer, bisection stays in the cache, and a model has no table.
+FEWEST_TOKENS = threshold(1 << 16, 12)  # With fewer, bisection stays in the cache, so no table.
+MOST_CHILDREN = threshold(1 << 31, 1000)  # Of one order. A slot has 31 bits for a child.
 _USED_SLOTS = 5  # Per bucket, on average.
-_PIECE = 1 << 19
+_PIECE = threshold(1 << 19, 300)
 _MULTIPLIER = 0x1E3779B97F4A7C15  # Files store the table, so this cannot change.
 
 

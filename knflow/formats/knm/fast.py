@@ -16,7 +16,7 @@ import numpy as np
 from knflow.estimate.partitioned import plan_from
 from knflow.estimate.tables import Level
 from knflow.formats.info import damaged
-from knflow.formats.knm.child_table import FEWEST_TOKENS, ChildTable
+from knflow.formats.knm.child_table import FEWEST_TOKENS, MOST_CHILDREN, ChildTable
 from knflow.formats.knm.container import Column, KnmWriter
 from knflow.formats.knm.order import Buckets, Piece
 from knflow.formats.knm.trie import Trie
@@ -27,8 +27,10 @@ from knflow.runtime.pages import mapped
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.runtime.progress import Progress, Tally, unreported
 from knflow.runtime.spool import Spool
+from knflow.runtime.thresholds import threshold
 
-_IN_MEMORY = 1 << 21  # N-grams.
+_IN_MEMORY = threshold(1 << 21, 100)  # N-grams.
+_TYPES = {threshold(1 << 8, 6): "u1", threshold(1 << 16, 12): "u2", threshold(1 << 32, 400): "u4"}
 
 
 @kernel
@@ -73,6 +75,11 @@ class _BucketNodes:
     sizes: Integers
 
 
+def _narrowest(highest: int) -> np.dtype[Any]:
+    """Return the narrowest unsigned type that holds this number."""
+    return np.dtype(next((name for stop, name in _TYPES.items() if highest < stop), "u8"))
+
+
 def _node_types(parts: ModelParts, n: int, highest: Sequence[int]) -> dict[Column, Any]:
     """Return the narrowest whole-byte type of each column in which nodes describe themselves.
 
@@ -80,11 +87,11 @@ def _node_types(parts: ModelParts, n: int, highest: Sequence[int]) -> dict[Colum
     """
     types: dict[Column, Any] = {Column.LOG10S: np.dtype(np.float32)}
     if n > 1:
-        types[Column.TOKENS] = np.min_scalar_type(len(parts.unigrams))
+        types[Column.TOKENS] = _narrowest(len(parts.unigrams))
     if parts.info.counted or (n == 1 and parts.unigrams.counts is not None):
-        types[Column.COUNTS] = np.min_scalar_type(highest[0])
+        types[Column.COUNTS] = _narrowest(highest[0])
     if parts.unigrams.continuations is not None and n < parts.info.order:
-        types[Column.ENDS] = np.min_scalar_type(highest[1])
+        types[Column.ENDS] = _narrowest(highest[1])
     return types
 
 
@@ -123,9 +130,9 @@ class _ParentColumns:
     def __init__(self, writer: KnmWriter, parts: ModelParts, n: int) -> None:
         self._writer, self._n, self._count = writer, n, parts.info.ngrams[n - 1]
         self._childless = parts.info.log10_unseen_backoff
-        self._type = np.min_scalar_type(parts.info.ngrams[n])
+        self._type = _narrowest(parts.info.ngrams[n])
         self._nodes = self._children = 0
-        is_hashed = len(parts.vocabulary) >= FEWEST_TOKENS and parts.info.ngrams[n] < 1 << 31
+        is_hashed = len(parts.vocabulary) >= FEWEST_TOKENS and parts.info.ngrams[n] < MOST_CHILDREN
         self._table = ChildTable(n, self._count) if is_hashed else None
         writer.reserve(n, Column.BACKOFFS, 32, self._count)
         writer.reserve(n, Column.CHILDREN, self._type.itemsize * 8, self._count + 1)

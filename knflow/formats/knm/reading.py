@@ -15,8 +15,9 @@ from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Integers
 from knflow.runtime.parallel import Budget, ordered_map
+from knflow.runtime.thresholds import threshold
 
-_PIECE = 1 << 17
+_PIECE = threshold(1 << 17, 19)
 
 
 def parts_of(trie: Trie, budget: Budget, scratch: Path | None = None) -> ModelParts:

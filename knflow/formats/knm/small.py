@@ -11,8 +11,9 @@ from knflow.formats.knm.trie import BINS, BLOCK, Trie
 from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
 from knflow.runtime.arrays import Array, Bytes, Integers, offsets_of
 from knflow.runtime.kernels import kernel
+from knflow.runtime.thresholds import threshold
 
-_PIECE = 1 << 20  # A multiple of BLOCK, so that every piece ends on a whole byte.
+_PIECE = threshold(1 << 20, BLOCK)  # A multiple of BLOCK, so that every piece ends on a whole byte.
 
 
 @kernel

@@ -18,12 +18,13 @@ from knflow.formats.knm.child_table import REGION
 from knflow.formats.knm.container import MAX_WIDTH, Column, read_directory
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.pages import mapped
+from knflow.runtime.thresholds import threshold
 from knflow.text.vocabulary import Vocabulary
 from knflow.text.words import slots_for
 
 BLOCK = 32  # Nodes per block of packed CHILDREN.
-CHECKED_ON_OPENING = 32 << 20  # A file of up to this size has all its checksums tested at once.
-_RELEASED_AFTER = 1 << 20  # Nodes.
+CHECKED_ON_OPENING = threshold(32 << 20, 2000)  # A file of up to this size is verified at once.
+_RELEASED_AFTER = threshold(1 << 20, BLOCK)  # Nodes.
 BINS = {Column.LOG10S: Column.LOG10_BINS, Column.BACKOFFS: Column.BACKOFF_BINS}
 _WIDTHS = {Column.WORD_OFFSETS: 64, Column.WORD_SLOTS: 32, Column.CHILD_SLOTS: 64}
 

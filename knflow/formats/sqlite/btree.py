@@ -19,6 +19,7 @@ from knflow.formats.sqlite.schema import PAGE_SIZE
 from knflow.runtime.arrays import Bytes, Integers, offsets_of
 from knflow.runtime.intrinsics import copy
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 
 _LEAF, _INTERIOR = 0x0A, 0x02
 _POINTER = 4  # The bytes of a page number.
@@ -27,7 +28,7 @@ _MOST_LOCAL = (PAGE_SIZE - 12) * 64 // 255 - 23  # A longer record goes on in ov
 _LEAST_LOCAL = (PAGE_SIZE - 12) * 32 // 255 - 23  # and keeps at least so much in its cell.
 _PAGE_COUNT_AT = 28  # In the file's header.
 LOCK_PAGE = (1 << 30) // PAGE_SIZE + 1  # SQLite locks bytes of this page, and stores nothing in it.
-_PAGES_AT_ONCE = 256
+_PAGES_AT_ONCE = threshold(256, 2)
 
 
 @inlined

@@ -12,11 +12,12 @@ from typing import Any
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.formats.sqlite import schema
+from knflow.runtime.thresholds import threshold
 from knflow.text.spelling import Spelling
 from knflow.text.vocabulary import Vocabulary
 
 MAGIC = b"SQLite format 3\0"
-_ROWS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE = threshold(1 << 14, 5)
 
 
 class Database:

@@ -10,13 +10,14 @@ from knflow.estimate.tables import FEW_SUCCESSORS
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.prediction_views import lowest_ids
 from knflow.formats.sqlite.schema import FLOAT32_SPLITTER, LOG10_SCALE, RANKING_SCALE
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import FIRST_TOKEN
 
 Ranked = list[tuple[float, int]]  # From the best down: minus the log10 probability, and the token.
 # A back-off weight, tokens, their scaled logarithms, and whether those are a stored ranking. Flat
 # tuples of numbers are quick to parse, and the garbage collector does not follow them.
 _Row = tuple[float, tuple[int, ...], tuple[int, ...], bool]
-_CACHED = 1 << 14
+_CACHED = threshold(1 << 14, 2)
 _SHORT_ROW = len("[0,0],") * FEW_SUCCESSORS  # A row this short has no stored ranking to look for.
 _NEVER_PREDICTED = tuple(range(FIRST_TOKEN))
 _decode = json.JSONDecoder().raw_decode

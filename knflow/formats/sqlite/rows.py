@@ -12,9 +12,10 @@ from knflow.formats.printing import INTEGER, ITEMS, MARK, Printed, fixed_point, 
 from knflow.formats.sqlite.records import NULL, Cells, Texts, cells_of
 from knflow.formats.sqlite.schema import PART_SUCCESSORS, RANKING_SCALE
 from knflow.runtime.arrays import Array, Integers, batches, ranges
+from knflow.runtime.thresholds import threshold
 from knflow.text.vocabulary import Vocabulary
 
-_BATCH = 1 << 16  # The n-grams that are printed together.
+_BATCH = threshold(1 << 16, 19)  # The n-grams that are printed together.
 
 
 def _texts(printed: Printed, rows: Integers | slice = slice(None)) -> Texts:

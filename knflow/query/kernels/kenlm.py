@@ -44,6 +44,7 @@ from knflow.query.kernels.lines import CHARACTERS, WORDS, finish_line, report_li
 from knflow.runtime.arrays import Bytes, Floats, Ids, Int, Integers
 from knflow.runtime.intrinsics import prefetch
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.characters import split_characters
 from knflow.text.words import SCRATCH, SYMBOLS_BREAK, SYMBOLS_KEPT
 
@@ -52,7 +53,7 @@ from knflow.text.words import SCRATCH, SYMBOLS_BREAK, SYMBOLS_KEPT
 # _OLDER is the next word to extend the match by, and _OWED the weight to add if that fails.
 MATCHED, _WORD, _NODE, _WEIGHT, _OWED, _LISTED, _PENDING, _PLACE = range(8)
 _OLDER, _START, _STOP, _LOWEST, _HIGHEST, _COLUMNS = range(8, 14)
-_BATCH = 64
+_BATCH = threshold(64, 3)
 _ABSENT = -1
 
 

@@ -10,13 +10,14 @@ import numpy as np
 from knflow.query.kernels.trie_streams import matched_length, score_tokens
 from knflow.runtime.arrays import Bytes, Floats, Ids
 from knflow.runtime.kernels import direct, inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.characters import close_sentence, split_characters
 from knflow.text.specials import END, UNK
 from knflow.text.words import SYMBOLS_BREAK, SYMBOLS_KEPT, split_words
 
 CHARACTERS, WORDS, KENLM_WORDS = range(3)  # How a line is split. To KenLM, </s> is just a word.
 NO_SEPARATOR = -2
-_USUAL_LENGTH = 1 << 13  # A longer line gets arrays of its own.
+_USUAL_LENGTH = threshold(1 << 13, 20)  # A longer line gets arrays of its own.
 _TOKEN_RESULT = struct.Struct("di?3x")  # The log10 probability, the match's length, and if unknown.
 _NO_RESULTS, _ONE_RESULT = array("q"), array("q", [0])
 

@@ -43,11 +43,12 @@ from knflow.query.kernels.trie_steps import (
 from knflow.runtime.arrays import Array, Floats, Ids, Int, Integers
 from knflow.runtime.intrinsics import prefetch
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import BEGIN
 
-SPAN = 1 << 16  # Walks that are sorted together.
-BATCH = 256
-_BUCKETS = 1 << 12
+SPAN = threshold(1 << 16, 13)  # Walks that are sorted together.
+BATCH = threshold(256, 4)
+_BUCKETS = threshold(1 << 12, 4)
 _AHEAD = 16  # How far a loop prefetches.
 # These are the offsets of the sections of `lists`. Per walk, _AT has the position of its next
 # token, _NODE its node, and _WANTED that token. _START and _SIZE are the run of children to search,
@@ -281,7 +282,7 @@ def score_tokens(
     for at in range(len(ids)):
         matches[at], log10s[at] = max(ids[at], 0), 0.0
     for first in range(0, len(ids), SPAN):
-        walks = scratch[_LISTS_END + len(ids) :][: len(ids) - first]
+        walks = scratch[_LISTS_END + len(ids) :][: min(len(ids) - first, SPAN)]
         _sort_walks(ids, first, walks, lists)
         for batch in range(0, len(walks), BATCH):
             size = _begin(ids, bos, separator, walks[batch : batch + BATCH], lists, matches)

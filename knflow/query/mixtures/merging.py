@@ -21,9 +21,10 @@ from knflow.query.scorers.mixture import MixtureScorer
 from knflow.query.scorers.trie import TrieScorer
 from knflow.runtime.arrays import Ids
 from knflow.runtime.parallel import Budget
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
 
-_PIECE = 1 << 18
+_PIECE = threshold(1 << 18, 17)
 
 
 def _first_tokens(mixture: MixtureScorer) -> Listing:

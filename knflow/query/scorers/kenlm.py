@@ -17,11 +17,12 @@ from knflow.query.scorers.base import Best, best_among, best_of, no_counts, rece
 from knflow.query.scorers.native import NativeScorer
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.parallel import Budget
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import END
 from knflow.text.tokenizer import Encoder
 from knflow.text.vocabulary import Vocabulary
 
-_SPAN = 1 << 12  # The tokens that are scored together, so that their cells stay in the cache.
+_SPAN = threshold(1 << 12, 11)  # Tokens that are scored together, while their cells are cached.
 
 
 class KenlmScorer(NativeScorer):

@@ -15,11 +15,12 @@ from knflow.estimate.recurrent import HiddenState, Network
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.query.scorers.base import Scorer, Session, as_stream
 from knflow.runtime.arrays import Floats, Ids
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import END, UNK
 from knflow.text.vocabulary import Vocabulary
 
 VERSION = 1
-_PIECE = 512
+_PIECE = threshold(512, 7)
 
 
 class RecurrentScorer(Scorer):

@@ -15,6 +15,7 @@ from knflow.formats.sqlite.database import Database
 from knflow.query.scorers.base import Best, Scorer, no_counts, recent
 from knflow.runtime.arrays import Floats, Ids
 from knflow.runtime.parallel import Budget
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
     from knflow.formats.sqlite.levels import Excerpts
     from knflow.query.scorers.trie import TrieScorer
 
-_CALL_COST = 20_000  # Fetching rows at all costs about as much as loading this many n-grams.
-_SMALL = 200_000
+_CALL_COST = threshold(20_000, 5)  # Any fetch costs about as much as loading this many n-grams.
+_SMALL = threshold(200_000, 10)
 
 
 class SqliteScorer(Scorer):

@@ -21,11 +21,14 @@ from knflow.query.kernels.trie_streams import (
 from knflow.query.scorers.base import Best, best_of, no_counts, recent
 from knflow.query.scorers.native import NativeScorer
 from knflow.runtime.arrays import Floats, Ids, Integers
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import END, FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
-_FEW = 64  # For more tokens than this, ranking the whole distribution is quicker.
-_NARROW = 32  # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
+_FEW = threshold(64, 4)  # For more tokens than this, ranking the whole distribution is quicker.
+_NARROW = threshold(
+    32, 2
+)  # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
 _HIGHEST_LOG10 = 9  # A damaged file may hold any value, and ten to its power must not overflow.
 _UNRANKED = np.empty(0, np.int32)
 

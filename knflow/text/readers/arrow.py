@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from knflow.errors import InputError, import_extra
+from knflow.runtime.thresholds import threshold
 from knflow.text.fields import column_number, no_field, split_path
 from knflow.text.readers.file import CorpusFile, TextRecord
 
 IS_BINARY = True
-BATCH_ROWS = 1024
+BATCH_ROWS = threshold(1024, 2)
 
 
 def detect(file: CorpusFile) -> bool:

@@ -8,10 +8,11 @@ from typing import Any
 
 import click
 
+from knflow.runtime.thresholds import threshold
 from workflows.cli.flags import command
 
 _LEVELS = ("summary", "sentence", "word")
-_CHUNK_BYTES = 1 << 18
+_CHUNK_BYTES = threshold(1 << 18, 30)
 
 
 def _chunks() -> Iterator[bytes]:
