@@ -7,7 +7,7 @@ neither Numba nor llvmlite.
 import functools
 from array import array
 from collections.abc import Callable, Iterator
-from types import CodeType
+from types import CodeType, SimpleNamespace
 from typing import Any, cast
 
 import numpy as np
@@ -79,7 +79,11 @@ def as_kind(value: Any, kind: ArgumentType) -> Any:
         return np.frombuffer(value, np.int64)
     if isinstance(kind, str):
         return {"int": int, "float": float, "bool": bool}[kind](value)
-    return tuple(map(as_kind, value, kind[1:])) if kind[0] == "tuple" else value
+    if kind[0] == "tuple":
+        return tuple(map(as_kind, value, kind[1:]))
+    # Numba would refuse a read-only array in a kernel that writes to it only for other arguments.
+    alias = value.__array_interface__ | {"data": (value.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=alias, owner=value))
 
 
 def names_in(code: CodeType) -> Iterator[str]:

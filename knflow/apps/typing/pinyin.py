@@ -105,7 +105,7 @@ def _sentences(scorer: Scorer, last: SearchColumn) -> list[Sentence]:
     scores = last.beam.scores + _endings(scorer, last.beam.contexts)
     best: dict[str, float] = {}
     for row in np.argsort(-scores, kind="stable").tolist():
-        best.setdefault(last.beam.texts[row], float(scores[row]))
+        best.setdefault(str(last.beam.texts[row]), float(scores[row]))
     return [Sentence(*pair) for pair in best.items()]
 
 

@@ -19,7 +19,7 @@ SEEMS_FINISHED = -1.0  # As "xia" on the way to "xiang".
 FUZZY = -0.7
 UNMARKED_VOWEL = -1.0  # For reading "xian" as xi'an, whose apostrophe the spelling rules demand.
 SUFFIX_R = -0.3  # This one is set by judgement.
-_LONGEST = 6  # zhuang
+LONGEST_SYLLABLE = 6  # zhuang
 _INITIALS = re.compile("[zcs]h|[a-hj-tw-z]")
 
 
@@ -106,7 +106,9 @@ class LetterRun(NamedTuple):
         plain, found = self.plain, []
         leads_to_end = {len(plain)}
         for start in reversed(range(len(plain))):
-            for end in sorted(leads_to_end.intersection(range(start + 1, start + _LONGEST + 1))):
+            for end in sorted(
+                leads_to_end.intersection(range(start + 1, start + LONGEST_SYLLABLE + 1))
+            ):
                 is_last = self.is_open and end == len(plain)
                 extra = UNMARKED_VOWEL if start and plain[start] in "aeo" else 0
                 meanings = _meanings(plain[start:end], self.may_be_short, is_last, pairs)
@@ -125,7 +127,7 @@ class LetterRun(NamedTuple):
     def is_spelled_out(self) -> bool:
         """Return whether the letters are whole syllables, but for a last one that is on its way."""
         size = len(self.letters)
-        cuts = range(max(size - _LONGEST, 0), size) if self.is_open else ()
+        cuts = range(max(size - LONGEST_SYLLABLE, 0), size) if self.is_open else ()
         return self.is_whole_syllables() or any(
             syllables().beginning_with("".join(self.letters[cut:]).lower())
             and (not cut or self._replace(letters=self.letters[:cut]).is_whole_syllables())

@@ -2,9 +2,10 @@
 
 The search goes from left to right, and keeps a *column* for each place in the input. A column
 depends only on the edges up to its place, so a keystroke reuses all but the last columns of the
-search before it.
+search before it. In a long input, only the first columns and the latest are kept.
 """
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -12,15 +13,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knflow.apps.typing.runs import Edge
+from knflow.apps.typing.lexicon import LONGEST_WORD
+from knflow.apps.typing.runs import LONGEST_SYLLABLE, Edge
 from knflow.apps.typing.word_scores import WordScorer, score_extensions
 from knflow.query.scorers.base import Scorer
 from knflow.runtime.arrays import Array, Floats, Ids, Integers, ranges
+from knflow.runtime.thresholds import threshold
 
 BEAM = 8  # The hypotheses that a column keeps, if one sentence is wanted.
 TRIALS = 300  # The pairs of a hypothesis and a word that the model scores for a column.
 WORDS = 200  # The words from which those pairs are drawn.
 _WEIGHT_OF_ESTIMATES = 0.7
+_REACH = LONGEST_WORD * LONGEST_SYLLABLE  # No word spans more places.
+_KEPT = threshold(400, _REACH)  # The first columns, which are there for the next keystroke.
+
+
+class Text:
+    """A hypothesis's text: a last word, and the text before it, which is shared and not copied.
+
+    `key` is a hash of the characters, so it is the same however they were cut into words.
+    """
+
+    __slots__ = ("_before", "_word", "key")
+
+    def __init__(self, before: "Text | None" = None, word: str = "") -> None:
+        self._before, self._word = before, word
+        self.key: int = before.key if before else 0
+        for character in word:
+            self.key = hash((self.key, ord(character)))
+
+    def __add__(self, word: str) -> "Text":
+        return Text(self, word)
+
+    def __str__(self) -> str:
+        words, text = [self._word], self
+        while text._before:
+            words.append((text := text._before)._word)
+        return "".join(reversed(words))
 
 
 class Beam(NamedTuple):
@@ -28,7 +57,7 @@ class Beam(NamedTuple):
 
     scores: Floats
     contexts: Ids
-    texts: Array  # Of str.
+    texts: Array  # Of Text.
 
     def take(self, rows: Array | list[int]) -> "Beam":
         """Return a beam of the hypotheses in these rows."""
@@ -95,7 +124,7 @@ class Search:
     def __init__(self, scorer: Scorer, words: WordScorer, contexts: Ids, n: int) -> None:
         self._scorer, self._words, self._n = scorer, words, n
         self.key = contexts.tobytes(), n
-        beam = Beam(np.zeros(len(contexts)), contexts, np.full(len(contexts), "", object))
+        beam = Beam(np.zeros(len(contexts)), contexts, np.full(len(contexts), Text(), object))
         self.columns = {0: self._column((), beam, 0)}
 
     def run(self, edges: Sequence[Edge], earlier: dict[int, SearchColumn]) -> None:
@@ -103,6 +132,7 @@ class Search:
 
         `earlier` has the columns of a search with the same key. Those that still hold are reused.
         """
+        passing: deque[int] = deque()
         for end, group in groupby(edges, lambda edge: edge.end):
             if not (arriving := tuple(edge for edge in group if edge.start in self.columns)):
                 continue
@@ -111,6 +141,10 @@ class Search:
                 self.columns[end] = old
             else:
                 self.columns[end] = self._next_column(arriving, end)
+            if end > _KEPT:
+                passing.append(end)
+                while passing[0] < end - _REACH:
+                    del self.columns[passing.popleft()]
 
     def _is_as_before(self, edges: tuple[Edge, ...], earlier: dict[int, SearchColumn]) -> bool:
         """Return whether all these edges start at place 0 or at a column that was reused."""
@@ -189,12 +223,12 @@ class Search:
 
         Hypotheses with the same context score alike from here on, so no others can ever win.
         """
-        rivals: dict[bytes, set[str]] = {}
+        rivals: dict[bytes, set[int]] = {}
         kept = []
         for row, (context, text) in enumerate(zip(beam.contexts, beam.texts, strict=True)):
             others = rivals.setdefault(context.tobytes(), set())
-            if len(others) < self._n and text not in others:
-                others.add(text)
+            if len(others) < self._n and text.key not in others:
+                others.add(text.key)
                 kept.append(row)
                 if len(kept) == self._width:
                     break

@@ -3,14 +3,16 @@
 import re
 from collections.abc import Iterator
 from functools import cache
+from itertools import accumulate
 from typing import NamedTuple
 
 from knflow.apps.typing.lexicon import word_frequencies
-from knflow.apps.typing.runs import Edge, LetterRun
+from knflow.apps.typing.runs import LONGEST_SYLLABLE, Edge, LetterRun
 from knflow.errors import import_extra
 
 _SHORTEST_ENGLISH = 4  # Nearly any two or three letters are some English abbreviation.
 _SHORTEST_EMBEDDED = 5  # Within a run of pinyin, shorter English words turn up by chance.
+_MOST_TRIED = 12  # Of those words. Each try reads the whole run.
 _BORROWED = 1e-5  # The frequency in Chinese text from which a word such as "app" is expected.
 _LETTER = "(?:[a-zA-ZÀ-ÖØ-öø-ǜ][\u0300-\u036f]*(?:(?<=[uU]):)?)"
 _ADDRESS = r"(?a:(?:https?://|ftp://|www\.)[!-+\--~]+|\w[\w.+-]{0,63}@[\w-]+(?:\.[\w-]+)+)"
@@ -67,7 +69,7 @@ def _around_english(typed: str, whole: LetterRun) -> list[LetterRun | str]:
     ]
     if not spans or whole.is_spelled_out():
         return []
-    for start, stop in spans:
+    for start, stop in spans[:_MOST_TRIED]:
         before, after = _run_of(typed[:start], False), _run_of(typed[stop:], whole.is_open)
         if all(not run.letters or run.is_spelled_out() for run in (before, after)):
             pieces: list[LetterRun | str] = [before, typed[start:stop], after]
@@ -78,9 +80,8 @@ def _around_english(typed: str, whole: LetterRun) -> list[LetterRun | str]:
 def _runs_in(typed: str, is_last: bool, has_tone: bool) -> list[LetterRun | str]:
     """Return a word as one run; or as runs and literals, if it is pinyin around other letters."""
     run = _run_of(typed, is_last and not has_tone)
-    if has_tone and not any(
-        run._replace(letters=run.letters[cut:]).is_whole_syllables() for cut in range(len(typed))
-    ):
+    endings = (run._replace(letters=run.letters[-size - 1 :]) for size in range(LONGEST_SYLLABLE))
+    if has_tone and not any(ending.is_whole_syllables() for ending in endings):
         return [run._replace(may_be_short=False)]  # Such as mp3.
     parts = list(filter(None, re.split("([A-Z]{2,})", typed)))
     has_acronym = any(part.isupper() and 1 < len(part) < _SHORTEST_ENGLISH for part in parts)
@@ -97,11 +98,12 @@ def _pieces(text: str) -> Iterator[tuple[int, LetterRun | str, str]]:
     """Yield (offset, piece, tone digit) for each run of letters and each literal."""
     # A word in capitals is pinyin only if Caps Lock seems to be on, and it is not a lone acronym.
     is_caps_lock = text.isupper() and len(text.strip()) >= _SHORTEST_ENGLISH
+    end = len(text.rstrip(" '’‘`"))
     for match in _PIECE.finditer(text):
         if not match[1] or (match[1].isupper() and not is_caps_lock):
             yield match.start(), match[0], ""
             continue
-        offset, is_last = match.start(), not text[match.end() :].strip(" '’‘`")
+        offset, is_last = match.start(), match.end() >= end
         runs = _runs_in(match[1], is_last, bool(match[2]))
         for number, run in enumerate(runs, 1):
             yield offset, run, (match[2] or "") if number == len(runs) else ""
@@ -126,7 +128,7 @@ def spell(text: str, pairs: tuple[str, ...] = ()) -> SyllableLattice:
             edges += [
                 each._replace(start=each.start + place, end=each.end + place) for each in found
             ]
-            offsets += [offset + sum(map(len, piece.letters[:at])) for at in range(found[0].end)]
+            offsets += accumulate(map(len, piece.letters[: found[0].end - 1]), initial=offset)
         else:
             letters = piece if isinstance(piece, str) else "".join(piece.letters)
             edges.append(Edge(place, place + 1, literal=letters + tone))

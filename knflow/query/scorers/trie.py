@@ -26,9 +26,8 @@ from knflow.text.specials import END, FIRST_TOKEN
 from knflow.text.vocabulary import Vocabulary
 
 _FEW = threshold(64, 4)  # For more tokens than this, ranking the whole distribution is quicker.
-_NARROW = threshold(
-    32, 2
-)  # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
+# For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
+_NARROW = threshold(32, 2)
 _HIGHEST_LOG10 = 9  # A damaged file may hold any value, and ten to its power must not overflow.
 _UNRANKED = np.empty(0, np.int32)
 

@@ -22,6 +22,9 @@ _START = re.compile(
 _EMPTY_IN_XML = re.compile(r"(?i)<(title|script|style|textarea|iframe)\b[^<>]*/>")
 _HIDING_STYLE = re.compile(r"(?i)\bdisplay\s*:\s*none|\bvisibility\s*:\s*hidden")
 _SPACES = re.compile(r"[ \t\n\r\f]+")
+# The parser searches all open elements for each end tag. Browsers too stop nesting at about this.
+_DEEPEST = 512
+_SLICE = re.compile(r"(?s).{1,2048}[^>]*>?")  # It ends where a tag does, or where the text does.
 
 
 def detect(file: CorpusFile) -> bool:
@@ -37,6 +40,7 @@ class _Page:
         self.lines: list[str] = []
         self._pieces: list[str] = []
         self._hidden = self._preformatted = 0  # How many elements deep.
+        self._open: list[str] = []
 
     def _end_line(self) -> None:
         text, self._pieces = "".join(self._pieces), []
@@ -44,6 +48,7 @@ class _Page:
             self.lines += filter(str.strip, [_SPACES.sub(" ", line).strip(" ")])
 
     def start(self, tag: str, attributes: Mapping[str, str]) -> None:
+        self._open.append(tag)
         is_hidden = "hidden" in attributes or _HIDING_STYLE.search(attributes.get("style", ""))
         if self._hidden or tag in _UNSHOWN or (is_hidden and tag not in ("html", "body")):
             self._hidden += 1
@@ -53,6 +58,7 @@ class _Page:
                 self._preformatted += 1
 
     def end(self, tag: str) -> None:
+        del self._open[-1:]
         if self._hidden:
             self._hidden -= 1
         elif _BLOCKS.fullmatch(tag):
@@ -66,6 +72,16 @@ class _Page:
 
     def close(self) -> None:
         self._end_line()
+
+    def overdue_end_tags(self) -> str:
+        """Return tags that close the innermost elements, if too many were left open.
+
+        What hides text stays open. In <xmp> and <plaintext>, a tag would be shown as text.
+        """
+        if len(self._open) <= _DEEPEST or self._open[-1] in ("xmp", "plaintext"):
+            return ""
+        kept = len(self._open) - self._hidden + 1 if self._hidden else 0
+        return "".join(f"</{tag}>" for tag in reversed(self._open[max(kept, _DEEPEST // 2) :]))
 
     def take(self) -> bytes:
         """Return the lines finished since the last call, as one chunk."""
@@ -81,7 +97,10 @@ def text_of(file: CorpusFile, markup: Iterable[bytes]) -> Iterator[bytes]:
     for chunk in markup:
         # Pages may be joined in one file, and the parser would stop at the end of the first.
         text = re.sub(r"(?i)</(?:html|body)\s*>", "<br>", chunk.decode(errors="replace"))
-        parser.feed(_EMPTY_IN_XML.sub("", text))
+        for piece in _SLICE.findall(_EMPTY_IN_XML.sub("", text)):
+            parser.feed(piece)
+            if piece.endswith(">") and (tags := page.overdue_end_tags()):
+                parser.feed(tags)
         if (since_text := 0 if page.lines else since_text + len(chunk)) > MAX_LINE_BYTES:
             raise too_long(file.name)
         yield page.take()
