@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from knflow.formats.kinds import model_file
 from knflow.options import MAX_ORDER
-from knflow.query.kernels.lines import KENLM_WORDS
+from knflow.query.kernels.lines import KENLM_WORDS, LOWEST_LOG10
 from knflow.query.loading import as_kenlm_sees, open_scorer, refuse_another_model
 from knflow.runtime.kernels import direct
 from knflow.text.specials import UNK
@@ -93,10 +93,16 @@ class State:
         return self.__copy__()
 
 
+def _as_state(state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(f"{type(state).__name__} is not a State")
+    return state
+
+
 def _as_bytes(text: str | bytes) -> bytes:
     if not isinstance(text, str | bytes):
         raise TypeError(f"Cannot convert {type(text)} to string")
-    return text.encode() if isinstance(text, str) else text
+    return text.encode(errors="surrogateescape") if isinstance(text, str) else bytes(text)
 
 
 class Model:
@@ -111,7 +117,10 @@ class Model:
         self._scorer = as_kenlm_sees(open_scorer(model_file(os.fsdecode(path))), "knflow.kenlm")
         self._lines = self._scorer.line_scorer(KENLM_WORDS, roles_of(b" \t\n\r\v\f"))
         self._kernel, self._tables, self._words = self._scorer.stepping()
-        self._as_stored = self._scorer.as_stored if self._scorer.info.encoding else _as_bytes
+        self._as_stored = self._respelled if self._scorer.info.encoding else _as_bytes
+
+    def _respelled(self, text: str | bytes) -> bytes:
+        return self._scorer.as_stored(_as_bytes(text))
 
     @cached_property
     def _advance(self) -> Callable[..., float]:
@@ -149,11 +158,11 @@ class Model:
 
     def BeginSentenceWrite(self, state: State) -> None:
         """Set `state` to the start of a sentence, where the history is <s>."""
-        state._cells[:] = self._begin._cells
+        _as_state(state)._cells[:] = self._begin._cells
 
     def NullContextWrite(self, state: State) -> None:
         """Set `state` to the empty history."""
-        state._cells[:] = _EMPTY
+        _as_state(state)._cells[:] = _EMPTY
 
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
         """Return log10 P(word | in_state), and write the state after the word to `out_state`.
@@ -166,8 +175,10 @@ class Model:
             )
         except UnicodeError:  # It stands for bytes that are not UTF-8.
             return self.BaseScore(in_state, word.encode(errors="surrogateescape"), out_state)  # type: ignore[arg-type]
-        if log10 != log10:  # The kernel reports damage as NaN.
-            raise self._scorer.damage()
+        except AttributeError:
+            raise TypeError("in_state and out_state must each be a State") from None
+        if not LOWEST_LOG10 < log10 <= 0.0:
+            self._scorer.doubt(log10)
         return log10
 
     def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:

@@ -29,7 +29,7 @@ from knflow.runtime.parallel import Budget
 from knflow.text.corpus import BLOCK_BYTES, lead_for, read_ids, refuse_empty, token_blocks
 from knflow.text.reader import joined
 from knflow.text.report import ReadingReport
-from knflow.text.specials import FIRST_TOKEN
+from knflow.text.specials import FIRST_TOKEN, UNK
 from knflow.text.strings import Lines, chunks_of
 from knflow.text.vocabulary import Vocabulary
 from knflow.text.word_list import read_word_list
@@ -149,7 +149,7 @@ def train(lines: Lines, order: int = 3, **options: Any) -> Model:
         unigrams, settings, read_word_list(settings.vocab, text) if settings.vocab else None
     )
     vocabulary = unigrams.vocabulary
-    report.vocabulary = len(unigrams) - FIRST_TOKEN
+    report.vocabulary, report.unknown = len(unigrams) - FIRST_TOKEN, int(unigrams.counts[UNK])
     held_out = read_ids(settings.tune, ReadOptions(), text, vocabulary) if settings.tune else None
     parts = estimate(
         (block.ids_in(vocabulary, order) for block in corpus),

@@ -30,6 +30,7 @@ from knflow.runtime.kernels import kernel
 from knflow.runtime.settings import flag_of
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
 from knflow.text.vocabulary import Vocabulary
+from knflow.text.word_list import check_coverage
 
 _NOTHING = 1e-9  # A mass below this is rounding error.
 
@@ -199,7 +200,9 @@ class Estimator:
         if threshold := options.prune_threshold(1):
             self.surviving &= unigrams.counts > threshold
         if listed is not None:
-            self.surviving &= unigrams.vocabulary.ids_in(listed, missing=-1) >= 0
+            is_listed = unigrams.vocabulary.ids_in(listed, missing=-1) >= 0
+            check_coverage(options.prune_vocab, unigrams.counts, is_listed)
+            self.surviving &= is_listed
         self.surviving[:FIRST_TOKEN] = True
         self.predictable = self.surviving.copy()
         self.predictable[BEGIN], self.predictable[END] = False, unigrams.counts[END] > 0

@@ -13,6 +13,7 @@ from knflow.runtime.thresholds import threshold
 from knflow.text.corpus import LEAD, TokenBlock
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
 from knflow.text.vocabulary import Vocabulary
+from knflow.text.word_list import check_coverage
 
 _MERGE_AT = threshold(1 << 21, 4)  # Entries that may wait before they are added up.
 
@@ -77,10 +78,13 @@ def limit_vocabulary(
     """Return the unigrams of the chosen vocabulary, with all other tokens counted as <unk>.
 
     `listed` holds the tokens of --vocab, if that is given. A listed token stays even if it was
-    never seen, unless --min-count or --vocab-size rules it out.
+    never seen, unless --min-count or --vocab-size rules it out. Raises InputError for a list that
+    covers almost none of the corpus.
     """
     if listed is not None:
-        unigrams = _recount([unigrams], listed, [unigrams.vocabulary.ids_in(listed)])
+        new_ids = unigrams.vocabulary.ids_in(listed)
+        check_coverage(options.vocab, unigrams.counts, new_ids != UNK, warns=True)
+        unigrams = _recount([unigrams], listed, [new_ids])
     counts = unigrams.counts[FIRST_TOKEN:]
     keep = counts >= (options.min_count if options.min_count > 1 else 0)
     if options.vocab_size:

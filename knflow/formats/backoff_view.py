@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -136,10 +137,10 @@ class BackoffView:
     def unigrams(self) -> Entries:
         return self._entries(1, 0, self.counts[0])
 
-    def as_parts(self, budget: Budget) -> ModelParts:
+    def as_parts(self, budget: Budget, scratch: Path | None = None) -> ModelParts:
         """Return the model as another toolkit would see it after an export."""
         assembly = Assembly(
-            Level.of_unigrams(self.unigrams.log10_probabilities), self.counts, budget
+            Level.of_unigrams(self.unigrams.log10_probabilities), self.counts, budget, scratch
         )
         for n in range(1, len(self.counts) + 1):
             list(self.each(n, lambda each: assembly.add(Listing(*each[:3])), budget.workers))

@@ -9,13 +9,14 @@ from pathlib import Path
 from knflow.errors import ModelError, OptionError
 from knflow.estimate.editing import truncated, with_only
 from knflow.estimate.entropy import prune_by_entropy
+from knflow.estimate.partitioned import token_weights
 from knflow.formats.arpa.writer import arpa_of_trie
 from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.kenlm.writer import BinaryOptions, write_binary
 from knflow.formats.kinds import KENLM_SUFFIXES, kind_of, model_file
 from knflow.formats.knm.fast import trie_of, write_fast
 from knflow.formats.knm.reading import parts_of
-from knflow.formats.knm.small import write_small
+from knflow.formats.knm.small import write_quantised, write_small
 from knflow.formats.knm.trie import Trie
 from knflow.formats.opening import Splitting, open_ngram_file
 from knflow.formats.parts import ModelParts
@@ -24,10 +25,11 @@ from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.levels import read_parts
 from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove_journals
 from knflow.options import ConvertOptions, RunOptions
+from knflow.runtime.arguments import checked
 from knflow.runtime.files import folder_beside, refuse_to_overwrite, replacing, writing_back
 from knflow.runtime.parallel import Budget
 from knflow.text.sources import find_sources
-from knflow.text.word_list import read_word_list
+from knflow.text.word_list import check_coverage, read_word_list
 
 _LAYOUTS = {  # Per suffix. The last is the one that can be quantised.
     ".knm": ("fast", "small"),
@@ -56,7 +58,10 @@ def read_ngram_model(
         if model.version > 1:
             verify(model)
         return read_parts(model, budget, scratch)
-    return model.parts(budget, scratch) if isinstance(model, KenlmFile) else model
+    if isinstance(model, KenlmFile):
+        model.verify()
+        return model.parts(budget, scratch)
+    return model
 
 
 def as_parts(model: Trie | ModelParts, budget: Budget, scratch: Path) -> ModelParts:
@@ -86,8 +91,9 @@ def _edited(
     if options.order and options.order < info.order:
         levels = truncated(levels, options.order)
     if options.prune_vocab:
-        listed = read_word_list(options.prune_vocab, info.text)
-        levels = with_only(levels, parts.vocabulary.ids_in(listed, -1) >= 0, budget, scratch)
+        kept = parts.vocabulary.ids_in(read_word_list(options.prune_vocab, info.text), -1) >= 0
+        check_coverage(options.prune_vocab, token_weights(parts.unigrams), kept)
+        levels = with_only(levels, kept, budget, scratch)
     if options.prune_entropy:
         levels = prune_by_entropy(levels, options.prune_entropy, budget, scratch)
     if levels is not parts.levels:
@@ -137,8 +143,10 @@ def write_ngram_model(
     with replacing(target) as path, path.open("w+b") as file, writing_back(path):
         if layout == "fast":
             write_fast(as_parts(model, *room), file, *room)
+        elif layout == "small" and options.quantize:
+            write_quantised(as_parts(model, *room), file, options.quantize, *room)
         elif layout == "small":
-            write_small(as_trie(model, *room), file, options.quantize)
+            write_small(as_trie(model, *room), file)
         elif layout:
             bits = options.quantize or 0
             write_binary(as_trie(model, *room), file, BinaryOptions(layout, bits, bits), *room)
@@ -156,6 +164,7 @@ def write_ngram_model(
             file.writelines(arpa_of_trie(as_trie(model, *room), budget.workers))
 
 
+@checked
 def convert(
     source: str | os.PathLike[str],
     target: str | os.PathLike[str],

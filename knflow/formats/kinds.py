@@ -1,17 +1,18 @@
 """Find a model's file, and tell its format by its first bytes."""
 
 import json
+import logging
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
 from knflow.formats.kenlm import layout as kenlm
 from knflow.formats.knm import container as knm
-from knflow.formats.knm.trie import Trie
 from knflow.formats.sqlite import database
+from knflow.runtime.pages import FileBytes
 
 FileKind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
 KNM_NAME, SQLITE_NAME = "model.knm", "model.sqlite"
@@ -25,9 +26,9 @@ def kind_of(path: Path) -> FileKind:
     Raises ModelError if the file cannot be read, or if it is named .knm or .sqlite but starts like
     no model.
     """
-    if path.is_fifo() or path.is_socket() or path.is_char_device():
-        return "arpa"  # The one format that is read in a single pass. A look would use it up.
     try:
+        if path.is_fifo() or path.is_socket() or path.is_char_device():
+            return "arpa"  # The one format that is read in a single pass. A look would use it up.
         with path.open("rb") as file:
             head = file.read(64)
     except FileNotFoundError:
@@ -56,19 +57,21 @@ def kind_of(path: Path) -> FileKind:
 
 
 def info_of(path: Path) -> ModelInfo:
-    """Return the facts of a .knm or .sqlite file, without loading the model."""
-    return (Trie.open(path) if kind_of(path) == "knm" else database.Database(path)).info
+    """Return the facts of a .knm or .sqlite file, without loading or mapping the model."""
+    if kind_of(path) != "knm":
+        return database.Database(path).info
+    with path.open("rb") as file:
+        return knm.read_directory(path, FileBytes(file))[0]
 
 
 def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path:
     """Return the file that `location` means: itself, standard input for "-", or a folder's model.
 
-    If a folder has both model.knm and model.sqlite, the one with the recorded identity is chosen,
-    or failing that the newer. If both hold the same model, the one named `prefer` is chosen. Raises
-    ModelError if the folder has neither.
+    If a folder's model.knm and model.sqlite hold the same model, the one named `prefer` is chosen.
+    Otherwise a warning says which is, and why. Raises ModelError if the folder has neither.
     """
     folder = Path("/dev/stdin" if location == "-" else location)
-    if not folder.is_dir():
+    if not os.path.isdir(folder):
         return folder
     names = sorted((KNM_NAME, SQLITE_NAME), key=lambda name: name != prefer)
     found = [folder / name for name in names if (folder / name).exists()]
@@ -77,18 +80,50 @@ def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path
             f"there is no model in {folder}. Build one with `knflow build CORPUS`, "
             "or name one with -m."
         )
-    if len(found) > 1 and (current := recorded_identity(folder)):
-        with suppress(StopIteration):
-            return next(path for path in found if info_of(path).identity == current)
-    newest = max(found, key=lambda path: path.stat().st_mtime_ns)  # As in a folder of knflow 1.0.
-    if newest == found[0] or info_of(newest).identity == info_of(found[0]).identity:
-        return found[0]
-    return newest
+    return found[0] if len(found) == 1 else _one_of_two(folder, *found)
+
+
+def _one_of_two(folder: Path, preferred: Path, other: Path) -> Path:
+    """Choose the file that was put there by hand, or else the last build's, or else the newer."""
+    record, held = _record(folder), {preferred: info_of(preferred).identity}
+    with suppress(ModelError):  # A damaged file is no rival.
+        held[other] = info_of(other).identity
+    if len(set(held.values())) == 1:
+        return preferred
+    built = [path for path in held if held[path] == record.get("identity")]
+    outdated = record.get("outdated", held.values())  # knflow 1.1 did not record them.
+    if not built:
+        chosen, reason = max(held, key=lambda path: path.stat().st_mtime_ns), "is the newer"
+    elif held[rival := other if built == [preferred] else preferred] in outdated:
+        chosen, reason = built[0], "holds the last build's"
+    else:
+        chosen, reason = rival, "was put there after the last build"
+    logging.getLogger("knflow").warning(
+        "%s and %s hold different models. %s is used, since it %s. Name a file with -m to choose.",
+        *(folder / KNM_NAME, SQLITE_NAME, chosen.name, reason),
+    )
+    return chosen
+
+
+def _record(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / CURRENT_RECORD).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
 
 
 def recorded_identity(folder: Path) -> str | None:
     """Return the identity of the model that was last published in an output folder, if known."""
-    try:
-        return str(json.loads((folder / CURRENT_RECORD).read_bytes())["identity"])
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
+    return _record(folder).get("identity")
+
+
+def current_record(folder: Path, identity: str) -> dict[str, Any]:
+    """Return the record of a folder in which a file of this model has just been published.
+
+    It lists the other models that are still there, so that one put there later can be told apart.
+    """
+    held = set()
+    for name in (KNM_NAME, SQLITE_NAME):
+        with suppress(ModelError, OSError):
+            held.add(info_of(folder / name).identity)
+    return {"identity": identity, "outdated": sorted(held - {identity})}

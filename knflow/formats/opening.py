@@ -36,7 +36,7 @@ def chosen_text(path: Path, stored: TextOptions, given: Splitting, is_foreign: b
     if (
         text == stored
         or is_foreign
-        or (takes_more and text.unit in (stored.unit, "prose", "sentencepiece"))
+        or (takes_more and text.unit in (stored.unit, "prose", "jieba", "sentencepiece"))
     ):
         return text
     name = next(

@@ -1,36 +1,250 @@
-"""Replace log10 probabilities and back-off weights by a few representative values."""
+"""Replace log10 probabilities and back-off weights by a few representative values, the *bins*.
+
+Rounding each value by itself would let a context hand out more than it has, which lowers the
+perplexity and improves nothing. So the orders are taken upwards, and in each:
+
+1. The probabilities are rounded to the nearest bin, or lower if too little would be left over.
+2. Each back-off weight is fitted to what is left, given the rounded order below.
+3. The weights are rounded down.
+
+A context's sum is then at most what it was, and is short only by what the last step took.
+"""
+
+import threading
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
-from knflow.estimate.tables import rounded
-from knflow.runtime.arrays import Integers, Log10s
+from knflow.estimate.backoffs import linear, suffix_log10s
+from knflow.estimate.joins import find_contexts, gather
+from knflow.estimate.partitioned import LevelStore, Partitioned
+from knflow.estimate.tables import Level, rounded
+from knflow.formats.knm.fast import trie_of
+from knflow.formats.knm.trie import Trie
+from knflow.formats.parts import ModelParts
+from knflow.runtime.arrays import Array, Floats, Integers, Log10s, group_sums
+from knflow.runtime.parallel import Budget
+from knflow.runtime.progress import Progress, unreported
+from knflow.runtime.spool import Fetch, Spool
 
-SAMPLE = 1 << 18  # About so many values of an order are enough to choose its bins from.
+_SAMPLE = 1 << 18  # About so many probabilities of an order are enough to choose its bins from.
+_NEVER = -98  # A log10 below this stands for zero. All such values share one bin.
+_ROUNDING = 1e-6  # A sum of stored probabilities is no more exact than this.
+_CELLS_PER_UNIT, _WIDEST = 1 << 14, 8  # The grid on which weights are counted, from -8 to 8.
 
 
-def choose_bins(sample: Log10s, size: int, exact: list[float]) -> Log10s:
-    """Return `size` sorted values, the *bins*, with which to approximate those of `sample`.
+@dataclass(frozen=True)
+class Bins:
+    """The sorted bins of a quantised model, by the order of the n-grams that hold the values.
 
-    The values in `exact` get a bin each. The other bins are fitted by 30 rounds of Lloyd's Method I
-    (Lloyd, 1982, "Least squares quantization in PCM"): each value goes to its nearest bin, and each
-    bin moves to the mean of its values. If there are bins to spare, the last one is repeated.
+    Those of the back-off weights leave out the weight of a context that the model lacks, which is
+    always exact. The unigrams' values are not quantised.
     """
-    values = np.sort(sample[np.isfinite(sample) & ~np.isin(sample, exact)]).astype(np.float64)
-    free, bins = size - len(exact), np.unique(values)
-    if len(bins) > free:
-        sums = np.append(0, np.cumsum(values))
-        bins = bins[np.linspace(0, len(bins) - 1, 2 * free + 1).astype(np.int64)[1::2]]
-        for _ in range(30):
-            cuts = np.searchsorted(values, [-np.inf, *(bins[1:] + bins[:-1]) / 2, np.inf])
-            sizes = np.diff(cuts)
-            bins = np.where(sizes, np.diff(sums[cuts]) / np.maximum(sizes, 1), bins)
-    added = exact if exact or len(bins) else [0.0]  # There must be at least one bin to repeat.
-    chosen = np.sort(rounded(np.append(bins, added)))
+
+    probabilities: dict[int, Log10s]
+    backoffs: dict[int, Log10s]
+
+
+def nearest_bins(bins: Log10s, values: Array) -> Integers:
+    """Return the index of the nearest of the sorted `bins` for each value."""
+    borders = (bins[1:].astype(np.float64) + bins[:-1]) / 2
+    borders[bins[:-1] < _NEVER] = _NEVER  # No other value may become a zero.
+    return np.searchsorted(borders, values)
+
+
+def _padded(bins: Array, size: int) -> Log10s:
+    """Return `size` sorted bins, by repeating the last. There may be none to begin with."""
+    chosen = np.sort(bins if len(bins) else np.zeros(1)).astype(np.float32)
     return np.pad(chosen, (0, size - len(chosen)), "edge")
 
 
-def nearest_bins(bins: Log10s, values: Log10s) -> Integers:
-    """Return the index of the nearest of the sorted `bins` for each value."""
-    # No finite value may fall into a bin of minus infinity, so the borders are kept finite.
-    borders = np.maximum((bins[1:] + bins[:-1]) / 2, np.finfo(np.float32).min)
-    return np.searchsorted(borders, values)
+def _lloyd(values: Floats, size: int) -> Floats:
+    """Return up to `size` bins for some log10 probabilities.
+
+    They are fitted by Lloyd's Method I (Lloyd, 1982, "Least squares quantization in PCM"): each
+    value goes to its nearest bin, and each bin moves to the mean of its values. A likelier n-gram
+    is met more often, so it weighs more in that mean: the root of its probability.
+    """
+    values, bins = np.sort(values), np.unique(values)
+    if len(bins) > size:
+        weights = 10 ** (values / 2)
+        masses, sums = (np.append(0, np.cumsum(each)) for each in (weights, weights * values))
+        # The best density of bins is about the cube root of that of the weight.
+        gaps = np.diff(bins, prepend=bins[0])
+        held = np.diff(masses[np.searchsorted(values, bins, "right")], prepend=0)
+        place = np.cumsum(np.cbrt(held * gaps**2))
+        bins = bins[np.searchsorted(place, (np.arange(size) + 0.5) / size * place[-1])]
+        for _ in range(30):
+            cuts = np.searchsorted(values, [-np.inf, *(bins[1:] + bins[:-1]) / 2, np.inf])
+            held = np.diff(masses[cuts])
+            bins = np.sort(np.divide(np.diff(sums[cuts]), held, out=bins, where=held > 0))
+    return bins
+
+
+def _limits(level: Level) -> Floats:
+    """Return the most that each context's listed tokens may get: their own, and half the rest."""
+    listed = group_sums(linear(level.log10_probabilities), level.offsets)
+    return listed + np.maximum(1 - listed, 0) / 2
+
+
+def _probability_bins(model: Partitioned, n: int, size: int, workers: int) -> Log10s:
+    """Choose an order's bins. If all of a context's tokens got the lowest, they would still fit."""
+
+    def survey(partition: int, n: int) -> tuple[Log10s, Log10s, float]:
+        log10s = (level := model.load(partition, n)).log10_probabilities
+        sample = log10s[:: model.ngrams[n - 1] // _SAMPLE + 1]
+        shares = _limits(level) / np.maximum(level.sizes, 1)
+        lowest = float(np.log10(shares.min(initial=1)))
+        return sample[sample >= _NEVER], np.unique(log10s[log10s < _NEVER]), lowest
+
+    samples, zeros, lowest = zip(*model.each(n, survey, workers), strict=True)
+    zero = np.sort(np.concatenate(zeros))[:1]
+    bins = _lloyd(np.concatenate(samples).astype(np.float64), size - len(zero))
+    first = min(*bins[:1], *lowest, 0)
+    return _padded(np.concatenate([zero, rounded(np.append(first, bins[1:]))]), size)
+
+
+def _rounded_within_limits(level: Level, bins: Log10s) -> Log10s:
+    """Return each probability's bin. In a context that would overrun, all are first lowered alike.
+
+    Bisection finds the least such shift.
+    """
+
+    def at_bins(level: Level, shifts: Floats) -> tuple[Log10s, Floats]:
+        log10s = level.log10_probabilities
+        shifted = np.maximum(log10s - level.spread(shifts), np.minimum(log10s, _NEVER + 1e-9))
+        found = bins[nearest_bins(bins, shifted)]
+        return found, group_sums(linear(found), level.offsets)
+
+    shifts, limits = np.zeros(len(level.sizes)), _limits(level) + _ROUNDING / 10
+    over = np.flatnonzero(at_bins(level, shifts)[1] > limits)
+    overrun, low, high = level.take(over), np.zeros(len(over)), np.full(len(over), -float(_NEVER))
+    for _ in range(20 if len(over) else 0):
+        fits = at_bins(overrun, middle := (low + high) / 2)[1] <= limits[over]
+        low, high = np.where(fits, low, middle), np.where(fits, middle, high)
+    shifts[over] = high
+    return at_bins(level, shifts)[0]
+
+
+class _Weights:
+    """A histogram of one order's fitted back-off weights, from which its bins are chosen."""
+
+    def __init__(self) -> None:
+        cells = 2 * _WIDEST * _CELLS_PER_UNIT + 1
+        self._lowest, self._zero = np.full(cells, np.inf), np.inf
+        self._most_left, self._all_left = np.zeros((2, cells))
+        self._lock = threading.Lock()
+
+    def add(self, log10s: Log10s, left: Floats) -> None:
+        """Count some weights. `left` is the probability that each one hands out."""
+        is_zero = log10s < _NEVER
+        values, left = log10s[~is_zero].astype(np.float64), left[~is_zero]
+        cells = ((np.clip(values, -_WIDEST, _WIDEST) + _WIDEST) * _CELLS_PER_UNIT).astype(np.int64)
+        with self._lock:
+            self._zero = float(log10s[is_zero].min(initial=self._zero))
+            np.minimum.at(self._lowest, cells, values)
+            np.maximum.at(self._most_left, cells, left)
+            np.add.at(self._all_left, cells, np.round(left * 2**20))  # Exact, in any order.
+
+    def bins(self, size: int) -> Log10s:
+        """Return the bins to round down to, at equal steps along a measure of what that loses.
+
+        Its three terms bound the worst context's loss, the mean loss, and the change in a weight.
+        """
+        zero, used = [self._zero] if self._zero < _NEVER else [], np.isfinite(self._lowest)
+        values, free = self._lowest[used], size - len(zero)
+        if len(values) > free:
+            gaps = np.diff(values, prepend=values[0])
+            terms = gaps * self._most_left[used], np.sqrt(gaps * self._all_left[used]), gaps
+            place = np.cumsum(np.dot([0.6, 0.3, 0.1], [t / (t.sum() or 1) for t in terms]))
+            few, many = max(free - 1, 0.5), 1e9  # A wide gap spans many steps, and takes one bin.
+            for _ in range(40):
+                fits = np.count_nonzero(np.diff(place * (steps := (few * many) ** 0.5) // 1)) < free
+                few, many = (steps, many) if fits else (few, steps)
+            values = values[np.diff(place * few // 1, prepend=-1) > 0][:free]
+        return _padded(np.append(zero, values), size)
+
+
+class _Quantiser:
+    """Quantises a model one order at a time, from the bigrams up, into `result`."""
+
+    def __init__(self, parts: ModelParts, budget: Budget, scratch: Path | None) -> None:
+        self._model, self._info, self._workers = parts.levels, parts.info, budget.workers
+        self._store = LevelStore(Spool(budget.spare // 2, scratch))
+        self._spool = Spool(budget.spare // 4, scratch)
+        # Per context: the probability that is left, and what its weight multiplies to hand it out.
+        self._masses: dict[tuple[int, int], Fetch] = {}
+        self.result, self.bins = replace(parts.levels, load=self._load), Bins({}, {})
+
+    def _load(self, partition: int, n: int) -> Level:
+        level = self._store.get(partition, n)
+        if n == 2:
+            return level
+        bins = np.sort(np.append(self.bins.backoffs[n - 1], self._info.log10_unseen_backoff))
+        below = np.searchsorted(bins := bins.astype(np.float32), level.log10_backoffs, "right") - 1
+        return replace(level, log10_backoffs=bins[below])
+
+    def _unlisted_below(self, level: Level, partition: int) -> tuple[Floats, Floats]:
+        """Return what the shorter context gives each context's unlisted tokens: before, and now."""
+        if (uniform := self._info.log10_uniform) is not None:
+            return (same := 1 - level.sizes * 10**uniform), same
+        lowers = self._model.lower(partition, n := level.n), self.result.lower(partition, n)
+        before, now = (
+            1 - group_sums(linear(suffix_log10s(level, lower)), level.offsets) for lower in lowers
+        )
+        if n > 2:
+            left, below = self._masses[self._model.plan.home(partition, n - 1), n - 1]().T
+            lost = left - linear(lowers[1].log10_backoffs) * below
+            now -= gather(lost, find_contexts(level.contexts, lowers[1].contexts))
+        return before, now
+
+    def _fit(self, partition: int, n: int, weights: _Weights) -> None:
+        """Store a level with its rounded probabilities, and the weights that keep its sums."""
+        level, bins = self._model.load(partition, n), self.bins.probabilities[n]
+        log10s, fitted = level.log10_probabilities, level.log10_backoffs
+        if self._info.is_normalised:
+            log10s = _rounded_within_limits(level, bins)
+            before, below = self._unlisted_below(level, partition)
+            freed = group_sums(linear(level.log10_probabilities) - linear(log10s), level.offsets)
+            left = linear(fitted) * before + freed
+            ratios = np.maximum(left, _ROUNDING / 100) / np.maximum(below, _ROUNDING)
+            # Where next to nothing is unlisted, a difference is only rounding error.
+            highest = np.where((below > _ROUNDING) & (fitted >= _NEVER), np.inf, fitted)
+            fitted = np.minimum(rounded(np.log10(ratios)), highest).astype(np.float32)
+        else:  # Scores have no sums to keep.
+            log10s, left = bins[nearest_bins(bins, log10s)], np.ones(len(fitted))
+            below = left
+        is_binned = fitted != np.float32(self._info.log10_unseen_backoff)
+        weights.add(fitted[is_binned], np.clip(left[is_binned], 0, 1))
+        masses = np.column_stack([left, below])
+        [self._masses[partition, n]] = self._spool.hold_cut(masses, [len(masses)])
+        self._store.put(partition, Level(level.contexts, level.sizes, level.tokens, log10s, fitted))
+
+    def add_order(self, n: int, probabilities: int, backoffs: int) -> None:
+        """Quantise the n-grams' probabilities and their contexts' weights, to so many bins."""
+        self.bins.probabilities[n] = _probability_bins(self._model, n, probabilities, self._workers)
+        self._model.each(n, partial(self._fit, weights=(weights := _Weights())), self._workers)
+        self.bins.backoffs[n - 1] = weights.bins(backoffs)
+
+
+def quantised(
+    parts: ModelParts,
+    probabilities: int,
+    backoffs: int,
+    budget: Budget,
+    scratch: Path | None,
+    progress: Progress = unreported,
+) -> tuple[Trie, Bins]:
+    """Return a model with only so many distinct values in each order, and those values.
+
+    It keeps only the unigrams' counts. What does not fit in the budget waits in `scratch`.
+    """
+    quantiser = _Quantiser(parts, budget.beside(parts.vocabulary.cost), scratch)
+    for n in range(2, parts.info.order + 1):
+        progress(0, f"quantising order {n} of {parts.info.order}")
+        quantiser.add_order(n, probabilities, backoffs)
+    levels = replace(quantiser.result, unigrams=replace(parts.unigrams, continuations=None))
+    parts = ModelParts(replace(parts.info, counted=False), parts.vocabulary, levels)
+    return trie_of(parts, budget, scratch, progress), quantiser.bins

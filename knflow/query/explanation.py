@@ -25,10 +25,11 @@ class Step:
 
     `source` names it, such as "3-gram", "uniform" or a mixture's component, and `share` is the
     fraction of the probability that it gives. For an order, `context` is the text that it
-    conditions on. `count` is the n-gram's count as the smoother uses it, raw or continuation, and
-    `context_count` is the sum of those counts in the context. `discount` is what the smoother takes
-    off the count, and `backoff` is the weight of the next lower order, not as a logarithm. What a
-    model does not store is None.
+    conditions on. `count` is the n-gram's count as the smoother uses it, and `context_count` is the
+    sum of those counts in the context. With `continuation` they are continuation counts: how many
+    distinct tokens precede the n-gram. `Model.count` says how often it occurs. `discount` is what
+    the smoother takes off the count, and `backoff` is the weight of the next lower order, not as a
+    logarithm. What a model does not store is None.
 
     >>> import knflow
     >>> model = knflow.train(["the cat sat", "the cat ran", "the dog sat"], unit="word")
@@ -44,6 +45,7 @@ class Step:
     context_count: int | None = None
     discount: float | None = None
     backoff: float | None = None
+    continuation: bool = False
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,8 @@ class _Orders:
         n, info, smoother = len(context) + 1, self._trie.info, self._smoother
         if not (smoother and info.counted):
             return step, None
-        column = (
-            Column.ENDS
-            if smoother.uses_continuations(n) and context[:1] != [BEGIN]
-            else Column.COUNTS
-        )
+        step = replace(step, continuation=smoother.uses_continuations(n) and context[:1] != [BEGIN])
+        column = Column.ENDS if step.continuation else Column.COUNTS
         counts = self._trie.integers(n, column, nodes.start, nodes.stop).astype(np.int64)
         if n == 1:
             counts[BEGIN] = 0

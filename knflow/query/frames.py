@@ -7,6 +7,7 @@ empty table has its columns.
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,11 @@ def first_rows(frames: Iterable[pd.DataFrame], limit: int | None) -> Iterator[pd
         yield frame if limit is None else frame.iloc[:limit]
         if limit is not None and (limit := limit - len(frame)) <= 0:
             return
+
+
+def _with_starts(counts: Array) -> Array:
+    """Return the unigrams' counts with that of <s>, which as a successor is stored as 0."""
+    return np.where(np.arange(len(counts)) == BEGIN, counts[END], counts)
 
 
 class TableFrames:
@@ -75,9 +81,10 @@ class TableFrames:
 
     def of(self, table: Unigrams | Counts | Level | ContextCounts) -> Iterator[pd.DataFrame]:
         """Yield a table of the estimation in pieces, with the columns of model.sqlite's views."""
-        if isinstance(table, Unigrams):  # With the count of <s>, which `as_table` leaves out.
-            whole = table.as_table()
-            table = Counts(whole.contexts, whole.sizes, whole.tokens, table.counts)
+        if isinstance(table, Unigrams):
+            table = replace(table.as_table(), counts=table.counts)
+        if isinstance(table, Level) and table.n == 1 and table.counts is not None:
+            table = replace(table, counts=_with_starts(table.counts))
         kept = np.flatnonzero(self.matches(table.contexts))
         if isinstance(table, ContextCounts):
             for start in range(0, max(len(kept), 1), _PIECE_ROWS):
@@ -118,6 +125,7 @@ def _order_frames(trie: Trie, n: int, frames: TableFrames) -> Iterator[pd.DataFr
         counts = np.full(stop - start, np.nan)
         if trie.has(n, Column.COUNTS):
             counts = trie.integers(n, Column.COUNTS, start, stop)
+            counts = _with_starts(counts) if (n, start) == (1, 0) else counts
         yield frames.frame(
             ngrams[kept, :-1],
             ngrams[kept, -1],
@@ -134,8 +142,7 @@ def trie_frames(trie: Trie, context: str | None) -> Iterator[pd.DataFrame]:
 
 
 def ngram_frame(trie: Trie, orders: Iterable[int]) -> pd.DataFrame:
-    """Return a model's n-grams of the given orders, after testing its checksums."""
-    trie.verify()
+    """Return a model's n-grams of the given orders."""
     frames = TableFrames(trie.vocabulary, trie.info.text.unit)
     return pd.concat([f for n in orders for f in _order_frames(trie, n, frames)], ignore_index=True)
 

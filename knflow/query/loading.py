@@ -1,12 +1,15 @@
 """Open a model file of any kind. Each kind's code is imported only when it is needed."""
 
 import logging
+import shutil
+import tempfile
+import weakref
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from knflow.errors import ModelError, OptionError, import_extra
+from knflow.errors import KnflowError, ModelError, OptionError, import_extra
 from knflow.formats.kinds import kind_of
 from knflow.formats.knm.trie import Trie
 from knflow.formats.opening import Splitting, chosen_text, open_ngram_file
@@ -44,16 +47,19 @@ def _ngram_scorer(path: Path, kind: str, given: Splitting) -> Scorer:
 
 
 def open_scorer(
-    path: Path, given: Splitting | None = None, within: tuple[Path, ...] = ()
+    path: Path, given: Splitting | None = None, within: tuple[Path, ...] = (), copies: bool = False
 ) -> Scorer:
     """Open a model file of any kind, and return its scorer.
 
     `given` has the user's unit, tokenizer and normalize. `within` lists the mixtures that are being
-    opened around this model, so that one that includes itself is caught. Raises ModelError for a
-    missing or damaged file, and OptionError if `given` contradicts the file.
+    opened around this model, so that one that includes itself is caught. With `copies`, no later
+    change to a file can reach the model. Raises ModelError for a missing or damaged file, and
+    OptionError if `given` contradicts the file.
     """
     scorer: Scorer
     match kind := kind_of(path):
+        case "knm" | "sqlite" | "kenlm" if copies:  # The other kinds are read into memory.
+            return _open_copy(path, given)
         case "recurrent":
             import_extra("safetensors.torch", "neural", "A recurrent model")
             from knflow.query.scorers.recurrent import RecurrentScorer
@@ -62,11 +68,32 @@ def open_scorer(
         case "mixture":
             from knflow.query.mixtures.file import read_mixture
 
-            scorer = read_mixture(path, partial(open_scorer, within=(*within, path)), within)
+            scorer = read_mixture(
+                path, partial(open_scorer, within=(*within, path), copies=copies), within
+            )
         case _:
             return _ngram_scorer(path, kind, given or {})
     if chosen_text(path, scorer.info.text, given or {}, is_foreign=False) != scorer.info.text:
         raise OptionError(f"{path} stores its text options. Leave --tokenizer and --normalize out.")
+    return scorer
+
+
+def _open_copy(path: Path, given: Splitting | None) -> Scorer:
+    """Open and verify a temporary copy of a file, which lasts as long as its scorer."""
+    folder = tempfile.mkdtemp(prefix="knflow-")
+    remove = partial(shutil.rmtree, folder, ignore_errors=True)
+    try:
+        (scorer := open_scorer(shutil.copyfile(path, Path(folder, path.name)), given)).verify()
+    except KnflowError as error:
+        raise type(error)(str(error).replace(str(Path(folder, path.name)), str(path))) from None
+    except OSError as error:
+        raise ModelError(
+            f"cannot copy {path} to {Path(folder).parent}: {error.strerror}. "
+            "Set TMPDIR to a folder with room for it."
+        ) from None
+    finally:
+        remove()  # Where an open file can lose its name, not even a kill leaves the copy behind.
+    weakref.finalize(scorer, remove)
     return scorer
 
 
@@ -102,6 +129,12 @@ def trie_behind(scorer: Scorer, purpose: str) -> Trie:
             "Name an n-gram model; `knflow mix --merge` makes one of several."
         )
     return trie
+
+
+def verified_trie(scorer: Scorer, purpose: str) -> Trie:
+    """Return `trie_behind` for a purpose that reads it whole, once its file has proved sound."""
+    scorer.verify()
+    return trie_behind(scorer, purpose)
 
 
 def as_kenlm_sees(scorer: Scorer, purpose: str) -> "NativeScorer":

@@ -14,13 +14,14 @@ from knflow.formats.kinds import model_file
 from knflow.options import ConvertOptions
 from knflow.query.completion import best_completions
 from knflow.query.evaluation import Evaluation
-from knflow.query.loading import open_scorer, refuse_another_model, trie_behind, warn_of_subwords
+from knflow.query.loading import open_scorer, refuse_another_model, verified_trie, warn_of_subwords
 from knflow.query.scorers.base import Best, Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
+from knflow.runtime.arguments import checked, checker
 from knflow.runtime.arrays import Floats
 from knflow.runtime.files import refuse_to_overwrite
 from knflow.runtime.parallel import Budget
-from knflow.text.specials import BEGIN, END
+from knflow.text.specials import BEGIN, END, OOV
 from knflow.text.strings import Lines, chunks_of
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 MODES = ("precise", "fast")
 _new = tuple.__new__  # It makes a named tuple in half the time.
+_as_text, _as_bos, _as_eos = checker("text", str), checker("bos", bool), checker("eos", bool)
 
 
 class Prediction(NamedTuple):
@@ -60,7 +62,8 @@ class Model:
 
     `path` is a build's output folder, or a file: .knm, .sqlite, ARPA, a KenLM binary, a recurrent
     model or a mixture's .json. Methods take raw text, and apply the text options that the model was
-    built with.
+    built with. Like every function of knflow's, they raise OptionError for an argument of a type
+    that they cannot use.
 
     Another toolkit's file does not say how its text was split. For such a file, `unit` says what a
     token is (such as "char" or "word"), `tokenizer` is the path of its SentencePiece model, and
@@ -75,6 +78,7 @@ class Model:
     <Model pets.knm: order 3, modified-kn>
     """
 
+    @checked
     def __init__(
         self,
         path: str | os.PathLike[str] = "output",
@@ -163,6 +167,7 @@ class Model:
         """
         return self._scorer.components()
 
+    @checked
     def tokenize(self, text: str) -> list[str]:
         """Return the tokens of `text` under the model's text options.
 
@@ -175,6 +180,7 @@ class Model:
         """
         return self._scorer.encoder.tokens(text)
 
+    @checked
     def probability(self, token: str, context: str | Sequence[str] = "") -> float:
         """Return P(token | context), as a probability and not as a logarithm.
 
@@ -194,17 +200,38 @@ class Model:
             raise OptionError(
                 f"{token!r} is {len(tokens)} tokens, not one. Use score() for a text."
             )
-        before = (
-            literal_tokens(context, self._scorer.encoder)
-            if isinstance(context, str)
-            else list(context)
-        )
+        before = literal_tokens(context, self._scorer.encoder)
         *history, last = self._scorer.vocabulary.ids_of([*before, *(tokens or ["<unk>"])]).tolist()
         if last == BEGIN or (last == END and not self._scorer.has_boundaries):
             return 0.0
         if self._scorer.adapts:
             return float(10 ** self._scorer.distribution(history)[last])
         return float(10 ** self._scorer.last_scores(np.array([[*history, last]], np.int32))[0])
+
+    @checked
+    def count(self, text: str | Sequence[str]) -> int:
+        """Return how often an n-gram occurs in the corpus, whatever counts the smoother uses.
+
+        `text` is raw text or a sequence of tokens, and may have <s> and </s>. Each of those occurs
+        once per sentence. An n-gram that the model does not list has the count 0, even if it was
+        pruned or its tokens were cut from the vocabulary.
+
+        Raises OptionError unless there are from 1 to `order` tokens, and ModelError if the model
+        does not store the counts of that order.
+
+        >>> import knflow
+        >>> model = knflow.train(["the cat sat", "the cat ran", "the dog sat"], unit="word")
+        >>> model.count("the cat"), model.count("<s>"), model.count("cat the")
+        (2, 3, 0)
+        """
+        from knflow.query.counts import count_of
+
+        tokens = literal_tokens(text, self._scorer.encoder)
+        if not 1 <= len(tokens) <= self.order:
+            raise OptionError(
+                f"the text has {len(tokens)} tokens. Give an n-gram of 1 to {self.order}."
+            )
+        return count_of(self._scorer, self._scorer.vocabulary.ids_of(tokens, OOV).tolist())
 
     def score(self, text: str, *, bos: bool = True, eos: bool = True) -> float:
         """Return the log10 probability of `text`, in which a line break starts a new sentence.
@@ -220,8 +247,11 @@ class Model:
         >>> round(model.score("cat sat", bos=False, eos=False), 2)
         -1.33
         """
-        return self._scorer.score_text(text, bos, eos)
+        if type(text) is str and type(bos) is type(eos) is bool:  # `checked` would double the time.
+            return self._scorer.score_text(text, bos, eos)
+        return self.score(_as_text(text), bos=_as_bos(bos), eos=_as_eos(eos))
 
+    @checked
     def score_many(self, lines: Lines, *, bos: bool = True, eos: bool = True) -> list[float]:
         """Return the log10 probability of each line, working on all cores.
 
@@ -264,14 +294,15 @@ class Model:
         """
         return self.evaluate(lines).perplexity
 
+    @checked
     def predict(
-        self, text: str = "", k: int = 5, *, mode: str = "precise", bos: bool = True
+        self, text: str | Sequence[str] = "", k: int = 5, *, mode: str = "precise", bos: bool = True
     ) -> list[Prediction]:
         """Return the `k` best tokens to follow `text`, best first, leaving out <unk> and </s>.
 
-        With `bos`, the text is the start of a sentence. The `mode` "precise" ranks by probability.
-        The mode "fast" ranks the successors of the longest context by their raw counts, and then
-        those of each shorter context.
+        `text` is raw text, or a sequence of tokens. With `bos`, it is the start of a sentence. The
+        `mode` "precise" ranks by probability. The mode "fast" ranks the successors of the longest
+        context by their raw counts, and then those of each shorter context.
 
         Raises OptionError for another mode or a `k` below 1, and ModelError if the mode is "fast"
         and the model stores no counts.
@@ -285,6 +316,7 @@ class Model:
         best = self._scorer.best(history_of(self._scorer, text, bos), k, mode == "fast")
         return self._predictions(best)
 
+    @checked
     def complete(
         self, text: str, k: int = 5, *, mode: str = "precise", bos: bool = True
     ) -> list[Prediction]:
@@ -306,10 +338,13 @@ class Model:
         token_of = self._scorer.vocabulary.token
         return [_new(Prediction, (token_of(token), probability)) for token, probability in best]
 
-    def distribution(self, text: str = "", *, bos: bool = True, log10: bool = False) -> Floats:
+    @checked
+    def distribution(
+        self, text: str | Sequence[str] = "", *, bos: bool = True, log10: bool = False
+    ) -> Floats:
         """Return each token's probability after `text`, as an array in the order of `vocabulary`.
 
-        With `bos`, the text is the start of a sentence. With `log10`, the values are logarithms.
+        `text` and `bos` are as in `predict`. With `log10`, the values are logarithms.
 
         >>> import knflow
         >>> model = knflow.train(["the cat sat", "the cat ran", "the dog sat"], unit="word")
@@ -321,6 +356,7 @@ class Model:
         log10s = np.delete(log10s, self._scorer.unpredicted)
         return log10s if log10 else 10**log10s
 
+    @checked
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:
         """Return a `TokenScore` for each token of `text`, with the sources of its probability.
 
@@ -336,6 +372,7 @@ class Model:
 
         return explain(self._scorer, text, bos, eos and self._scorer.has_boundaries)
 
+    @checked
     def to_frame(self, n: int | None = None) -> "pd.DataFrame":
         """Return the n-grams of order `n`, or of all orders, as a pandas DataFrame.
 
@@ -353,9 +390,10 @@ class Model:
         if n is not None and not 1 <= n <= self.order:
             raise OptionError(f"n cannot be {n}. This model has the orders 1 to {self.order}.")
         return ngram_frame(
-            trie_behind(self._scorer, "to_frame"), [n] if n else range(1, self.order + 1)
+            verified_trie(self._scorer, "to_frame"), [n] if n else range(1, self.order + 1)
         )
 
+    @checked
     def save(
         self,
         path: str | os.PathLike[str],
@@ -374,8 +412,8 @@ class Model:
 
         Raises OptionError for an unknown suffix, for options that do not fit it, and rather than
         replace the model's own file with a quantised or small one. Raises ModelError if the format
-        cannot hold this model, or if `path` is a database with data of your own. Raises
-        FileNotFoundError if its folder is missing.
+        cannot hold this model, if the model's own file is damaged, or if `path` is a database with
+        data of your own. Raises FileNotFoundError if its folder is missing.
 
         >>> import knflow
         >>> model = knflow.train(["the cat sat", "the cat ran", "the dog sat"], unit="word")
@@ -393,7 +431,7 @@ class Model:
             write_mixture(self._scorer, Path(path))
             return
         write_ngram_model(
-            trie_behind(self._scorer, f"saving as {Path(path).name}"),
+            verified_trie(self._scorer, f"saving as {Path(path).name}"),
             Path(path),
             ConvertOptions(layout, quantize),
             Budget.of(),
@@ -405,8 +443,8 @@ def scorer_of(model: Model) -> Scorer:
     return model._scorer
 
 
-def model_of(scorer: Scorer) -> Model:
-    """Return a `Model` around a scorer that is in memory. Its `path` is None."""
+def model_of(scorer: Scorer, path: Path | None = None) -> Model:
+    """Return a `Model` around a scorer, which without a `path` is only in memory."""
     model = Model.__new__(Model)
-    model.path, model._scorer = None, scorer
+    model.path, model._scorer = path, scorer
     return model

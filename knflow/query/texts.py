@@ -1,14 +1,16 @@
 """Turn raw text into what a scorer takes: the history of a prediction, or lines to score."""
 
+import logging
 import re
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice, repeat
 
 import numpy as np
 
 from knflow.query.evaluation import Evaluation, ScoredChunk, evaluate
 from knflow.query.scorers.base import Scorer
+from knflow.query.sums import doubt_about_sums
 from knflow.runtime import machine
 from knflow.runtime.arrays import Floats
 from knflow.runtime.parallel import ordered_map
@@ -18,8 +20,13 @@ from knflow.text.specials import BEGIN, END, OOV, SPECIALS, UNK
 from knflow.text.tokenizer import Encoder
 
 
-def literal_tokens(text: str, encoder: Encoder) -> list[str]:
-    """Tokenise as `Encoder.tokens` does, but keep <s>, </s> and <unk> whole in any unit."""
+def literal_tokens(text: str | Sequence[str], encoder: Encoder) -> list[str]:
+    """Tokenise as `Encoder.tokens` does, but keep <s>, </s> and <unk> whole in any unit.
+
+    A sequence is taken to be the tokens themselves.
+    """
+    if not isinstance(text, str):
+        return list(text)
     special = (
         r"(?<!\S)(</?s>|<unk>)(?!\S)" if encoder.options.unit in SPACED_UNITS else r"(</?s>|<unk>)"
     )
@@ -30,15 +37,16 @@ def literal_tokens(text: str, encoder: Encoder) -> list[str]:
     ]
 
 
-def history_of(scorer: Scorer, text: str, bos: bool) -> list[int]:
-    """Return the ids of the text that comes before a prediction. OOV tokens become UNK.
+def history_of(scorer: Scorer, text: str | Sequence[str], bos: bool) -> list[int]:
+    """Return the ids of the text or the tokens before a prediction. OOV tokens become UNK.
 
     With `bos`, a model with sentence boundaries gets BEGIN first. A break between sentences becomes
     BEGIN too, or END in a model without boundaries.
     """
     id_of = scorer.vocabulary.id_of
     history = [BEGIN] if bos and scorer.has_boundaries else []
-    for number, sentence in enumerate(scorer.encoder.sentences(text)):
+    sentences = scorer.encoder.sentences(text) if isinstance(text, str) else [list(text)]
+    for number, sentence in enumerate(sentences):
         ids = [END] if number else []
         ids += map(id_of, sentence, repeat(UNK))
         if BEGIN not in ids and END not in ids:
@@ -106,6 +114,8 @@ def line_scores(scorer: Scorer, chunks: Iterable[bytes], bos: bool, eos: bool) -
 def evaluate_chunks(scorer: Scorer, chunks: Iterable[bytes]) -> Evaluation:
     """Evaluate a model on chunks of lines, with the rules and the errors of `Model.evaluate`."""
     scorer.need_probabilities("perplexity")
+    if doubt := doubt_about_sums(scorer):
+        logging.getLogger("knflow").warning("this perplexity cannot be compared: %s", doubt)
     if (text := scorer.info.text).dedupe:
         from knflow.text.dedupe import dedupe
 

@@ -6,6 +6,7 @@ is read through a mapping that asks for them. Elsewhere, none of this does any h
 """
 
 import mmap
+import os
 from contextlib import suppress
 from typing import IO
 
@@ -23,6 +24,21 @@ def mapped(file: IO[bytes]) -> mmap.mmap:
     with suppress(AttributeError, OSError):
         data.madvise(mmap.MADV_HUGEPAGE)
     return data
+
+
+class FileBytes:
+    """A file's bytes, read slice by slice. Unlike a mapping, it is safe if the file shrinks."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._size = file, os.fstat(file.fileno()).st_size
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, part: slice) -> bytes:
+        start, stop, _ = part.indices(self._size)
+        self._file.seek(start)
+        return self._file.read(stop - start).ljust(stop - start, b"\0")
 
 
 class StretchWriter:

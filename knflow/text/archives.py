@@ -13,9 +13,12 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import chain
 from typing import IO, Any, Self
 
 from knflow.errors import InputError
+from knflow.runtime.thresholds import threshold
 from knflow.text.sources import is_hidden
 
 if sys.version_info >= (3, 14):
@@ -25,6 +28,8 @@ else:
 
 MAX_DEPTH = 8
 HEAD_BYTES = 1 << 16
+_ARRIVING_BYTES = threshold(1 << 18, 30)
+_MAGIC_BYTES = 10  # Of the longest among the compressors' signatures.
 _DOCUMENT_MEMBERS = {"[Content_Types].xml", "META-INF/container.xml", "META-INF/manifest.xml"}
 _COMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b\x08": gzip.open,
@@ -60,12 +65,15 @@ class ByteStream(io.BufferedIOBase):
     Making or reading one raises InputError if the file is unreadable or damaged.
     """
 
-    def __init__(self, name: str, file: IO[bytes], in_archive: bool = False) -> None:
+    def __init__(
+        self, name: str, file: IO[bytes], in_archive: bool = False, taken: bytes = b""
+    ) -> None:
+        """Open the stream. `taken` is what has been read from `file` already."""
         self.name, self.in_archive, self._file = name, in_archive, file
         self.package: zipfile.ZipFile | None = None  # If this is a document that is a zip file.
         self.is_decompressed = False
         with _blaming(name):
-            self.head = self._unread = file.read(HEAD_BYTES)
+            self.head = self._unread = taken + file.read(HEAD_BYTES)
 
     def readable(self) -> bool:
         return True
@@ -214,3 +222,26 @@ def unwrap(stream: ByteStream, depth: int = 0) -> Iterator[ByteStream]:
                 )
     else:
         yield stream
+
+
+def arriving_lines(name: str, file: Any) -> Iterator[bytes]:
+    """Yield whole lines of a pipe as soon as they arrive, since its writer may await each answer.
+
+    If it is compressed, it is unpacked. `file` is a buffered binary file.
+    """
+    read, first = partial(file.read1, _ARRIVING_BYTES), b""
+    while len(first) < _MAGIC_BYTES and b"\n" not in first and (piece := read()):
+        first += piece
+    pieces = chain([first], iter(read, b""))
+    if any(re.match(magic, first) for magic in _COMPRESSORS):
+        streams = unwrap(ByteStream(name, file, taken=first))
+        pieces = chain.from_iterable(iter(partial(s.read, _ARRIVING_BYTES), b"") for s in streams)
+    waiting: list[bytes] = []
+    for piece in pieces:
+        lines, feed, rest = piece.rpartition(b"\n")
+        if feed:
+            yield b"".join([*waiting, lines, feed])
+            waiting = []
+        waiting.append(rest)
+    if any(waiting):
+        yield b"".join([*waiting, b"\n"])

@@ -24,7 +24,14 @@ from knflow.text.neighbours import encoding_in
 from knflow.text.readers.doubts import doubt_about
 from knflow.text.readers.file import CorpusFile, TextRecord, split_lines
 from knflow.text.report import ReadingReport
-from knflow.text.sources import Source, find_sources, is_model, is_paperwork, refuse_pointer
+from knflow.text.sources import (
+    Source,
+    changed_while_read,
+    find_sources,
+    is_model,
+    is_paperwork,
+    refuse_pointer,
+)
 
 log = logging.getLogger("knflow")
 
@@ -65,6 +72,7 @@ class Reader:
         self._finished = self._doubts = 0
         self._encoding_in = cache(partial(encoding_in, self.sources))
         self._file: IO[bytes] | None = None
+        self._source: Source | None = None
 
     @property
     def position(self) -> int:
@@ -86,6 +94,7 @@ class Reader:
         except OSError as error:
             raise InputError(f"cannot read {source.name}: {error.strerror}.") from None
         with opened as self._file:
+            self._source = source
             for stream in unwrap(ByteStream(source.name, self._file)):
                 if stream.in_archive and is_paperwork(stream.name):
                     self.report.leave_out(stream.name, PAPERWORK)
@@ -93,7 +102,18 @@ class Reader:
                     self.report.leave_out(stream.name, MARKERS)
                 else:
                     yield stream
+            self._refuse_changed()
         self._file = None
+
+    def _refuse_changed(self) -> None:
+        """Raise InputError if the file that is being read is no longer the one that was listed.
+
+        A reader that `warns` lets a file grow, since a log that is scored is often still open.
+        """
+        if (source := self._source) and (now := source.changed(self._file)):
+            if not (self._warns and now.st_size > source.size):
+                raise changed_while_read(source.name) from None
+            log.warning("%s changed while it was read", source.name)
 
     def identify(self, source: Source, stream: ByteStream) -> tuple[CorpusFile, str] | None:
         """Return a stream as a `CorpusFile` with the name of its format, or None to skip it.
@@ -163,9 +183,13 @@ class Reader:
     def chunks(self, size: int = CHUNK_BYTES) -> Iterator[bytes]:
         """Yield the text in chunks of whole lines, of about `size` bytes or more."""
         pieces = chain.from_iterable(readers.chunks_in(*each) for each in self.files())
-        for chunk in joined(pieces, size):
-            self.report.size += len(chunk)
-            yield chunk
+        try:
+            for chunk in joined(pieces, size):
+                self.report.size += len(chunk)
+                yield chunk
+        except InputError:  # Half a character or half an archive may be only the symptom.
+            self._refuse_changed()
+            raise
 
     def records(self) -> Iterator[TextRecord]:
         """Yield a pair for each line of the text: its record's fields or None, and the line."""

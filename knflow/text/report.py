@@ -27,6 +27,7 @@ class ReadingReport:
     tokens: int = 0
     symbols: int = 0  # <s>, </s> and <unk> that --unit kenlm left out
     vocabulary: int = 0
+    unknown: int = 0  # The tokens that are <unk>, in the text or by a limit on the vocabulary.
     left_out: list[str] = field(default_factory=list)  # The names of the first files dropped.
 
     def add_file(self, name: str, encoding: str, format: str) -> None:
@@ -71,11 +72,12 @@ class ReadingReport:
         def listed(counts: dict[str, int]) -> str:
             return ", ".join(f"{name}: {count:,}" for name, count in counts.items())
 
-        files = "file" if self.files == 1 else "files"
+        files, share = "file" if self.files == 1 else "files", self.unknown / max(self.tokens, 1)
         return (
             f"Read {self.files:,} {files}, {format_bytes(self.size)} of text "
             f"({listed(self.encodings)}; {listed(self.formats)}).\n"
             f"Kept {self.lines:,} lines with {self.tokens:,} tokens, and a vocabulary of "
             f"{self.vocabulary:,}. Dropped {listed(self.dropped) or 'nothing'}."
+            + (f" {share:.2%} of the tokens are <unk>." if self.unknown else "")
             + (f"\nLeft out {self.names_left_out}." if self.left_out else "")
         )

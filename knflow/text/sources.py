@@ -3,9 +3,10 @@
 import glob
 import os
 import re
+import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -46,6 +47,23 @@ class Source:
     def is_corpus(self) -> bool:
         """This is true if the user named the file, or if it is no output, marker or paperwork."""
         return self.named or not (self.is_output or self.is_marker or is_paperwork(self.name))
+
+    def changed(self, opened: IO[bytes] | None) -> os.stat_result | None:
+        """Return a local file's status if it is no longer as it was listed, or else None.
+
+        While it is `opened`, that file is asked: if it was replaced whole, it is still read whole.
+        """
+        with suppress(OSError):
+            now = os.fstat(opened.fileno()) if opened and not opened.closed else os.stat(self.name)
+            is_other = (now.st_size, now.st_mtime_ns) != (self.size, self.modified)
+            if is_other and self.modified and stat.S_ISREG(now.st_mode) and "://" not in self.name:
+                return now
+        return None
+
+
+def changed_while_read(name: str) -> InputError:
+    """Return the error for a file of which only a fragment, or a blend, may have been read."""
+    return InputError(f"{name} changed while it was read. Once it is whole, run this again.")
 
 
 def is_hidden(relative: str) -> bool:

@@ -2,12 +2,14 @@
 
 import logging
 import os
+import reprlib
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 from knflow.errors import OptionError
 from knflow.options import ReadOptions
+from knflow.runtime.arguments import is_table
 from knflow.runtime.thresholds import threshold
 
 Lines = Iterable[str] | os.PathLike[str]  # Text, or the path of a file that has it.
@@ -30,8 +32,13 @@ def chunks_of(lines: Lines) -> Iterator[bytes]:
     """Yield strings as chunks for the tokeniser, with a line for each string.
 
     A single string is split at its line feeds. A `Path`, or a list of those, is read as a corpus.
-    Raises OptionError if a line is not a str.
+    Raises OptionError for a table, and if a line is not a str.
     """
+    if is_table(lines):
+        raise OptionError(
+            f"a {type(lines).__name__} is a table, and not lines of text. Pass its column of text, "
+            'as in df["text"].'
+        )
     given: Any = lines if isinstance(lines, list | tuple) else [lines]
     if given and all(isinstance(each, os.PathLike) for each in given):
         yield from _file_chunks(given)
@@ -42,7 +49,12 @@ def chunks_of(lines: Lines) -> Iterator[bytes]:
             *[lines] * 2,
         )
     texts: Any = lines.removesuffix("\n").split("\n") if isinstance(lines, str) else lines
-    rest = iter(texts)
+    try:
+        rest = iter(texts)
+    except TypeError:
+        raise OptionError(
+            f"{reprlib.repr(lines)} is not text. Give a str, several, or a file's pathlib.Path."
+        ) from None
     count = _FIRST_LINES
     while batch := list(islice(rest, count)):
         try:

@@ -30,6 +30,7 @@ from knflow.text.cleaning import (
 from knflow.text.decoding import count_lines
 from knflow.text.marks import marks_of, pattern_of
 from knflow.text.specials import FIRST_TOKEN, OOV
+from knflow.text.unspaced import UnspacedWatch
 from knflow.text.vocabulary import SPECIAL_LINES, Vocabulary, number_words
 
 _CODE_POINTS = 1 << 21  # All that four bytes of UTF-8 can spell, valid or not.
@@ -121,6 +122,7 @@ class Encoder:
         self._has_space_tokens = is_listed and any(
             vocabulary.id_of(chr(point), OOV) != OOV for point in _WIDE_SPACES
         )
+        self._watch = UnspacedWatch(vocabulary, options.unit)
         self.takes_text_as_it_is = not (rewrites(options) or self._marks)
 
     @cached_property
@@ -158,6 +160,8 @@ class Encoder:
 
         Pass `is_rewritten` if it has been through `rewrite_chunk` already.
         """
+        if self._watch.texts_left:
+            self._watch.see(chunk[:1000].decode(errors="ignore"))
         chunk = chunk if is_rewritten else rewrite_chunk(chunk, self.options)
         chunk = _without_boms(chunk, self.options)
         if not self._marks:
@@ -182,6 +186,8 @@ class Encoder:
 
     def sentences(self, text: str) -> list[list[str]]:
         """Return the tokens of a short text, by sentence, without loading a kernel."""
+        if self._watch.texts_left:
+            self._watch.see(text[:300])
         if not (self._marks or self._has_space_tokens):
             return sentences_of(text, self.options)
         character = r"[^\t-\r\x1c- ]" if self._has_space_tokens else r"\S"

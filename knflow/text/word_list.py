@@ -1,26 +1,114 @@
 """Read a file that lists a vocabulary."""
 
+import csv
+import json
+import logging
 import re
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions, TextOptions
+from knflow.runtime.arrays import Array, Mask
 from knflow.text.cleaning import split_tokens
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
-from knflow.text.specials import SPECIALS
+from knflow.text.specials import FIRST_TOKEN, SPECIALS
 from knflow.text.vocabulary import Vocabulary
+
+_HEADINGS = ["token", "word", "term", "piece", "character", "char", "text", "vocab", "vocabulary"]
+_HEADINGS += [f"{name}s" for name in _HEADINGS]
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_REFUSED, _DOUBTED = 0.01, 0.5  # Shares of a corpus's tokens that a list covers.
+
+
+def _listed(value: Any) -> list[str]:
+    """Return the tokens in a JSON value: a list of them or of rows, or a map from or to them."""
+    if isinstance(value, list):
+        rows = (each if isinstance(each, list | dict) else [each] for each in value)
+        return [token for row in rows for token in _in_row(row)]
+    if not isinstance(value, dict):
+        return []
+    for name in ("model", *_HEADINGS):  # As in a tokenizer.json, or a DataFrame's columns.
+        if isinstance(value.get(name), list | dict):
+            return _listed(value[name])
+    is_by_id = all(isinstance(each, str) for each in value.values())
+    return list(value.values() if is_by_id else value)
+
+
+def _in_row(row: list[Any] | dict[str, Any]) -> list[str]:
+    cells = row if isinstance(row, list) else [*map(row.get, _HEADINGS), *row.values()]
+    return [cell for cell in cells if isinstance(cell, str)][:1]
+
+
+def _in_json(text: str) -> list[str]:
+    """Return the tokens of JSON or JSON Lines, or [] if the text is neither."""
+    text = text.removeprefix("\ufeff")
+    for whole in (text, "[" + ",".join(filter(str.strip, text.split("\n"))) + "]"):
+        with suppress(ValueError, RecursionError):
+            if text.lstrip()[:1] in '[{"':
+                return _listed(json.loads(whole))
+    return []
+
+
+def _in_table(text: str, path: str) -> list[str]:
+    """Return the column of tokens in CSV or TSV, or [] if the text is not such a table.
+
+    Unless its name says so, it is one only if it has a column of numbers, or is one long row.
+    """
+    is_named_so = bool(re.search(r"(?i)\.[ct]sv(\.\w+)?$", path))
+    lines = text.removeprefix("\ufeff").split("\n")
+    delimiter = next((each for each in "\t,;" if each in lines[0]), ",")
+    quoting: Any = csv.QUOTE_NONE if delimiter == "\t" and '""' not in text else csv.QUOTE_MINIMAL
+    try:
+        rows = [row for row in csv.reader(lines, delimiter=delimiter, quoting=quoting) if row]
+    except csv.Error:
+        return []
+    if len(rows) == 1 and len(rows[0]) > 2 and not any(" " in c.strip() for c in rows[0]):
+        return rows[0]
+    if len(rows) < 2 or len(set(map(len, rows))) > 1:
+        return [row[0] for row in rows] if is_named_so and len(rows) > 1 else []
+    columns, heading = list(zip(*rows, strict=True)), [cell.strip().lower() for cell in rows[0]]
+    numeric = [all(map(_NUMBER.fullmatch, map(str.strip, column[1:]))) for column in columns]
+    if not (is_named_so or (any(numeric) and not all(numeric))):
+        return []
+    named = [heading.index(name) for name in _HEADINGS if name in heading]
+    chosen = next(iter([*named, *(k for k, each in enumerate(numeric) if not each)]), 0)
+    numbers = [cell for cell, each in zip(heading, numeric, strict=True) if each]
+    is_counted = bool(numbers) and all(map(_NUMBER.fullmatch, numbers))  # So it is no heading.
+    return list(columns[chosen][not is_counted and bool(named or numbers) :])
+
+
+def check_coverage(path: object, weights: Array, is_listed: Mask, warns: bool = False) -> None:
+    """Raise InputError if a list covers almost none of a corpus. It `warns` below a half.
+
+    Both arrays have an entry for each id of a vocabulary. `weights` are counts or probabilities.
+    """
+    weights, is_listed = weights[FIRST_TOKEN:], is_listed[FIRST_TOKEN:]
+    share = weights[is_listed].sum() / weights.sum() if weights.any() else 1
+    problem = f"the list {path} covers only {share:.1%} of the corpus's tokens"
+    if share < _REFUSED:
+        raise InputError(
+            f"{problem}. Put one token on each line, or save it as CSV or JSON, and check that "
+            "--unit and the other text options suit it."
+        )
+    if warns and share < _DOUBTED:
+        logging.getLogger("knflow").warning("%s. Check that it suits --unit", problem)
 
 
 def read_word_list(path: str, options: TextOptions) -> Vocabulary:
     """Return a vocabulary of the tokens in a file, after the text options.
 
-    If every line is a token and a count, the counts are ignored, except with `--unit kenlm`. Raises
-    InputError if the file cannot be read or lists no tokens.
+    It is plain text, JSON, JSON Lines, CSV or TSV. Counts and ids beside the tokens are ignored,
+    except in plain text with `--unit kenlm`. Raises InputError if the file cannot be read or lists
+    no tokens.
     """
     reading = ReadOptions(format="raw" if options.unit == "kenlm" else "text")
     text = b"".join(Reader(find_sources([path]), reading).chunks()).decode(errors="surrogateescape")
-    if options.unit != "kenlm" and re.fullmatch(r"(?:\s*+\S++[ \t]++\d++[ \t]*+\n)++\s*", text):
+    if cells := _in_json(text) or _in_table(text, path):
+        text = "".join(f"{cell}\n" for cell in cells)
+    elif options.unit != "kenlm" and re.fullmatch(r"(?:\s*+\S++[ \t]++\d++[ \t]*+\n)++\s*", text):
         text = re.sub(r"(?m)[ \t]+\d+[ \t]*$", "", text)
     if options.unit == "char":
         text = re.sub("|".join(SPECIALS), " ", text)

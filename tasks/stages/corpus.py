@@ -25,6 +25,7 @@ from tasks.runners.request import JobRequest
 from tasks.settings.paths import is_hdfs
 from tasks.stage import Frames, Stage, Work
 from tasks.stages.showing import refuse_context, result_records
+from tasks.store.hdfs_corpus import refuse_changed
 from tasks.store.records import Record, Role
 
 log = logging.getLogger("knflow")
@@ -58,6 +59,7 @@ class CorpusStage(Stage):
                     "PrepareCorpus runs on this machine, and not on the cluster: %s", reason
                 )
         report = self._read_on_cluster(work) if on_cluster else self._read_here(work)
+        refuse_changed(self.build.sources, tuple(filter(is_hdfs, self.build.spec.corpus)))
         refuse_empty(report, self.options.only(TextOptions))
         work.manifest.facts["input"] = asdict(report)
 

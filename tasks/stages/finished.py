@@ -15,9 +15,9 @@ from knflow.formats.info import ModelInfo
 from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
-from knflow.text.specials import FIRST_TOKEN
+from knflow.text.specials import FIRST_TOKEN, UNK
 from tasks.stage import Frames, Stage, Work, graph_of, of_order
-from tasks.stages.counted import Counted, StoredTables, cost_of_vocabulary, side_table
+from tasks.stages.counted import Counted, StoredTables, cost_of_vocabulary
 from tasks.stages.probabilities import fitted_parameters
 from tasks.stages.showing import record_frames
 from tasks.store.records import SUMMARY, Record, Role
@@ -69,9 +69,10 @@ def client_budget(stage: Stage) -> Budget:
 
 
 def reading_report(stage: Stage) -> dict[str, Any]:
-    """Return what PrepareCorpus read and kept, with the size of the final vocabulary."""
+    """Return what PrepareCorpus read and kept, and what the final vocabulary holds."""
     report = stage.stage("PrepareCorpus").stored.manifest.facts["input"]
-    return {**report, "vocabulary": side_table(stage, Role.UNIGRAMS).rows - FIRST_TOKEN}
+    counts = Counted(stage).unigrams.counts
+    return {**report, "vocabulary": len(counts) - FIRST_TOKEN, "unknown": int(counts[UNK])}
 
 
 def holders_of_model(stage: Stage) -> list[Stage]:

@@ -6,8 +6,8 @@ from typing import Any
 
 from knflow.errors import KnflowError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
-from knflow.formats.knm.fast import write_fast
-from knflow.formats.knm.small import write_small
+from knflow.formats.knm.fast import trie_of, write_fast
+from knflow.formats.knm.small import write_quantised, write_small
 from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import is_pruned
 from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove_journals
@@ -99,20 +99,16 @@ class IndexStage(ModelFileStage):
 
 
 def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -> None:
-    """Write the final model of a stage's build to `path`, as a .knm file in this layout.
-
-    The small layout, which quantising implies, is made from a fast one in the scratch folder.
-    """
-    parts = finished_model(stage, work.scratch)
-    small = layout.quantize or layout.layout == "small"
-    fast = work.scratch / "fast.knm" if small else path
-    with fast.open("w+b") as file:
-        write_fast(parts, file, client_budget(stage), work.scratch, work.progress)
+    """Write the final model of a stage's build to `path`, as a .knm file in this layout."""
+    parts, room = finished_model(stage, work.scratch), (client_budget(stage), work.scratch)
     work.manifest.records = sum(parts.info.ngrams)
-    if small:
-        work.progress(1, "packing the small layout")
-        with path.open("wb") as file:
-            write_small(Trie.open(fast), file, layout.quantize)
+    with path.open("w+b") as file:
+        if layout.quantize:
+            write_quantised(parts, file, layout.quantize, *room, work.progress)
+        elif layout.layout == "small":
+            write_small(trie_of(parts, *room, work.progress), file)
+        else:
+            write_fast(parts, file, *room, work.progress)
 
 
 class TrieStage(ModelFileStage):

@@ -9,6 +9,7 @@ from knflow.formats.kinds import (
     CURRENT_RECORD,
     KNM_NAME,
     SQLITE_NAME,
+    current_record,
     info_of,
     model_file,
     recorded_identity,
@@ -37,7 +38,7 @@ def make_current(workspace: Workspace, identity: str, coming: Collection[str | N
     `coming` names the files that this run publishes, which stay until they are replaced. A file
     that was changed after it was published stays too, since the change is the user's.
     """
-    workspace.write_json(workspace.root / CURRENT_RECORD, {"identity": identity})
+    workspace.write_json(workspace.root / CURRENT_RECORD, current_record(workspace.root, identity))
     for path in (workspace.root / name for name in MODEL_NAMES if name not in coming):
         with suppress(KnflowError):
             if not path.is_file() or info_of(path).identity == identity:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from knflow.errors import InputError
-from knflow.text.sources import Source, is_hidden
+from knflow.text.sources import Source, changed_while_read, is_hidden
 from tasks.store import hdfs
 
 _HADOOPS_OWN_CODECS = (".snappy", ".lz4")  # Their framing differs from the standard tools'.
@@ -70,3 +70,11 @@ def find_hdfs_sources(patterns: tuple[str, ...]) -> list[Source]:
             if (key := (real_folders[folder], name)) not in found or source.named:
                 found[key] = source
     return list(found.values())
+
+
+def refuse_changed(sources: list[Source], patterns: tuple[str, ...]) -> None:
+    """Raise InputError if a file at these addresses has changed since `sources` were listed."""
+    now = {each.name: (each.size, each.modified) for each in find_hdfs_sources(patterns)}
+    for each in sources:
+        if now.get(each.name) not in (None, (each.size, each.modified)):
+            raise changed_while_read(each.name)

@@ -172,7 +172,7 @@ def splitting_flags(function: Any) -> Any:
         ),
         "--tokenizer": (click.Path(), "The SentencePiece model that splits text for it."),
         "--unit": (
-            click.Choice(["char", "word", "prose", "kenlm", "sentencepiece"]),
+            click.Choice(["char", "word", "prose", "jieba", "kenlm", "sentencepiece"]),
             "The unit of a model from another toolkit. By default its vocabulary tells.",
         ),
     }

@@ -95,16 +95,12 @@ def _print_explanation(tokens: list[Any], total: float) -> None:
 
     names = ("count", "context_count", "discount", "backoff", "share")
     for token in tokens:
-        note = "  (unknown)" if token.unknown else ""
-        print(f"{token.token}\t{token.log10_probability:.6f}{note}")
-        rows = [
-            ["", step.source, *(shown(getattr(step, name)) for name in names), step.context]
-            for step in token.steps
-        ]
-        print_table(
-            [["", "from", "count", "of", "discount", "back-off", "share", "context"], *rows],
-            range(2, 7),
-        )
+        print(f"{token.token}\t{token.log10_probability:.6f}" + "  (unknown)" * token.unknown)
+        rows = [["", "from", "count", "of", "discount", "back-off", "share", "context"]]
+        for step in token.steps:
+            source = step.source + " (continuation counts)" * step.continuation
+            rows.append(["", source, *(shown(getattr(step, name)) for name in names), step.context])
+        print_table(rows, range(2, 7))
     print(f"total\t{total:.6f}\n")
 
 
@@ -203,11 +199,13 @@ def perplexity_command(
 def info_command(model_path: str, verify: bool, splitting: Splitting, as_json: bool) -> None:
     """Show a model's facts: its n-gram counts, discounts, options and input."""
     from knflow.query.model import scorer_of
+    from knflow.query.sums import doubt_about_sums
 
     model = knflow.Model(model_path, **splitting)
     if verify:
         scorer_of(model).verify()
     facts = {"path": str(model.path), "order": model.order, **model.info.shown()}
+    facts |= {"warning": doubt} if (doubt := doubt_about_sums(scorer_of(model))) else {}
     if as_json:
         print_json(facts)
         return

@@ -13,6 +13,7 @@ from knflow.apps.correction.proposals import Features, Proposal, propose
 from knflow.apps.correction.segmentation import LONGEST_WORD
 from knflow.errors import OptionError
 from knflow.query.model import Model
+from knflow.runtime.arguments import checked
 
 # Fitted by benchmarks/fit_correction.py, on errors planted in held-out text.
 BIAS = 2.51
@@ -75,6 +76,7 @@ def confidence_in(proposal: Proposal) -> float:
     return float(1 + np.tanh(log_odds / 2)) / 2
 
 
+@checked
 def correct(model: Model, text: str, *, threshold: float = THRESHOLD) -> Correction:
     """Replace the Chinese characters of `text` that seem to be slips for others of a like sound.
 

@@ -9,6 +9,7 @@ import numpy as np
 from knflow.errors import OptionError
 from knflow.query.documents import Batch, batches_of, lines_where, measure, replayable, strings_of
 from knflow.query.model import Model, scorer_of
+from knflow.runtime.arguments import checked
 from knflow.runtime.arrays import Floats, Integers
 from knflow.text.decoding import count_lines
 from knflow.text.strings import Lines
@@ -118,6 +119,7 @@ def in_thirds(model: Model, batches: Iterable[Batch], seen: PerplexityHistogram)
     return by_rank(model, batches, [1 / 3, 2 / 3], seen)
 
 
+@checked
 def filter_documents(
     model: Model,
     documents: Lines,
@@ -146,6 +148,7 @@ def filter_documents(
     )
 
 
+@checked
 def split_documents(model: Model, documents: Lines) -> Iterator[tuple[str, str]]:
     """Yield (name, document) in the original order, where the name is of its third by perplexity.
 

@@ -5,6 +5,7 @@ import numpy as np
 from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
 from knflow.query.texts import history_of
+from knflow.runtime.arguments import checked
 from knflow.runtime.arrays import Floats, random_generator
 from knflow.text.cleaning import continued
 from knflow.text.specials import END
@@ -26,6 +27,7 @@ def _sampling_weights(
     return weights
 
 
+@checked
 def generate(
     model: Model,
     prompt: str = "",

@@ -10,6 +10,7 @@ import numpy as np
 from knflow.errors import InputError, OptionError
 from knflow.query.model import Model, scorer_of
 from knflow.query.texts import scored_chunks
+from knflow.runtime.arguments import checked, is_table
 from knflow.text.decoding import SKIPPED
 from knflow.text.reader import Reader
 from knflow.text.strings import as_line, chunks_of
@@ -22,9 +23,15 @@ def _problem_with(hypothesis: Any) -> str | None:
     score = hypothesis["score"]
     if not isinstance(hypothesis["text"], str):
         return "text must be a string"
+    score = float(score) if isinstance(score, np.floating | np.integer) else score
     if isinstance(score, bool) or not isinstance(score, int | float) or not abs(score) < 1e300:
         return "score must be a finite number"
     return None
+
+
+def _plain(value: Any) -> Any:
+    """Return an id's part as JSON can spell it. A NumPy number equals the Python one."""
+    return value.item() if isinstance(value, np.number) else str(value)
 
 
 def read_hypotheses(reader: Reader) -> Iterator[dict[str, Any]]:
@@ -45,6 +52,7 @@ def read_hypotheses(reader: Reader) -> Iterator[dict[str, Any]]:
                     yield row
 
 
+@checked
 def rescore(
     model: Model,
     hypotheses: Iterable[Mapping[str, Any]],
@@ -75,6 +83,8 @@ def rescore(
     """
     if not (math.isfinite(weight) and math.isfinite(length_bonus)):
         raise OptionError("--weight and --length-bonus must be finite numbers.")
+    if is_table(hypotheses) or not isinstance(hypotheses, Iterable):
+        raise OptionError('give the hypotheses as a list of dicts, such as df.to_dict("records").')
     rows = list(hypotheses)
     for number, row in enumerate(rows, 1):
         if problem := _problem_with(row):
@@ -88,8 +98,8 @@ def rescore(
     lengths = np.concatenate([[], *(chunk.line_words for chunk in scored)]).tolist()
     lists: dict[str, list[dict[str, Any]]] = {}
     for row, score, length in zip(rows, scores, lengths, strict=True):
-        total = row["score"] + (weight * score if weight else 0) + length_bonus * length
-        lists.setdefault(json.dumps(row["id"], default=str), []).append(
+        total = float(row["score"]) + (weight * score if weight else 0) + length_bonus * length
+        lists.setdefault(json.dumps(row["id"], default=_plain), []).append(
             {**row, "lm_score": score, "total": total}
         )
     return [

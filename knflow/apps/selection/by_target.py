@@ -19,6 +19,7 @@ from knflow.query.documents import (
 )
 from knflow.query.model import Model, scorer_of
 from knflow.runtime import machine
+from knflow.runtime.arguments import checked
 from knflow.runtime.arrays import Floats, Ids, Integers, group_sums, random_generator
 from knflow.runtime.parallel import ordered_map
 from knflow.text.byte_strings import hashes_of
@@ -164,6 +165,7 @@ def selected_chunks(
             yield lines_where(written, keep[start : (start := start + count_lines(written))])
 
 
+@checked
 def select_documents(
     pool: Lines,
     target: Lines | Model,

@@ -1,6 +1,6 @@
 """Turn pinyin, as it is typed, into whole sentences and into candidates for the first word."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -14,10 +14,11 @@ from knflow.errors import OptionError
 from knflow.query.model import Model, scorer_of
 from knflow.query.scorers.base import Scorer, recent
 from knflow.query.texts import history_of
+from knflow.runtime.arguments import checked
 from knflow.runtime.arrays import Floats, Ids
 from knflow.text.specials import BEGIN, END, UNK
 
-Fuzzy = bool | str | Iterable[str]
+Fuzzy = bool | str | Sequence[str]
 _PAUSES = "，。！？；"
 GOES_ON = 0.003  # The weight of the chance that the typist has not finished the clause.
 _SYLLABLE_COST = -2.0  # About what a syllable's character will cost.
@@ -109,6 +110,7 @@ def _sentences(scorer: Scorer, last: SearchColumn) -> list[Sentence]:
     return [Sentence(*pair) for pair in best.items()]
 
 
+@checked
 def decode_pinyin(
     model: Model, pinyin: str, *, n: int = 1, context: str = "", fuzzy: Fuzzy = False
 ) -> list[Sentence]:
@@ -177,6 +179,7 @@ def _first_words(
     return found
 
 
+@checked
 def pinyin_candidates(
     model: Model, pinyin: str, *, k: int = 9, context: str = "", fuzzy: Fuzzy = False
 ) -> list[Candidate]:

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from knflow.errors import import_extra
+from knflow.runtime.arguments import checked
 
 
+@checked
 def create_app(
     path: str | os.PathLike[str] = "output",
     *,

@@ -1,9 +1,6 @@
 """Serve the web page and its JSON API. See docs/serve.md."""
 
 import json
-import logging
-import os
-import threading
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
@@ -20,14 +17,13 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from knflow.apps.correction.corrector import THRESHOLD, correct
 from knflow.apps.generation.sampling import generate
 from knflow.apps.typing.pinyin import decode_pinyin, pinyin_candidates
+from knflow.apps.web.current import CurrentModel
 from knflow.errors import KnflowError, OptionError
-from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
 from knflow.query.completion import with_completion
 from knflow.query.model import Model, scorer_of
 from knflow.runtime.json_text import to_json
 from knflow.runtime.settings import nearest
 
-log = logging.getLogger("knflow")
 MAX_BODY_BYTES, MAX_TEXT = 1 << 16, 2000
 LOOPBACK = ("localhost", "127.0.0.1", "[::1]")
 _ASSETS = {"/": "index.html"} | {f"/{name}": name for name in ("page.js", "pinyin.js", "page.css")}
@@ -137,52 +133,6 @@ async def _fields(request: Request, allowed: Sequence[str]) -> dict[str, Any]:
     return fields
 
 
-class _Current:
-    """This holds the model at a location, and opens it again whenever its files change."""
-
-    def __init__(self, location: Path, splitting: dict[str, Any]) -> None:
-        self._location = location
-        self._splitting = splitting
-        self._lock = threading.Lock()
-        self._parts: list[str] = []
-        self._seen = self._stamps()
-        self.model = self._open()
-
-    def _stamps(self) -> list[tuple[int, int] | None]:
-        """Return each watched file's inode and modification time, or None if it is missing."""
-        location = self._location
-        files = [location / KNM_NAME, location / SQLITE_NAME] if location.is_dir() else [location]
-        found = (
-            os.stat(path) if os.path.exists(path) else None
-            for path in [*files, *map(Path, self._parts)]
-        )
-        return [status and (status.st_ino, status.st_mtime_ns) for status in found]
-
-    def _open(self) -> Model:
-        model = Model(self._location, **self._splitting)
-        model.predict()  # So that no request waits for the kernels.
-        if (parts := [name for name, _ in model.components]) != self._parts:
-            self._parts = parts
-            self._seen = self._stamps()
-        return model
-
-    def _reload(self) -> None:
-        with self._lock:
-            if (stamps := self._stamps()) != self._seen:
-                self._seen = stamps
-                try:
-                    self.model = self._open()
-                    log.info("loaded %s again", self.model.path)
-                except KnflowError as error:
-                    log.warning("keeping the earlier model: %s", error)
-
-    async def get(self) -> Model:
-        """Return the model, reopened if its files changed. If that fails, the old one stays."""
-        if self._stamps() != self._seen:
-            await run_in_threadpool(self._reload)
-        return self.model
-
-
 def _known_hosts_only(app: ASGIApp, hosts: set[str]) -> ASGIApp:
     """Wrap an application so that it refuses requests whose Host header is not in `hosts`.
 
@@ -205,14 +155,19 @@ def application(location: Path, splitting: dict[str, Any], allowed_hosts: Sequen
 
     `splitting` has the keyword arguments for `Model`.
     """
-    current = _Current(location, splitting)
+    current = CurrentModel(location, splitting)
+
+    async def latest() -> Model:
+        if current.is_stale():
+            await run_in_threadpool(current.reload)
+        return current.model
 
     def endpoint(name: str) -> Callable[[Request], Awaitable[Response]]:
         function, settings = ENDPOINTS[name]
 
         async def answer(request: Request) -> Response:
             fields = await _fields(request, ("text", *settings))
-            model = await current.get()
+            model = await latest()
             text = fields.pop("text")
             if name == "predict" and not model.components and not scorer_of(model).adapts:
                 return _json(
@@ -223,7 +178,7 @@ def application(location: Path, splitting: dict[str, Any], allowed_hosts: Sequen
         return answer
 
     async def facts(request: Request) -> Response:
-        model = await current.get()
+        model = await latest()
         name = model.path.name if model.path else ""
         return _json(
             {

@@ -168,7 +168,7 @@ class KenlmFile:
         return ngrams, values
 
     def _check_values(self, n: int, values: Array) -> None:
-        if np.isnan(values).any():
+        if not (values < 300).all():  # As a logarithm, more is no number either.
             raise damaged(self.path, f"a value of order {n} is not a number")
 
     def verify(self) -> None:

@@ -15,10 +15,10 @@ from knflow.estimate.partitioned import token_weights
 from knflow.estimate.plan import Plan
 from knflow.estimate.shuffle import CONTEXT, Shuffle, rows_of
 from knflow.estimate.tables import Level
-from knflow.formats.backoff_view import IMPOSSIBLE, BackoffView, Entries
+from knflow.formats.backoff_view import BackoffView, Entries
 from knflow.formats.kenlm.layout import Layout
 from knflow.formats.knm.container import Column
-from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
+from knflow.formats.quantising import Bins, nearest_bins
 from knflow.runtime.arrays import Array, Bytes, Ids, Integers, Log10s, offsets_of
 from knflow.runtime.intrinsics import load, store
 from knflow.runtime.kernels import kernel
@@ -45,23 +45,17 @@ def pack_records(fields: Integers, widths: Integers, at: int, out: Bytes) -> Non
 class _BlockWriter:
     """This writes one order above the unigrams, as its records arrive in order."""
 
-    def __init__(self, file: IO[bytes], layout: Layout, n: int, sample: list[Log10s]) -> None:
-        """Start the order. If it is quantised, choose its bins from `sample` and write them.
-
-        `sample` is a pair: some of its log10 probabilities, and some of its back-off weights.
-        """
+    def __init__(self, file: IO[bytes], layout: Layout, n: int, bins: Bins | None) -> None:
+        """Start the order. If it is quantised, write its `bins`."""
         self._file, self._layout, self._block = file, layout, layout.blocks[n]
         self._is_top, self._records, self._children, self._last_byte = n == layout.order, 0, 0, 0
         self._array = np.zeros(self._block.array_size, "<u8")
         if self._block.array_size:
             file.seek(self._block.offset - 8 * self._block.array_size - 15)
             file.write(bytes([0, layout.array_bits]))
-        if layout.is_quantized:
-            has_spare_bin = min(layout.probability_bits, layout.backoff_bits) > 2
-            exact = [float(IMPOSSIBLE)] if has_spare_bin else []
-            self._bins = choose_bins(sample[0], 1 << layout.probability_bits, exact)
-            weights = sample[1][sample[1] != 0]
-            self._weights = choose_bins(weights, (1 << layout.backoff_bits) - 2, exact)
+        if bins:
+            self._bins = bins.probabilities[n]
+            self._weights = bins.backoffs.get(n, np.zeros(1, np.float32))
             file.seek(self._block.bins_offset)
             file.write(self._bins.data)
             file.write(b"" if self._is_top else np.r_[-0.0, 0, self._weights].astype("<f4").data)
@@ -118,9 +112,11 @@ def write_trie(
     file: IO[bytes],
     budget: Budget,
     spool: Spool,
+    bins: Bins | None,
 ) -> Integers:
     """Write the vocabulary's sorted hashes and the n-grams. `hashes` has the hash of each word.
 
+    A quantised file needs the `bins` that hold the model's values.
     Returns knflow's id for each of the file's ids, which after <unk> are in the order of hashes.
     """
     word_of = np.append(0, np.argsort(hashes[1:].view(np.uint64)) + 1)
@@ -134,11 +130,9 @@ def write_trie(
     plan = _plan(view, word_of, budget)
     shuffle, bigrams_of = Shuffle(plan, len(hashes), spool), np.zeros(len(hashes), np.int64)
 
-    def distribute(n: int, entries: Entries) -> Log10s:
-        """Send n-grams to their partitions, and return a sample of their values for the bins."""
+    def distribute(n: int, entries: Entries) -> None:
         values = np.array([entries.log10_probabilities, entries.signed_backoffs])
         shuffle.send(n + 1, rows_of(id_of.take(entries.ngrams), True, *values))
-        return values[:, :: view.counts[n - 1] // SAMPLE + 1].copy()
 
     def records(n: int, partition: int) -> tuple[Ids, Integers]:
         """Return a partition's n-grams as sorted rows, and how many children each has.
@@ -157,11 +151,8 @@ def write_trie(
         return rows, children.astype(np.int64)
 
     for n in range(layout.order, 1, -1):
-        samples = [
-            np.empty((2, 0), np.float32),
-            *view.each(n, partial(distribute, n), budget.workers),
-        ]
-        writer = _BlockWriter(file, layout, n, list(np.concatenate(samples, axis=1)))
+        list(view.each(n, partial(distribute, n), budget.workers))
+        writer = _BlockWriter(file, layout, n, bins)
         for rows, children in ordered_map(partial(records, n), range(len(plan)), budget.workers):
             log10s, backoffs = rows[:, n + 1 :].T.copy().view(np.float32)
             writer.add(rows[:, 0], log10s, backoffs, children)

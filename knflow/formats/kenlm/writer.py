@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -14,6 +15,7 @@ from knflow.formats.kenlm.layout import PROBING, STOCK_ORDER, Layout
 from knflow.formats.kenlm.probing_writer import write_probing
 from knflow.formats.kenlm.trie_writer import write_trie
 from knflow.formats.knm.trie import Trie
+from knflow.formats.quantising import quantised
 from knflow.options import TextOptions
 from knflow.runtime.parallel import Budget
 from knflow.runtime.spool import Spool
@@ -65,8 +67,13 @@ def write_binary(
     hash_lines(words.array, words.offsets, hashes := np.empty(len(words), np.int64))
     file.write(layout.header)
     file.truncate(layout.words_offset)
+    bins = None
+    if layout.is_quantized:  # Two of a weight's codes are KenLM's two zeros.
+        sizes = 1 << layout.probability_bits, (1 << layout.backoff_bits) - 2
+        rounded, bins = quantised(view.as_parts(budget, scratch), *sizes, budget, scratch)
+        view = BackoffView(rounded)
     with Spool(budget.spare, scratch) as spool:
-        write = write_trie if layout.is_trie else write_probing
+        write = partial(write_trie, bins=bins) if layout.is_trie else write_probing
         words = words.take(write(view, hashes, layout, file, budget, spool))
     file.seek(layout.words_offset)
     file.write(words.data.replace(b"\n", b"\0") if layout.has_words else b"")

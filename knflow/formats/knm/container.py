@@ -14,7 +14,7 @@ import xxhash
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.runtime.arrays import Array
-from knflow.runtime.pages import StretchWriter
+from knflow.runtime.pages import FileBytes, StretchWriter
 from knflow.text.vocabulary import SMALL, Vocabulary
 
 MAGIC = b"\x89KNFLOW\n"
@@ -145,7 +145,9 @@ def _extent(numbers: list[Any], limit: int) -> Extent:
     return extent
 
 
-def read_directory(name: Path | str, data: mmap.mmap | bytes) -> tuple[ModelInfo, Directory]:
+def read_directory(
+    name: Path | str, data: mmap.mmap | bytes | FileBytes
+) -> tuple[ModelInfo, Directory]:
     """Return the facts and the columns of a .knm file. `name` is used only in errors.
 
     Each column is sure to lie inside `data`, with 64 bytes to spare, but its checksum is not

@@ -220,12 +220,17 @@ def write_fast(
     writer.finish(parts.info)
 
 
-def trie_of(parts: ModelParts, budget: Budget | None = None, scratch: Path | None = None) -> Trie:
+def trie_of(
+    parts: ModelParts,
+    budget: Budget | None = None,
+    scratch: Path | None = None,
+    progress: Progress = unreported,
+) -> Trie:
     """Return the model as a trie: in memory, or if it is large, in a temporary file."""
     if sum(parts.info.ngrams) <= _IN_MEMORY:
-        write_fast(parts, held := io.BytesIO(), budget or Budget.of())
+        write_fast(parts, held := io.BytesIO(), budget or Budget.of(), None, progress)
         return Trie(held.getvalue())
     with tempfile.TemporaryFile(dir=scratch) as file:
-        write_fast(parts, file, budget or Budget.of(), scratch)
+        write_fast(parts, file, budget or Budget.of(), scratch, progress)
         file.flush()
         return Trie(mapped(file))

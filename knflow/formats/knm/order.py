@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint64
 
+from knflow.errors import ModelError
 from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
@@ -143,12 +144,17 @@ class Buckets:
     def distribute(self, shard: Shard) -> list[Piece]:
         """Put a shard's records in the spool, and return the pieces for `add`.
 
-        Any thread may call it.
+        Any thread may call it. Raises ModelError for a count that a record cannot hold.
         """
         pieces = []
         for level in shard.owned():
             columns = _columns(level)
             highest = (int(columns[-2].max(initial=0)), int(columns[-1].max(initial=0)))
+            if highest[0] >> 63 - CONTINUATION_BITS:
+                raise ModelError(
+                    f"an n-gram of order {level.n} has the count {highest[0]:,}, and model.knm "
+                    "holds only counts below 2^37. Pass --dedupe, or leave out some of the corpus."
+                )
             stops, rows = np.zeros((2, len(self.plan)), np.int64)
             size = (level.n - 1 + _HEAD) * len(level.sizes) + _SUCCESSOR * len(level)
             words = np.empty(size, np.int32)

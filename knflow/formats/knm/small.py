@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import IO
 
 import numpy as np
 
 from knflow.formats.knm.container import Column, KnmWriter
 from knflow.formats.knm.trie import BINS, BLOCK, Trie
-from knflow.formats.quantising import SAMPLE, choose_bins, nearest_bins
-from knflow.runtime.arrays import Array, Bytes, Integers, offsets_of
+from knflow.formats.parts import ModelParts
+from knflow.formats.quantising import Bins, nearest_bins, quantised
+from knflow.runtime.arrays import Array, Bytes, Integers, Log10s, offsets_of
 from knflow.runtime.kernels import kernel
+from knflow.runtime.parallel import Budget
+from knflow.runtime.progress import Progress, unreported
 from knflow.runtime.thresholds import threshold
 
 _PIECE = threshold(1 << 20, BLOCK)  # A multiple of BLOCK, so that every piece ends on a whole byte.
@@ -49,19 +53,18 @@ def _pieces(trie: Trie, length: int) -> Iterator[tuple[int, int]]:
         trie.release()
 
 
-def _write_floats(writer: KnmWriter, trie: Trie, n: int, column: Column, bits: int | None) -> None:
-    """Write a column of logarithms: as float32, or with `bits`, as indices into its bins."""
+def _write_floats(
+    writer: KnmWriter, trie: Trie, n: int, column: Column, bins: Log10s | None
+) -> None:
+    """Write a column of logarithms: as float32, or else as indices into its `bins`."""
     count = trie.info.ngrams[n - 1]
-    if not bits or not count:
+    if bins is None or not count:
         writer.reserve(n, column, 32, count)
         for start, stop in _pieces(trie, count):
             writer.append(n, column, trie.floats(n, column, start, stop))
         return
-    step = count // SAMPLE + 1
-    sample = [trie.floats(n, column, *piece)[::step].copy() for piece in _pieces(trie, count)]
-    bins = choose_bins(np.concatenate(sample), 1 << bits, [-np.inf, trie.info.log10_unseen_backoff])
     writer.add(n, BINS[column], bins)
-    writer.reserve(n, column, bits, count)
+    writer.reserve(n, column, bits := (len(bins) - 1).bit_length(), count)
     for start, stop in _pieces(trie, count):
         codes = nearest_bins(bins, trie.floats(n, column, start, stop))
         writer.append(n, column, packed(codes, bits))
@@ -92,18 +95,35 @@ def _write_children(writer: KnmWriter, trie: Trie, n: int) -> None:
         writer.append(n, column, packed(values, width))
 
 
-def write_small(trie: Trie, file: IO[bytes], bits: int | None) -> None:
+def write_quantised(
+    parts: ModelParts,
+    file: IO[bytes],
+    bits: int,
+    budget: Budget,
+    scratch: Path | None,
+    progress: Progress = unreported,
+) -> None:
+    """Write the small layout, with so many bits for each value above the unigrams."""
+    trie, bins = quantised(parts, 1 << bits, (1 << bits) - 1, budget, scratch, progress)
+    trie.info = replace(trie.info, quantized=bits)
+    unseen = np.float32(trie.info.log10_unseen_backoff)
+    weights = {n: np.sort(np.append(each, unseen)) for n, each in bins.backoffs.items() if n > 1}
+    write_small(trie, file, Bins(bins.probabilities, weights))
+
+
+def write_small(trie: Trie, file: IO[bytes], bins: Bins | None = None) -> None:
     """Write a trie as .knm in the small layout, which keeps only the unigrams' counts.
 
-    With `bits`, probabilities and back-off weights above the unigrams are quantised to that width.
+    `bins` has all the values of the columns that are quantised.
     """
+    bins = bins or Bins({}, {})
     writer, ngrams = KnmWriter(file), trie.info.ngrams
     writer.add_vocabulary(trie.vocabulary)
     if trie.has(1, Column.COUNTS):
         writer.add(1, Column.COUNTS, trie.integers(1, Column.COUNTS))
     id_bits = (ngrams[0] - 1).bit_length()
     for n, count in enumerate(ngrams, 1):
-        _write_floats(writer, trie, n, Column.LOG10S, bits if n > 1 else None)
+        _write_floats(writer, trie, n, Column.LOG10S, bins.probabilities.get(n))
         if n > 1:
             writer.reserve(n, Column.TOKENS, id_bits, count)
             for piece in _pieces(trie, count):
@@ -111,6 +131,6 @@ def write_small(trie: Trie, file: IO[bytes], bits: int | None) -> None:
                     n, Column.TOKENS, packed(trie.integers(n, Column.TOKENS, *piece), id_bits)
                 )
         if n < len(ngrams):
-            _write_floats(writer, trie, n, Column.BACKOFFS, bits if n > 1 else None)
+            _write_floats(writer, trie, n, Column.BACKOFFS, bins.backoffs.get(n))
             _write_children(writer, trie, n)
-    writer.finish(replace(trie.info, counted=False, quantized=bits or trie.info.quantized))
+    writer.finish(replace(trie.info, counted=False))

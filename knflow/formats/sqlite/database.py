@@ -1,11 +1,12 @@
 """Open model.sqlite. This module loads no kernels, so it starts quickly."""
 
 import json
+import os
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -17,15 +18,18 @@ from knflow.text.spelling import Spelling
 from knflow.text.vocabulary import Vocabulary
 
 MAGIC = b"SQLite format 3\0"
+_MUST_WAIT = ("SQLITE_BUSY", "SQLITE_READONLY_ROLLBACK")
+_BUSY_SECONDS = 600  # How long a query waits for another program's VACUUM.
 _ROWS_AT_ONCE = threshold(1 << 14, 5)
 
 
 class Database:
-    """This is a read-only connection to a model.sqlite, which threads may share.
+    """A read-only connection to a model.sqlite, which threads may share.
 
-    It goes on reading the file that it opened, even once that is replaced. `facts` has all the
-    metadata, and `info` the part that describes the model. The constructor raises ModelError if the
-    file is damaged, is not a knflow model or has a newer version.
+    It takes SQLite's locks, so others may write to the file meanwhile, as VACUUM does. It goes on
+    reading the file that it opened, even once that is replaced. `facts` has all the metadata, and
+    `info` the part that describes the model. The constructor raises ModelError if the file is
+    damaged, is not a knflow model or has a newer version.
     """
 
     def __init__(self, path: Path) -> None:
@@ -42,10 +46,16 @@ class Database:
             raise ModelError(f"{path} is a database, but not a knflow model. Name another file.")
         check_version(path, version, schema.VERSION)
         self.version = version
-        address = f"{path.resolve().as_uri()}?mode=ro&immutable=1"
-        self._connection = sqlite3.connect(address, uri=True, check_same_thread=False)
+        self._name, self._identity = str(path.resolve()), path.stat()
+        self._connections = [self._connect("mode=ro"), self._connect("mode=ro&immutable=1")]
         try:
-            self.query(f"PRAGMA mmap_size = {path.stat().st_size}")  # It spares copying each page.
+            self._connections[0].execute("PRAGMA schema_version").fetchall()
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorname in _MUST_WAIT:
+                raise self._error(error) from None
+            self._connections.pop(0).close()  # It cannot be locked, as on a read-only disk.
+        try:
+            self.query(f"PRAGMA mmap_size = {self._identity.st_size}")  # It spares copying pages.
             self.facts = {
                 key: json.loads(value)
                 for key, value in self.query("SELECT key, value FROM metadata")
@@ -55,22 +65,44 @@ class Database:
             raise damaged(path, f"its metadata: {error}") from None
 
     def __del__(self) -> None:
-        if hasattr(self, "_connection"):
-            self._connection.close()
+        for connection in getattr(self, "_connections", ()):
+            connection.close()
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        address = f"{Path(self._name).as_uri()}?{mode}"
+        return sqlite3.connect(address, timeout=_BUSY_SECONDS, uri=True, check_same_thread=False)
+
+    def _execute(self, sql: str, values: Sequence[Any]) -> sqlite3.Cursor:
+        """Start a query, on the connection that takes locks for as long as the file has its name.
+
+        After that no one can open it to write, and a journal of that name is another file's.
+        """
+        with suppress(OSError):
+            if os.path.samestat(os.stat(self._name), self._identity):
+                return self._connections[0].execute(sql, values)
+        return self._connections[-1].execute(sql, values)
+
+    def _error(self, error: Exception) -> ModelError:
+        if getattr(error, "sqlite_errorname", "") in _MUST_WAIT:
+            return ModelError(
+                f"another program is writing to {self.path}, or was stopped while it did. Let it "
+                "finish, or open the file once with sqlite3, which undoes half a write."
+            )
+        return damaged(self.path, error)
 
     def query(self, sql: str, *values: Any) -> list[Any]:
         """Run SQL with these parameters, and return all rows. Raises ModelError if it fails."""
         try:
             with self._lock:
-                return self._connection.execute(sql, values).fetchall()
+                return self._execute(sql, values).fetchall()
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
-            raise damaged(self.path, error) from None
+            raise self._error(error) from None
 
     def batches(self, sql: str, *values: Any) -> Iterator[list[tuple[Any, ...]]]:
         """Yield a long result some thousands of rows at a time, as a tuple for each column."""
         try:
             with self._lock:
-                cursor = self._connection.execute(sql, values)
+                cursor = self._execute(sql, values)
             while True:
                 with self._lock:
                     rows = cursor.fetchmany(_ROWS_AT_ONCE)
@@ -78,7 +110,7 @@ class Database:
                     return
                 yield list(zip(*rows, strict=True))
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
-            raise damaged(self.path, error) from None
+            raise self._error(error) from None
 
     @cached_property
     def has_index(self) -> bool:
@@ -87,11 +119,9 @@ class Database:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        sql = "SELECT CAST(group_concat(token, char(10)) || char(10) AS BLOB) FROM vocabulary "
-        sql += "WHERE id >= ? AND id < ?"
-        starts = range(0, self.info.ngrams[0], _ROWS_AT_ONCE)
-        pieces = (self.query(sql, start, start + _ROWS_AT_ONCE)[0][0] for start in starts)
-        vocabulary = Vocabulary(b"".join(takewhile(bool, pieces)))
+        # In SQLite 3.34 and before, group_concat would stop at a NUL.
+        sql = "SELECT CAST(ifnull(token, '') AS BLOB) FROM vocabulary ORDER BY id"
+        vocabulary = Vocabulary(b"".join(b"\n".join([*each, b""]) for [each] in self.batches(sql)))
         if len(vocabulary) != self.info.ngrams[0]:
             raise damaged(self.path, "its vocabulary has the wrong size")
         return vocabulary

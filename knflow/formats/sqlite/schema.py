@@ -1,6 +1,7 @@
 """Define the tables of model.sqlite, and the views that unfold them. See docs/sqlite.md."""
 
 from knflow.estimate.tables import DECIMALS
+from knflow.text.specials import BEGIN, END
 
 VERSION = 2
 APPLICATION_ID = 0x4B4E464C  # "KNFL"
@@ -79,10 +80,13 @@ def model_views(boundaries: bool, has_sums: bool) -> dict[str, str]:
     that no longer knows its start and middle counts.
     """
     listed = "" if boundaries else "\nWHERE v.id NOT IN (1, 2)"
+    # <s> follows nothing, so its stored count is 0. It occurs as often as </s>, which comes next.
+    of_end = f"json_extract(c.successors, '$[{END}][{_COUNT}]')"
+    count = f"CASE WHEN c.n = 1 AND v.id = {BEGIN} THEN {of_end} ELSE {_field(_COUNT)} END"
     backoff = f"coalesce(backoff / {LOG10_SCALE}.0, {MINUS_INFINITY})"
     return {
         "ngrams": f"""
-SELECT c.n, c.context, v.token, CAST({_field(_COUNT)} AS INTEGER) AS count,
+SELECT c.n, c.context, v.token, CAST({count} AS INTEGER) AS count,
   CAST({_field(1)} / {LOG10_SCALE}.0 AS REAL) AS log10_probability{_SUCCESSORS}{listed}""",
         "backoffs": f"""
 SELECT n, context, CAST({backoff} AS REAL) AS log10_backoff FROM contexts WHERE part = 0""",

@@ -5,6 +5,7 @@ and go into the file as finished pages.
 """
 
 import json
+import os
 import shutil
 import sqlite3
 from collections.abc import Iterable, Iterator
@@ -21,6 +22,7 @@ from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.sqlite import schema
 from knflow.formats.sqlite.btree import fill_table
 from knflow.formats.sqlite.checksums import CHECKSUM, metadata_checksum
+from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.prediction_views import prediction_views
 from knflow.formats.sqlite.records import Cells
 from knflow.formats.sqlite.rows import context_rows, ranking_rows, vocabulary_rows
@@ -40,6 +42,13 @@ def _database(path: Path) -> Iterator[Any]:
             yield sqlite_utils.Database(connection, execute_plugins=False)
     except sqlite3.OperationalError as error:
         raise KnflowError(f"cannot write {path}: {error}. Is the disk full or read-only?") from None
+
+
+def _create(path: Path) -> None:
+    """Make an empty database whose header says that it is a model."""
+    with _database(path) as database:
+        database.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
+        database.execute(f"PRAGMA user_version = {schema.VERSION}")
 
 
 def _note(database: Any, facts: dict[str, Any]) -> None:
@@ -88,9 +97,7 @@ def export_ngrams(
         for level in shard.owned() if shard else [parts.unigrams]:
             yield from context_rows(level, printer, info.pruned)
 
-    with _database(path) as database:
-        database.execute(f"PRAGMA application_id = {schema.APPLICATION_ID}")
-        database.execute(f"PRAGMA user_version = {schema.VERSION}")
+    _create(path)
     _add_table(path, "vocabulary", vocabulary_rows(parts.vocabulary))
     ranges = 2 * budget.pieces(sum(info.ngrams), info.order) - 1
     rows = sorted_rows(parts, rows_of, ranges, budget, path.parent, progress, "printed")
@@ -104,15 +111,20 @@ def export_ngrams(
 
 def copy_without_index(source: Path, target: Path) -> None:
     """Copy a database as `export_ngrams` left it, even if it has been given an index since."""
-    shutil.copyfile(source, target)
+    if not Database(source).has_index:
+        shutil.copyfile(source, target)
+        return
+    # VACUUM would need as much room again in the system's temporary folder, and VACUUM INTO is
+    # missing before SQLite 3.27.
+    _create(target)
     with _database(target) as database:
-        if not database["rankings"].exists():
-            return
-        for view in ("predictions", "fast_predictions"):
-            database[view].drop()
-        database["rankings"].drop()
-        database.execute("VACUUM INTO ?", [str(compact := target.with_suffix(".compact"))])
-    compact.replace(target)
+        database.execute("ATTACH ? AS source", [os.fsencode(source)])
+        objects = "SELECT type, name, sql FROM source.sqlite_master WHERE sql IS NOT NULL"
+        for kind, name, sql in database.execute(objects).fetchall():
+            if name in ("metadata", "vocabulary", "contexts", *schema.model_views(True, True)):
+                database.execute(sql)
+                if kind == "table":
+                    database.execute(f"INSERT INTO main.{name} SELECT * FROM source.{name}")
 
 
 def add_index(

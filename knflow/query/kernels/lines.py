@@ -17,6 +17,7 @@ from knflow.text.words import SYMBOLS_BREAK, SYMBOLS_KEPT, split_words
 
 CHARACTERS, WORDS, KENLM_WORDS = range(3)  # How a line is split. To KenLM, </s> is just a word.
 NO_SEPARATOR = -2
+LOWEST_LOG10 = -1000.0  # A token's score is doubted below this, as it is above 0.
 _USUAL_LENGTH = threshold(1 << 13, 20)  # A longer line gets arrays of its own.
 _TOKEN_RESULT = struct.Struct("di?3x")  # The log10 probability, the match's length, and if unknown.
 _NO_RESULTS, _ONE_RESULT = array("q"), array("q", [0])
@@ -80,7 +81,7 @@ class LineScorer:
 
     `scoring` is that kernel, and `tables` is the model as the kernel takes it. `scratch_for` makes
     its scratch space for a number of tokens. `splitting` is CHARACTERS, WORDS or KENLM_WORDS, and
-    `roles` is the tokeniser's table of code points. `damage` makes the error to raise for a NaN.
+    `roles` is the tokeniser's table of code points. `doubt` is `NativeScorer.doubt`.
     """
 
     def __init__(
@@ -90,9 +91,9 @@ class LineScorer:
         scratch_for: Callable[[int], Any],
         splitting: int,
         roles: Ids,
-        damage: Callable[[], Exception],
+        doubt: Callable[[float], None],
     ) -> None:
-        self._tables, self._scratch_for, self._damage = tables, scratch_for, damage
+        self._tables, self._scratch_for, self._doubt = tables, scratch_for, doubt
         self._splitting, self._roles = splitting, roles.copy()
         self._roles[ord("\n")] = roles[ord("\r")]  # The whole text is one line.
         self._model = self._model_with_room(_USUAL_LENGTH)
@@ -106,12 +107,16 @@ class LineScorer:
         arrays = (np.empty(length + 1, np.int32), np.empty(length + 1))
         return self._splitting, self._roles, *arrays, self._tables, self._scratch_for(length + 1)
 
+    def _weigh(self, total: float, most_tokens: int) -> None:
+        if not LOWEST_LOG10 < total / most_tokens <= 0:
+            self._doubt(total / most_tokens)
+
     def score(self, text: Any, bos: bool, eos: bool) -> float:
         """Return the log10 probability of a text, which is bytes or a str without surrogates."""
         model = self._model if len(text) <= _USUAL_LENGTH else self._model_with_room(len(text))
         total = self._native(model, text, bos, eos, _NO_RESULTS)
-        if total != total:
-            raise self._damage()
+        if not LOWEST_LOG10 < total <= 0.0:
+            self._weigh(total, len(text) + 1)
         return total
 
     def token_scores(self, text: Any, bos: bool, eos: bool) -> Iterator[tuple[float, int, bool]]:
@@ -119,6 +124,6 @@ class LineScorer:
         model = self._model if len(text) <= _USUAL_LENGTH else self._model_with_room(len(text))
         results = _ONE_RESULT * (1 + 2 * (len(text) + 1))
         total = self._native(model, text, bos, eos, results)
-        if total != total:
-            raise self._damage()
+        if not LOWEST_LOG10 < total <= 0.0:
+            self._weigh(total, len(text) + 1)
         return _TOKEN_RESULT.iter_unpack(results[1 : 1 + 2 * results[0]])

@@ -97,7 +97,7 @@ def find_best(
     tokens: Ids,
     values: Floats,
 ) -> int:
-    """Write the best next tokens to `tokens`, which is (k,), and return how many there are.
+    """Write the best next tokens to `tokens`, which is (k,), and return how many, or -1 for a NaN.
 
     `runs` and `backoffs` come from `find_context_runs`. Only the tokens from `ids[0]` up to
     `ids[1]` are considered. `ranked_unigrams` has all ordinary tokens, the best first, so that the
@@ -121,6 +121,8 @@ def find_best(
             if is_ranked and not ids[0] <= node < ids[1]:
                 continue
             value = shift + (uniform if flat else float_at(trie, level, LOG10S, node))
+            if np.isnan(value):
+                return -1
             merit = np.float64(integer_at(trie, level, COUNTS, node)) if by_count else value
             if size == wanted and merit < values[size - 1, 1]:
                 if is_ranked:

@@ -24,7 +24,8 @@ FORMAT, VERSION = "knflow-mixture", 1
 def write_mixture(mixture: MixtureScorer, path: Path) -> None:
     """Write a mixture to `path`, with relative paths so that it can be moved with its models.
 
-    Raises ModelError if one of the models has no file, and OptionError if `path` is such a file.
+    Raises ModelError if one of the models has no file or a damaged one, and OptionError if `path`
+    is such a file.
     """
     if not all(map(os.path.exists, mixture.names[: len(mixture.scorers)])):
         raise ModelError(
@@ -32,6 +33,7 @@ def write_mixture(mixture: MixtureScorer, path: Path) -> None:
         )
     if any(path.resolve() == Path(name).resolve() for name in mixture.names):
         raise OptionError(f"{path} is one of the mixture's own models. Name another file.")
+    mixture.verify()
     models = [
         {
             "model": os.path.relpath(Path(name).resolve(), path.resolve().parent),

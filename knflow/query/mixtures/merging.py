@@ -16,7 +16,7 @@ from knflow.estimate.tables import Level, rounded
 from knflow.formats.backoff_view import check_expressible
 from knflow.formats.knm.fast import trie_of
 from knflow.formats.parts import ModelParts
-from knflow.query.loading import trie_behind
+from knflow.query.loading import verified_trie
 from knflow.query.scorers.mixture import MixtureScorer
 from knflow.query.scorers.trie import TrieScorer
 from knflow.runtime.arrays import Ids
@@ -49,7 +49,7 @@ def merge(mixture: MixtureScorer) -> TrieScorer:
         raise ModelError(
             "a cache changes as it reads, so it cannot be merged. Leave out --merge or the cache."
         )
-    tries = [trie_behind(scorer, "--merge") for scorer in mixture.scorers]
+    tries = [verified_trie(scorer, "--merge") for scorer in mixture.scorers]
     for trie in tries:
         check_expressible(trie.info)
     new_ids = [trie.vocabulary.ids_in(mixture.vocabulary) for trie in tries]

@@ -11,6 +11,7 @@ from knflow.query.mixtures.merging import merge as merged
 from knflow.query.model import Model, model_of, scorer_of
 from knflow.query.scorers.cache import STANDARD_CACHES, Cache
 from knflow.query.scorers.mixture import MixtureScorer, fit_weights
+from knflow.runtime.arguments import checked
 from knflow.text.specials import END
 from knflow.text.strings import Lines, chunks_of
 
@@ -38,6 +39,7 @@ def _tuned(mixture: MixtureScorer, lines: Lines) -> list[float]:
     return list(fit_weights(*np.concatenate(found, axis=2)))
 
 
+@checked
 def mix(
     models: Sequence[Model | str | os.PathLike[str]],
     *,

@@ -56,6 +56,10 @@ class Scorer(ABC):
         return self.info.text.boundaries == "sentence"
 
     @property
+    def is_quantized(self) -> bool:
+        return bool(self.info.quantized)
+
+    @property
     def unpredicted(self) -> list[int]:
         """These are the ids that never come next."""
         return [BEGIN] if self.has_boundaries else [BEGIN, END]
@@ -107,10 +111,11 @@ class Scorer(ABC):
         return None
 
     def verify(self) -> None:
-        """Check the whole file. Raises ModelError if it is damaged, or is not an n-gram model."""
-        raise ModelError(
-            f"--verify needs an n-gram model, and this is a {self.info.smoothing} model."
-        )
+        """Read all of the model's files, and raise ModelError if one is damaged.
+
+        This default suits a model that was checked as it was opened.
+        """
+        return
 
     def components(self) -> list[tuple[str, float]]:
         """Return the name and weight of each part of a mixture. Other models have none."""

@@ -14,7 +14,7 @@ from knflow.options import MAX_ORDER
 from knflow.query.kernels import kenlm as kernels
 from knflow.query.kernels.lines import LineScorer
 from knflow.query.scorers.base import Best, best_among, best_of, no_counts, recent
-from knflow.query.scorers.native import NativeScorer
+from knflow.query.scorers.native import TOO_HIGH, NativeScorer
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.parallel import Budget
 from knflow.runtime.thresholds import threshold
@@ -74,6 +74,11 @@ class KenlmScorer(NativeScorer):
     def stepping(self) -> tuple[Callable[..., float], Any, Any]:
         return kernels.advance, *self.tables
 
+    def doubt(self, highest: float) -> None:
+        """Refuse only an impossible value. The file has no checksum that could tell of others."""
+        if not highest < TOO_HIGH:
+            raise self.damage()
+
     def damage(self) -> ModelError:
         return damaged(self.file.path, "a table has no empty slot, or a value is not a number")
 
@@ -84,7 +89,7 @@ class KenlmScorer(NativeScorer):
             kernels.line_scratch,
             splitting,
             roles,
-            self.damage,
+            self.doubt,
         )
 
     def matches(self, ids: Ids, bos: bool, separator: int = END) -> tuple[Floats, Ids]:
@@ -97,7 +102,7 @@ class KenlmScorer(NativeScorer):
                 raise self.damage()
             log10s[start : start + _SPAN] = found[lead : len(piece)]
             lengths[start : start + _SPAN] = cells[lead : len(piece), kernels.MATCHED]
-        return log10s, lengths
+        return self.sound(log10s), lengths
 
     def score(self, ids: Ids, bos: bool) -> Floats:
         return self.matches(ids, bos)[0]
@@ -111,9 +116,7 @@ class KenlmScorer(NativeScorer):
         kernels.score_each(
             *self.tables, context, tokens, np.zeros((2, MAX_ORDER), np.int64), log10s
         )
-        if np.isnan(log10s).any():
-            raise self.damage()
-        return log10s
+        return self.sound(log10s)
 
     def distribution(self, history: Sequence[int]) -> Floats:
         log10s = self._scores_of(np.arange(self.info.ngrams[0], dtype=np.int32), history)

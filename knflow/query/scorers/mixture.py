@@ -95,6 +95,14 @@ class MixtureScorer(Scorer):
     def vocabulary(self) -> Vocabulary:
         return self._vocabulary
 
+    @property
+    def is_quantized(self) -> bool:
+        return any(scorer.is_quantized for scorer in self.scorers)
+
+    def verify(self) -> None:
+        for scorer in self.scorers:
+            scorer.verify()
+
     def components(self) -> list[tuple[str, float]]:
         return list(zip(self.names, self.weights.tolist(), strict=True))
 

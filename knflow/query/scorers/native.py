@@ -9,17 +9,20 @@ from typing import Any
 
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo
-from knflow.query.kernels.lines import CHARACTERS, WORDS, LineScorer
+from knflow.query.kernels.lines import CHARACTERS, LOWEST_LOG10, WORDS, LineScorer
 from knflow.query.scorers.base import Scorer
 from knflow.runtime.arrays import Floats, Ids
 from knflow.text.specials import END, UNK
 from knflow.text.vocabulary import Vocabulary
+
+TOO_HIGH = 300  # Ten to a higher power may overflow.
 
 
 class NativeScorer(Scorer):
     """A native scorer can tokenise and score a line in a single call to a kernel."""
 
     _splits_natively = True
+    _is_verified = False
 
     def __init__(self, info: ModelInfo) -> None:
         self.info = info
@@ -45,6 +48,24 @@ class NativeScorer(Scorer):
     @abstractmethod
     def damage(self) -> ModelError:
         """Return the error for a score that is not a number."""
+
+    def doubt(self, highest: float) -> None:
+        """Raise ModelError if a result that is no likely log10 probability comes from damage.
+
+        `highest` is that result, or the highest of several. A foreign model may have odd values of
+        its own, so unless this one is impossible, `verify` decides, once.
+        """
+        if not highest < TOO_HIGH:
+            raise self.damage()
+        if not self._is_verified:
+            self.verify()
+            self._is_verified = True
+
+    def sound(self, log10s: Floats) -> Floats:
+        """Return some log10 probabilities, after `doubt` if any is unlikely."""
+        if len(log10s) and not ((highest := log10s.max()) <= 0 and log10s.min() > LOWEST_LOG10):
+            self.doubt(highest)
+        return log10s
 
     @property
     def stored_words(self) -> Vocabulary:

@@ -55,6 +55,8 @@ class RecurrentScorer(Scorer):
             hidden = tensors["embedding.weight"].shape[1]
             network = Network(len(vocabulary), hidden, info.text.boundaries == "sentence")
             network.load_state_dict(tensors)
+            if not all(tensor.isfinite().all() for tensor in network.parameters()):
+                raise ValueError("a value is not a number")
         except (SafetensorError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise damaged(path, error) from None
         return cls(network, vocabulary, info)

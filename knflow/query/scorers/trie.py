@@ -11,7 +11,7 @@ from knflow.formats.info import damaged
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
 from knflow.query.kernels import trie_histories as kernels
-from knflow.query.kernels.lines import LineScorer, score_line
+from knflow.query.kernels.lines import LOWEST_LOG10, LineScorer, score_line
 from knflow.query.kernels.trie_streams import (
     matched_lengths,
     score_tokens,
@@ -28,7 +28,7 @@ from knflow.text.vocabulary import Vocabulary
 _FEW = threshold(64, 4)  # For more tokens than this, ranking the whole distribution is quicker.
 # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
 _NARROW = threshold(32, 2)
-_HIGHEST_LOG10 = 9  # A damaged file may hold any value, and ten to its power must not overflow.
+_ODD_WEIGHT = 90  # A log10 back-off weight is doubted beyond this, either way.
 _UNRANKED = np.empty(0, np.int32)
 
 
@@ -71,7 +71,7 @@ class TrieScorer(NativeScorer):
         if bos and firsts is not None and len(ids):
             at = np.append(0, np.flatnonzero(ids[:-1] == END) + 1)
             log10s[at] = firsts[np.maximum(ids[at], 0)]
-        return log10s
+        return self.sound(log10s)
 
     def content(self) -> Any:
         return [extent.checksum for extent in self.trie.columns.values()]
@@ -92,28 +92,31 @@ class TrieScorer(NativeScorer):
         log10s, scratch = np.empty(len(ids)), scratch_for(len(ids))
         given = (*self._tables, ids, bos, separator, self._unseen, self._uniform)
         score_tokens(*given, scratch, log10s)
-        return log10s, matched_lengths(scratch, len(ids))
+        return self.sound(log10s), matched_lengths(scratch, len(ids))
 
     def line_scorer(self, splitting: int, roles: Ids) -> LineScorer:
         tables = (*self._tables, self.vocabulary.table, self._unseen, self._uniform)
-        return LineScorer(score_line, tables, scratch_for, splitting, roles, self.damage)
+        return LineScorer(score_line, tables, scratch_for, splitting, roles, self.doubt)
 
     def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:
         """Return the successors and the log10 back-off weight of each suffix of the context.
 
         Row n of the first array is the (start, stop) of the nodes that follow the last n tokens,
-        and entry n of the second is their weight. Row 0 and entry 0 are left unset.
+        and entry n of the second is their weight. Row 0 and entry 0 mean nothing.
         """
         context = np.array(recent(history, self.info.order), np.int32)
         runs = np.empty((len(context) + 1, 2), np.int64)
-        backoffs = np.empty(len(context) + 1)
+        backoffs = np.zeros(len(context) + 1)
         kernels.find_context_runs(self.trie.layout, context, self._unseen, runs, backoffs)
+        if not abs(weight := sum(backoffs.tolist())) < _ODD_WEIGHT:
+            self.doubt(weight)
         return runs, backoffs
 
     def distribution(self, history: Sequence[int]) -> Floats:
         log10s = np.empty(self.info.ngrams[0])
         kernels.fill_distribution(self.trie.layout, *self.contexts(history), self._uniform, log10s)
-        log10s[self.unpredicted] = -np.inf
+        log10s[self.unpredicted] = 0
+        self.sound(log10s)[self.unpredicted] = -np.inf
         return log10s
 
     def _ranked_unigrams(self, by_count: bool) -> Ids:
@@ -123,8 +126,8 @@ class TrieScorer(NativeScorer):
                 self.trie.integers(1, Column.COUNTS)
                 if by_count
                 else self.trie.floats(1, Column.LOG10S)
-            )
-            order = np.argsort(-merits[FIRST_TOKEN:].astype(np.float64), kind="stable")
+            )[FIRST_TOKEN:].astype(np.float64)
+            order = np.argsort(-(merits if by_count else self.sound(merits)), kind="stable")
             self._ranked[by_count] = (order + FIRST_TOKEN).astype(np.int32)
         return self._ranked[by_count]
 
@@ -150,7 +153,9 @@ class TrieScorer(NativeScorer):
         tokens, values = np.empty(k, np.int32), np.empty((k, 2))
         given = (*self.contexts(history), self._uniform, by_count, ranked, (ids.start, ids.stop))
         size = kernels.find_best(self.trie.layout, *given, tokens, values)
-        return [
-            (token, 10 ** min(value, _HIGHEST_LOG10))
-            for token, (value, _) in zip(tokens[:size].tolist(), values.tolist(), strict=False)
-        ]
+        if size < 0:
+            raise self.damage()
+        log10s = values[:size, 0].tolist()
+        if size and not LOWEST_LOG10 < min(log10s) <= max(log10s) <= 0:
+            self.doubt(max(log10s))
+        return [(token, 10**value) for token, value in zip(tokens.tolist(), log10s, strict=False)]

@@ -1,29 +1,15 @@
 """`knflow query`: KenLM's program that scores standard input."""
 
 import sys
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from knflow.runtime.thresholds import threshold
 from workflows.cli.flags import command
 
 _LEVELS = ("summary", "sentence", "word")
-_CHUNK_BYTES = threshold(1 << 18, 30)
-
-
-def _chunks() -> Iterator[bytes]:
-    """Yield whole lines of standard input as they arrive, since a caller may await each answer."""
-    rest = b""
-    for piece in iter(partial(sys.stdin.buffer.read1, _CHUNK_BYTES), b""):  # type: ignore[union-attr]
-        lines, feed, rest = (rest + piece).rpartition(b"\n")
-        if feed:
-            yield lines + feed
-    if rest:
-        yield rest + b"\n"
 
 
 def _kenlms_ids(path: Path, scorer: Any) -> Callable[[Any], Any]:
@@ -67,6 +53,7 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...]) -> None:
     from knflow.query.evaluation import perplexity_of
     from knflow.query.loading import as_kenlm_sees, open_scorer
     from knflow.query.word_report import WordReport
+    from knflow.text.archives import arriving_lines
 
     by_number = {"0": ["summary"], "1": ["summary", "sentence"], "2": _LEVELS}
     shown = {name for level in levels or _LEVELS for name in by_number.get(level, [level])}
@@ -74,7 +61,7 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...]) -> None:
     kenlms_ids = _kenlms_ids(path, scorer) if "word" in shown else lambda ids: ids
     total = oov_total = 0.0
     tokens = oovs = 0
-    for chunk in _chunks():
+    for chunk in arriving_lines("standard input", sys.stdin.buffer):
         report = WordReport.of(scorer, chunk, not bare)
         sys.stdout.buffer.write(
             report.text(kenlms_ids(report.ids), "word" in shown, "sentence" in shown)

@@ -75,7 +75,7 @@ function predict() {
 function explain(token, button) {
   for (const other of $("tokens").children) other.setAttribute("aria-pressed", other === button);
   const rows = token.steps.map((step) => [
-    step.source, step.context, step.count ?? "–", step.context_count ?? "–",
+    step.source + (step.continuation ? " (continuation counts)" : ""), step.context, step.count ?? "–", step.context_count ?? "–",
     brief(step.discount), brief(step.backoff), percent(step.share),
   ]);
   const value = token.log10_probability === null ? "0" : brief(10 ** token.log10_probability);
