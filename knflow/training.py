@@ -152,7 +152,7 @@ def train(lines: Lines, order: int = 3, **options: Any) -> Model:
     report.vocabulary, report.unknown = len(unigrams) - FIRST_TOKEN, int(unigrams.counts[UNK])
     held_out = read_ids(settings.tune, ReadOptions(), text, vocabulary) if settings.tune else None
     parts = estimate(
-        (block.ids_in(vocabulary, order) for block in corpus),
+        (block.ids_in(vocabulary, settings.order) for block in corpus),
         unigrams,
         settings,
         held_out,

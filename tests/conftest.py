@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 # A port that is ours and that no one listens on, so that no test finds someone's luigid.
 _closed = socket.socket()
@@ -22,6 +22,9 @@ settings.register_profile(
     max_examples=40,
     database=None,
     suppress_health_check=list(HealthCheck),
+)
+settings.register_profile(  # For kernels that run as Python.
+    "quick", settings.get_profile("seeded"), max_examples=6, phases=[Phase.explicit, Phase.generate]
 )
 settings.load_profile("seeded")
 

@@ -84,7 +84,7 @@ def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path
 
 
 def _one_of_two(folder: Path, preferred: Path, other: Path) -> Path:
-    """Choose the file that was put there by hand, or else the last build's, or else the newer."""
+    """Choose a model.knm that was put there by hand, or the last build's file, or the newer."""
     record, held = _record(folder), {preferred: info_of(preferred).identity}
     with suppress(ModelError):  # A damaged file is no rival.
         held[other] = info_of(other).identity
@@ -94,10 +94,10 @@ def _one_of_two(folder: Path, preferred: Path, other: Path) -> Path:
     outdated = record.get("outdated", held.values())  # knflow 1.1 did not record them.
     if not built:
         chosen, reason = max(held, key=lambda path: path.stat().st_mtime_ns), "is the newer"
-    elif held[rival := other if built == [preferred] else preferred] in outdated:
+    elif built[0].name == KNM_NAME or held[folder / KNM_NAME] in outdated:
         chosen, reason = built[0], "holds the last build's"
     else:
-        chosen, reason = rival, "was put there after the last build"
+        chosen, reason = folder / KNM_NAME, "was put there after the last build"
     logging.getLogger("knflow").warning(
         "%s and %s hold different models. %s is used, since it %s. Name a file with -m to choose.",
         *(folder / KNM_NAME, SQLITE_NAME, chosen.name, reason),

@@ -8,11 +8,13 @@ import inspect
 import operator
 import os
 import reprlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from numbers import Number
+from itertools import islice
 from types import NoneType, UnionType
 from typing import Any, TypeVar, cast, get_args, get_origin
+
+import numpy as np
 
 from knflow.errors import OptionError
 
@@ -24,11 +26,18 @@ _UNFIT = (TypeError, ValueError, OverflowError)
 def is_table(value: Any) -> bool:
     """Return whether a value is a DataFrame or the like, of which a loop sees only the headings.
 
-    A dict of columns is one. A dict that only counts its keys, or keeps them in order, is not.
+    A dict is one if there is text among its first values. One that only counts its keys is not.
     """
     if isinstance(value, Mapping):
-        return not isinstance(next(iter(value.values()), None), Number | None)
+        return any(map(_holds_text, islice(value.values(), 100)))
     return hasattr(type(value), "columns") or hasattr(type(value), "column_names")
+
+
+def _holds_text(column: Any) -> bool:
+    if isinstance(column, str | bytes | Iterator) or hasattr(column, "to_pylist"):
+        return True
+    cells = column.values() if isinstance(column, Mapping) else column
+    return np.iterable(cells) and any(isinstance(each, str | bytes) for each in islice(cells, 100))
 
 
 def _whole(value: Any) -> int:

@@ -8,17 +8,20 @@ wrapped to behave as they do when it is compiled.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
 
+from knflow.runtime.steps import Instruction, KernelStep
+
 
 def _widened(value: Any) -> Any:
-    is_integer = isinstance(value, int | np.integer) and not isinstance(value, bool)
-    return as_word(value) if is_integer else value
+    is_narrow = isinstance(value, int | np.integer) and not isinstance(value, bool | np.uint64)
+    return _as_word(value) if is_narrow else value
 
 
-def as_word(value: int | np.integer[Any]) -> np.int64:
+def _as_word(value: int | np.integer[Any]) -> np.int64:
     """Return the low 64 bits of an integer, as a signed one."""
     return np.int64((int(value) + (1 << 63)) % (1 << 64) - (1 << 63))
 
@@ -31,7 +34,7 @@ class _MachineArray(np.ndarray[Any, Any]):
 
     def __setitem__(self, index: Any, value: Any) -> None:
         if isinstance(value, int | np.integer) and self.dtype.kind in "iu":
-            value = as_word(value).astype(self.dtype)
+            value = _as_word(value).astype(self.dtype)
         super().__setitem__(index, value)
 
     def __iter__(self) -> Iterator[Any]:
@@ -50,7 +53,24 @@ def _result(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def interpreted(function: Callable[..., Any], is_exclusive: bool) -> Callable[..., Any]:
+# Python's own integers never wrap around, so these functions must not return any.
+_BUILTINS = {
+    "len": lambda sized: np.int64(len(sized)),
+    "min": lambda *values: _widened(min(values)),
+    "max": lambda *values: _widened(max(values)),
+    "range": lambda *bounds: np.arange(*bounds, dtype=np.int64),
+}
+
+
+@cache
+def _for_python(step: KernelStep) -> Callable[..., Any]:
+    if isinstance(step, Instruction):
+        return lambda *words: _as_word(step.twin(*(int(each) % (1 << 64) for each in words)) or 0)
+    function = step.rebound(_for_python, **_BUILTINS)
+    return lambda *arguments: function(*map(_widened, arguments))
+
+
+def interpreted(kernel: KernelStep, is_exclusive: bool) -> Callable[..., Any]:
     """Return a function that calls a kernel's Python source, with arrays and numbers.
 
     With `is_exclusive`, one thread runs it at a time, as if it kept the GIL.
@@ -59,6 +79,6 @@ def interpreted(function: Callable[..., Any], is_exclusive: bool) -> Callable[..
 
     def call(*arguments: Any) -> Any:
         with turn, np.errstate(all="ignore"):
-            return _result(function(*map(_argument, arguments)))
+            return _result(_for_python(kernel)(*map(_argument, arguments)))
 
     return call

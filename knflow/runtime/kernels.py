@@ -64,7 +64,7 @@ class Kernel(KernelStep):
         if _IS_INTERPRETED:
             from knflow.runtime.interpreted import interpreted
 
-            function = interpreted(self.function, holds_gil)
+            function = interpreted(self, holds_gil)
         elif _IS_CHECKED:
             from knflow.runtime.numba_compat import with_bounds_checks
 

@@ -7,7 +7,6 @@ Nothing here changes Numba for other code in the process.
 
 from dataclasses import dataclass
 from functools import cache
-from types import FunctionType
 from typing import Any, cast
 
 import numba
@@ -15,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, names_in
+from knflow.runtime.steps import ArgumentType, Instruction, KernelStep
 
 _BARE = {
     "no_cpython_wrapper": True,  # `entry_points` makes a far smaller one.
@@ -71,11 +70,7 @@ def _for_numba(step: KernelStep, is_checked: bool = False) -> Any:
     """Return Numba's version of a step, in which the steps that it calls are converted too."""
     if isinstance(step, Instruction):
         return _as_intrinsic(step)
-    code, known = step.function.__code__, dict(step.function.__globals__)
-    for name in names_in(code):
-        if isinstance(known.get(name), KernelStep):
-            known[name] = _for_numba(known[name], is_checked)
-    copy = FunctionType(code, known, step.function.__name__)
+    copy = step.rebound(lambda each: _for_numba(each, is_checked))
     options = {"boundscheck": True} if is_checked else {"forceinline": step.is_inlined, **_BARE}
     return _njit(error_model="numpy", **options)(copy)  # Division by zero raises nothing.
 

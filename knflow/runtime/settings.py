@@ -84,7 +84,7 @@ def _switch(value: Any) -> bool:
 
 
 def _size(value: Any) -> int:
-    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?([KMGT]?)(?:I?B)?", str(value).strip().upper())
+    match = re.fullmatch(r"(\d{1,20}(?:\.\d+)?) ?([KMGT]?)(?:I?B)?", str(value).strip().upper())
     if not match:
         raise ValueError("give a size such as 2G or 800M")
     return int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " "))

@@ -7,7 +7,7 @@ neither Numba nor llvmlite.
 import functools
 from array import array
 from collections.abc import Callable, Iterator
-from types import CodeType, SimpleNamespace
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any, cast
 
 import numpy as np
@@ -27,9 +27,13 @@ class KernelStep:
         self.function = function
         functools.update_wrapper(cast(Any, self), function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        """Run the step's source, for a kernel that is not compiled."""
-        return self.function(*arguments)
+    def rebound(self, convert: Callable[["KernelStep"], Any], **more: Any) -> FunctionType:
+        """Return a copy of the function, which sees each step converted, and `more` globals."""
+        code, known = self.function.__code__, self.function.__globals__ | more
+        for name in names_in(code):
+            if isinstance(known.get(name), KernelStep):
+                known[name] = convert(known[name])
+        return FunctionType(code, known, self.function.__name__)
 
 
 class Instruction(KernelStep):
@@ -41,10 +45,6 @@ class Instruction(KernelStep):
     def __init__(self, emit: Callable[..., Any], twin: Callable[..., int | None]) -> None:
         super().__init__(emit)
         self.twin = twin
-
-    def __call__(self, *arguments: Any) -> Any:
-        result = self.twin(*(int(each) % (1 << 64) for each in arguments))
-        return np.uint64(result or 0).view(np.int64)
 
 
 def kind_of(value: Any) -> ArgumentType:

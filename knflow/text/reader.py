@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions
+from knflow.runtime.arguments import checker
 from knflow.runtime.thresholds import threshold
 from knflow.text import readers
 from knflow.text.archives import ByteStream, unwrap
@@ -267,7 +268,11 @@ def read_lines(*paths: str | os.PathLike[str], **options: Any) -> Iterator[str]:
     >>> list(knflow.read_lines("news.jsonl"))
     ['It rained.', 'It cleared up.']
     """
-    reader = Reader(find_sources(paths), ReadOptions.of(options), warns=True)
+    reader = Reader(
+        find_sources(map(checker("a name", os.PathLike[str]), paths)),
+        ReadOptions.of(options),
+        warns=True,
+    )
     for line in split_lines(reader.chunks()):
         if line != SKIPPED:
             yield line_text(line)

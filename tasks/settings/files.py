@@ -64,9 +64,13 @@ def toml_options(name: str | None) -> dict[str, Any]:
         return {}
     path = Path(name).expanduser()
     preset = CONFIG / f"{path.name.removesuffix('.toml')}.toml"
-    if not path.exists() and path.parent in (Path(), Path("config")) and preset.exists():
+    if (
+        not os.path.exists(path)
+        and path.parent in (Path(), Path("config"))
+        and os.path.exists(preset)
+    ):
         path = preset
-    if not path.exists():
+    if not os.path.exists(path):
         presets = ", ".join(sorted(each.stem for each in CONFIG.glob("*.toml")))
         raise OptionError(f"--config {name}: no such file. The presets are {presets}.")
     return Options.known(read_toml(path), str(path))

@@ -59,7 +59,7 @@ class CorpusStage(Stage):
                     "PrepareCorpus runs on this machine, and not on the cluster: %s", reason
                 )
         report = self._read_on_cluster(work) if on_cluster else self._read_here(work)
-        refuse_changed(self.build.sources, tuple(filter(is_hdfs, self.build.spec.corpus)))
+        refuse_changed(self.build.sources, self.build.spec.corpus)
         refuse_empty(report, self.options.only(TextOptions))
         work.manifest.facts["input"] = asdict(report)
 

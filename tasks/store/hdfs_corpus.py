@@ -5,6 +5,7 @@ from functools import partial
 
 from knflow.errors import InputError
 from knflow.text.sources import Source, changed_while_read, is_hidden
+from tasks.settings.paths import is_hdfs
 from tasks.store import hdfs
 
 _HADOOPS_OWN_CODECS = (".snappy", ".lz4")  # Their framing differs from the standard tools'.
@@ -72,8 +73,9 @@ def find_hdfs_sources(patterns: tuple[str, ...]) -> list[Source]:
     return list(found.values())
 
 
-def refuse_changed(sources: list[Source], patterns: tuple[str, ...]) -> None:
-    """Raise InputError if a file at these addresses has changed since `sources` were listed."""
+def refuse_changed(sources: list[Source], corpus: tuple[object, ...]) -> None:
+    """Raise InputError if a file of the corpus on the cluster is no longer as in `sources`."""
+    patterns = tuple(each for each in corpus if isinstance(each, str) and is_hdfs(each))
     now = {each.name: (each.size, each.modified) for each in find_hdfs_sources(patterns)}
     for each in sources:
         if now.get(each.name) not in (None, (each.size, each.modified)):

@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import suppress
+from os.path import exists
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,9 @@ STDIN_NAMES = (STDIN, "/dev/stdin")
 
 def is_pipe(item: Any) -> bool:
     """Return whether a name stands for text that only this process can read, or only once."""
-    return isinstance(item, str) and (
-        item in STDIN_NAMES or "/dev/fd/" in item or Path(item).is_fifo()
-    )
+    if not isinstance(item, str):
+        return False
+    return item in STDIN_NAMES or "/dev/fd/" in item or (exists(item) and Path(item).is_fifo())
 
 
 def keep_pipe(name: str, workspace: Workspace) -> str:

@@ -1,9 +1,9 @@
 """From options to the stages that make a model, and `knflow.build`, which runs them."""
 
 import logging
+import os
 from collections.abc import Mapping
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 import luigi
@@ -12,6 +12,7 @@ import luigi.interface
 from knflow.errors import KnflowError
 from knflow.options import ComponentOptions, Options
 from knflow.query.model import Model
+from knflow.runtime.arguments import checked
 from knflow.runtime.settings import flag_of
 from tasks.graph import BuildIndex, CompileModel
 from tasks.parameters import announce_last_build, as_parameters
@@ -70,10 +71,11 @@ def run_in_this_process(
     return worker
 
 
+@checked
 def build(
     corpus: Any = None,
     *,
-    config: str | Path | None = None,
+    config: str | os.PathLike[str] | None = None,
     sqlite: bool | None = None,
     local_scheduler: bool = False,
     **options: Any,

@@ -83,7 +83,7 @@ def rescore(
     """
     if not (math.isfinite(weight) and math.isfinite(length_bonus)):
         raise OptionError("--weight and --length-bonus must be finite numbers.")
-    if is_table(hypotheses) or not isinstance(hypotheses, Iterable):
+    if is_table(hypotheses) or not np.iterable(hypotheses):
         raise OptionError('give the hypotheses as a list of dicts, such as df.to_dict("records").')
     rows = list(hypotheses)
     for number, row in enumerate(rows, 1):

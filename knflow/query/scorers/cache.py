@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 
@@ -55,7 +55,7 @@ class Cache:
 
     def __post_init__(self) -> None:
         is_order = isinstance(self.order, Integral) and self.order in range(1, MAX_ORDER + 1)
-        if not is_order or not 1 <= self.half_life <= 1e6:
+        if not (is_order and isinstance(self.half_life, Real) and 1 <= self.half_life <= 1e6):
             raise OptionError(
                 f"a cache cannot have order {self.order} and half-life {self.half_life}. "
                 f"Give an order from 1 to {MAX_ORDER}, and from 1 to 1,000,000 tokens."
