@@ -170,6 +170,13 @@ def views(folder):
     return {v: sorted(query(Path(folder, "model.sqlite"), f"SELECT * FROM {v}")) for v in names}
 
 
+def with_sentences_counted(shown):
+    """The views of an earlier release's file, with the count of <s> that it gave as 0."""
+    [sentences] = [row[3] for row in shown["ngrams"] if row[:3] == (1, "", "</s>")]
+    rows = [(*r[:3], sentences, r[4]) if r[2] == "<s>" else r for r in shown["ngrams"]]
+    return shown | {"ngrams": rows}
+
+
 def runs(folder="output"):
     """Each finished stage's folder name, and the run that made it."""
     manifests = Path(folder).glob("stages/[A-Z]*/manifest.json")

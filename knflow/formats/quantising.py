@@ -32,7 +32,7 @@ from knflow.runtime.spool import Fetch, Spool
 _SAMPLE = 1 << 18  # About so many probabilities of an order are enough to choose its bins from.
 _NEVER = -98  # A log10 below this stands for zero. All such values share one bin.
 _ROUNDING = 1e-6  # A sum of stored probabilities is no more exact than this.
-_CELLS_PER_UNIT, _WIDEST = 1 << 14, 8  # The grid on which weights are counted, from -8 to 8.
+_CELLS = 1 << 17  # Weights are counted on the finest grid on which they fill no more cells.
 
 
 @dataclass(frozen=True)
@@ -132,32 +132,37 @@ class _Weights:
     """A histogram of one order's fitted back-off weights, from which its bins are chosen."""
 
     def __init__(self) -> None:
-        cells = 2 * _WIDEST * _CELLS_PER_UNIT + 1
-        self._lowest, self._zero = np.full(cells, np.inf), np.inf
-        self._most_left, self._all_left = np.zeros((2, cells))
+        self._lowest, self._most_left, self._all_left = np.zeros((3, 0))  # Per filled cell.
+        self._cells_per_unit, self._zero = 2.0**30, np.inf
         self._lock = threading.Lock()
 
     def add(self, log10s: Log10s, left: Floats) -> None:
         """Count some weights. `left` is the probability that each one hands out."""
         is_zero = log10s < _NEVER
         values, left = log10s[~is_zero].astype(np.float64), left[~is_zero]
-        cells = ((np.clip(values, -_WIDEST, _WIDEST) + _WIDEST) * _CELLS_PER_UNIT).astype(np.int64)
         with self._lock:
             self._zero = float(log10s[is_zero].min(initial=self._zero))
-            np.minimum.at(self._lowest, cells, values)
-            np.maximum.at(self._most_left, cells, left)
-            np.add.at(self._all_left, cells, np.round(left * 2**20))  # Exact, in any order.
+            order = np.argsort(values := np.append(self._lowest, values))
+            while len(starts := self._cell_starts(values[order])) > _CELLS:
+                self._cells_per_unit /= 2
+            whole = np.round(left * 2**20)  # Their sums are exact, in any order.
+            self._lowest = values[order[starts]]
+            self._most_left = np.maximum.reduceat(np.append(self._most_left, left)[order], starts)
+            self._all_left = np.add.reduceat(np.append(self._all_left, whole)[order], starts)
+
+    def _cell_starts(self, values: Floats) -> Integers:
+        return np.flatnonzero(np.diff(np.floor(values * self._cells_per_unit), prepend=-np.inf))
 
     def bins(self, size: int) -> Log10s:
         """Return the bins to round down to, at equal steps along a measure of what that loses.
 
         Its three terms bound the worst context's loss, the mean loss, and the change in a weight.
         """
-        zero, used = [self._zero] if self._zero < _NEVER else [], np.isfinite(self._lowest)
-        values, free = self._lowest[used], size - len(zero)
+        zero = [self._zero] if self._zero < _NEVER else []
+        values, free = self._lowest, size - len(zero)
         if len(values) > free:
             gaps = np.diff(values, prepend=values[0])
-            terms = gaps * self._most_left[used], np.sqrt(gaps * self._all_left[used]), gaps
+            terms = gaps * self._most_left, np.sqrt(gaps * self._all_left), gaps
             place = np.cumsum(np.dot([0.6, 0.3, 0.1], [t / (t.sum() or 1) for t in terms]))
             few, many = max(free - 1, 0.5), 1e9  # A wide gap spans many steps, and takes one bin.
             for _ in range(40):

@@ -268,11 +268,8 @@ def read_lines(*paths: str | os.PathLike[str], **options: Any) -> Iterator[str]:
     >>> list(knflow.read_lines("news.jsonl"))
     ['It rained.', 'It cleared up.']
     """
-    reader = Reader(
-        find_sources(map(checker("a name", os.PathLike[str]), paths)),
-        ReadOptions.of(options),
-        warns=True,
-    )
+    names = map(checker("a name", os.PathLike[str]), paths)
+    reader = Reader(find_sources(names), ReadOptions.of(options), warns=True)
     for line in split_lines(reader.chunks()):
         if line != SKIPPED:
             yield line_text(line)

@@ -1,6 +1,7 @@
 """Read the options in Luigi's settings, luigi.cfg or luigi.toml, and in knflow's TOML files."""
 
 import configparser
+from os.path import exists
 from pathlib import Path
 from typing import Any
 
@@ -64,13 +65,9 @@ def toml_options(name: str | None) -> dict[str, Any]:
         return {}
     path = Path(name).expanduser()
     preset = CONFIG / f"{path.name.removesuffix('.toml')}.toml"
-    if (
-        not os.path.exists(path)
-        and path.parent in (Path(), Path("config"))
-        and os.path.exists(preset)
-    ):
+    if not exists(path) and path.parent in (Path(), Path("config")) and exists(preset):
         path = preset
-    if not os.path.exists(path):
+    if not exists(path):
         presets = ", ".join(sorted(each.stem for each in CONFIG.glob("*.toml")))
         raise OptionError(f"--config {name}: no such file. The presets are {presets}.")
     return Options.known(read_toml(path), str(path))

@@ -91,6 +91,7 @@ def test_the_counts_at_every_order(lines, order, boundaries):
         [" ".join(line) for line in lines], order, unit="word", boundaries=boundaries
     ).to_frame()
     found = {(*c.split(), t): n for c, t, n in frame[["context", "token", "count"]].to_numpy() if n}
+    assert found.pop(("<s>",), 0) == (len(lines) if boundaries == "sentence" else 0)
     assert found == count_ngrams(lines, order, boundaries == "sentence")
 
 

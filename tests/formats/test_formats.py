@@ -263,9 +263,11 @@ def test_damage_is_found_by_checksum_and_never_crashes(sample_model, monkeypatch
         start = chance.randrange(5000, end - size)
         noise = chance.choice([chance.randbytes(size), b"\xff" * size])
         model = knflow.Model(write(f"{trial}.knm", data[:start] + noise + data[start + size :]))
-        with np.errstate(all="ignore"):
-            assert len(model.score_many(SAMPLE_LINES)) == len(SAMPLE_LINES)
+        try:
+            assert not np.isnan(model.score_many(SAMPLE_LINES)).any()
             assert all(len(model.predict(line[:3], k)) <= k for line in ASKED for k in (5, 99))
+        except knflow.ModelError as error:
+            assert "is damaged" in str(error)
         assert "checksum" in knflow_command("info", "--verify", "-m", model.path, status=1).stderr
 
 

@@ -27,6 +27,7 @@ from support import (
     runs,
     statuses,
     views,
+    with_sentences_counted,
     write,
     write_lines,
 )
@@ -195,7 +196,7 @@ def test_a_file_of_version_1_is_upgraded():
     shutil.copy(ROOT / "tests" / "stored" / "1.sqlite", "old/model.sqlite")
     knflow_command("convert", "old/model.sqlite", "new/model.sqlite")
     assert query("new/model.sqlite", "PRAGMA user_version") == [(2,)]
-    assert views("new") == views("old")
+    assert views("new") == with_sentences_counted(views("old"))
 
 
 def test_a_finished_folder_holds_the_rows_once():

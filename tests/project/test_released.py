@@ -15,6 +15,7 @@ from support import (
     runs,
     statuses,
     views,
+    with_sentences_counted,
     write_lines,
 )
 
@@ -48,4 +49,4 @@ def test_a_released_output_folder_opens_and_reruns(release):
     assert remade(before) == redone
     knflow_command("rerun", "FourgramPKN")
     assert remade(before) == {"FourgramPKN", "ExportSQLite", "BuildIndex", "CompileModel"}
-    assert views("output") == stored
+    assert views("output") == with_sentences_counted(stored)

@@ -229,7 +229,8 @@ def test_the_views():
         (len(g), " ".join(g[:-1]), g[-1], c) for g, c in twin.ends.items()
     )
     for n, context, token, count, log10 in shown["ngrams"]:
-        assert (n, count) == (len(context.split()) + 1, twin.counts[(*context.split(), token)])
+        expected = len(lines) if token == "<s>" else twin.counts[(*context.split(), token)]
+        assert (n, count) == (len(context.split()) + 1, expected)
         assert token == "<s>" or 10**log10 == approx(
             twin.probability(token, context.split()), rel=1e-5
         )

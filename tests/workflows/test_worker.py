@@ -84,7 +84,7 @@ def test_an_unexpected_error_leads_to_its_traceback(monkeypatch):
 
 def test_a_long_cause_in_wide_characters_fits_the_dashboards_box():
     cause = f"first {'很长的名字' * 20}\n{'more ' * 400}\nthe way out."
-    lines = for_the_dashboard(cause, BuildIndex(corpus="never built").build).splitlines()
+    lines = for_the_dashboard(cause, BuildIndex(corpus="never built").build, True).splitlines()
     assert (len(lines), max(map(cell_len, lines)) <= 66) == (12, True)
     assert "".join(lines).count("很长的名字") == 20
     assert lines[-1] == "the way out."  # `knflow rerun` would not be this build.
