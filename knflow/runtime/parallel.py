@@ -21,10 +21,8 @@ _DEFAULT_CAP = 4 << 30
 _CACHE_ROWS = threshold(1 << 20, 40)  # So many stay in the processor's cache while they are sorted.
 _MOST_PIECES = threshold(64, 5)  # Unless memory demands more.
 _THREAD_ROWS = threshold(1 << 16, 16)  # The fewest that are worth a piece for another thread.
-_MOST_ROWS, _MOST_SPARE = (
-    threshold(1 << 62, 2000),
-    threshold(1 << 62, 1000),
-)  # Only for tests.
+# The memory budget sets these two, and tests lower them further.
+_MOST_ROWS, _MOST_SPARE = threshold(1 << 62, 2000), threshold(1 << 62, 1000)
 
 
 @dataclass(frozen=True)

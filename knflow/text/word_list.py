@@ -44,20 +44,22 @@ def _in_row(row: list[Any] | dict[str, Any]) -> list[str]:
 
 def _in_json(text: str) -> list[str]:
     """Return the tokens of JSON or JSON Lines, or [] if the text is neither."""
-    text = text.removeprefix("\ufeff")
-    for whole in (text, "[" + ",".join(filter(str.strip, text.split("\n"))) + "]"):
+    text = text.removeprefix("\ufeff").strip()
+    if text[:1] in '[{"':
         with suppress(ValueError, RecursionError):
-            if text.lstrip()[:1] in '[{"':
-                return _listed(json.loads(whole))
+            return _listed(json.loads(text))
+        with suppress(ValueError, RecursionError):
+            lines = list(filter(str.strip, text.split("\n")))
+            rows = json.loads(f"[{','.join(lines)}]")
+            return _listed(rows) if len(rows) == len(lines) else []
     return []
 
 
-def _in_table(text: str, path: str) -> list[str]:
+def _in_table(text: str, is_named_so: bool) -> list[str]:
     """Return the column of tokens in CSV or TSV, or [] if the text is not such a table.
 
     Unless its name says so, it is one only if it has a column of numbers, or is one long row.
     """
-    is_named_so = bool(re.search(r"(?i)\.[ct]sv(\.\w+)?$", path))
     lines = text.removeprefix("\ufeff").split("\n")
     delimiter = next((each for each in "\t,;" if each in lines[0]), ",")
     quoting: Any = csv.QUOTE_NONE if delimiter == "\t" and '""' not in text else csv.QUOTE_MINIMAL
@@ -106,7 +108,8 @@ def read_word_list(path: str, options: TextOptions) -> Vocabulary:
     """
     reading = ReadOptions(format="raw" if options.unit == "kenlm" else "text")
     text = b"".join(Reader(find_sources([path]), reading).chunks()).decode(errors="surrogateescape")
-    if cells := _in_json(text) or _in_table(text, path):
+    is_table = bool(re.search(r"(?i)\.[ct]sv(\.\w+)?$", path))
+    if cells := ([] if is_table else _in_json(text)) or _in_table(text, is_table):
         text = "".join(f"{cell}\n" for cell in cells)
     elif options.unit != "kenlm" and re.fullmatch(r"(?:\s*+\S++[ \t]++\d++[ \t]*+\n)++\s*", text):
         text = re.sub(r"(?m)[ \t]+\d+[ \t]*$", "", text)

@@ -1,5 +1,6 @@
 """Pinyin as it is typed."""
 
+import gc
 import itertools
 import math
 
@@ -255,3 +256,11 @@ def test_the_pinyin_command(sample_folder):
     assert printed("--context", "今天天", input="q") == "气\n"
     rows = knflow_json("pinyin", "--candidates", 4, "-m", sample_folder, input="jintiantq")
     assert {"text": "今天", "rest": "tq"} in rows
+
+
+def test_a_long_line_keeps_only_so_many_columns(sample_model):
+    kept, clause = [], "jin tian tian qi hen hao, "
+    for times in (30, 300):
+        assert best(sample_model, clause * times).count("今天天气很好") == times
+        kept.append(sum(isinstance(each, search.SearchColumn) for each in gc.get_objects()))
+    assert 0 < kept[1] < 1.2 * kept[0]

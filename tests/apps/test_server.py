@@ -3,6 +3,8 @@ import json
 import re
 import shutil
 from contextlib import closing, contextmanager
+from functools import partial
+from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -99,6 +101,22 @@ def test_a_rebuilt_model_is_picked_up_and_a_damaged_one_is_not(sample_folder):
         assert ask(port, "/api/predict", {"text": "我"})[1][0]["probability"] == approx(expected)
         write("broken", "x").replace("output/model.knm")
         assert ask(port, "/api/model")[1]["smoothing"] == "katz"
+
+
+@pytest.mark.parametrize("name", ["model.knm", "model.sqlite", "model.binary"])
+def test_the_old_model_answers_until_one_that_is_copied_over_it_is_whole(sample_model, name):
+    sample_model.save(name)
+    knflow.train(["我我我"]).save(f"new-{name}")
+    new = Path(f"new-{name}").read_bytes()
+    with serving(name) as port, open(name, "r+b", buffering=0) as file:
+        ask_next = partial(ask, port, "/api/predict", {"text": "我"})
+        before = ask_next()
+        file.truncate()  # As cp does.
+        for piece in (b"", new[:100], new[100:-3]):
+            file.write(piece)
+            assert ask_next() == before
+        file.write(new[-3:])
+        assert ask_next()[1][0]["token"] == "我" != before[1][0]["token"]
 
 
 @pytest.mark.slow

@@ -15,6 +15,21 @@ from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import stored_log10
 from knflow.formats import blocks
+from knflow.runtime.interpreted import interpreted
+from knflow.runtime.intrinsics import (
+    bit_length,
+    copy,
+    folded_product,
+    high_product,
+    load,
+    lowest_bit,
+    match_mask_8,
+    match_mask_16,
+    match_mask_32,
+    store,
+    swap_bytes,
+)
+from knflow.runtime.kernels import kernel
 from knflow.text.specials import BEGIN, END
 from knflow.text.vocabulary import MAX_VOCABULARY
 
@@ -160,3 +175,22 @@ def test_no_single_move_improves_the_classes(ids):
             assert (
                 likelihood([*found[:token], other, *found[token + 1 :]]) <= likelihood(found) + 1e-5
             )
+
+
+@kernel
+def _run_each_instruction(words, out):
+    first, second, address = words[0], words[1], words.ctypes.data
+    out[0], out[1], out[2] = lowest_bit(first), bit_length(first), swap_bytes(first)
+    out[3], out[4] = folded_product(first, second), high_product(first, second)
+    out[5], out[6] = match_mask_8(address, second & 0xFF), match_mask_16(address, second & 0xFFFF)
+    out[7], out[8] = match_mask_32(address, second & 0xFFFFFFFF), load(address + 3)
+    store(out.ctypes.data + 72, first)
+    copy(out.ctypes.data + 80, address + 1, 7)
+
+
+@given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=8, max_size=8))
+def test_each_instruction_equals_its_python_twin(words):
+    compiled, in_python = np.zeros((2, 11), np.int64)
+    _run_each_instruction(np.array(words), compiled)
+    interpreted(_run_each_instruction, False)(np.array(words), in_python)
+    assert compiled.tolist() == in_python.tolist()

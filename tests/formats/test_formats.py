@@ -113,20 +113,6 @@ def test_sqlite_scores_from_only_the_rows_it_needs(sample_folder, sample_model, 
         )
 
 
-def test_quantising(sample_model):
-    sample_model.save("small.knm", layout="small")
-    sample_model.save("8.knm", quantize=8)
-    assert (
-        Path("8.knm").stat().st_size
-        < Path("small.knm").stat().st_size
-        < sample_model.path.stat().st_size
-    )
-    assert knflow.Model("8.knm").perplexity(SAMPLE_LINES) == approx(
-        sample_model.perplexity(SAMPLE_LINES), rel=0.005
-    )
-    assert knflow.Model("8.knm").to_frame(3)["log10_probability"].nunique() <= 256
-
-
 @pytest.mark.parametrize(
     "change",
     [

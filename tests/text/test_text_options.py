@@ -1,5 +1,7 @@
 """The options that change the text or the vocabulary."""
 
+from pathlib import Path
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -80,3 +82,21 @@ def test_tokens_outside_the_vocabulary_are_counted_as_unk(options):
 def test_a_unit_that_looks_wrong_gets_a_warning(text, unit, advice):
     assert advice in knflow_command("build", write("a.txt", text), "--unit", unit).stderr
     assert "looks like" not in knflow_command("build", "a.txt", "--unit", advice.split()[1]).stderr
+
+
+@pytest.mark.parametrize("name", ["a.arpa", "a.binary"])
+def test_unspaced_chinese_for_a_model_of_words_is_warned_of(name):
+    knflow.train(["今天 天气 很 好", "我们 今天 去 公园"], unit="word").save(name)
+    if name == "a.arpa":  # As another toolkit writes it, with no word on the unit.
+        text = Path(name).read_text(encoding="utf-8")
+        write(name, text[text.index("\\data\\") :])
+
+    def score(text, *flags):
+        return knflow_command("score", "-m", name, *flags, input=text)
+
+    assert "--unit jieba" in score("我们今天去公园").stderr
+    spaced, split = score("我们 今天 去 公园"), score("我们今天去公园", "--unit", "jieba")
+    assert float(split.stdout.split()[0]) == float(spaced.stdout.split()[0])
+    assert "jieba" not in spaced.stderr + split.stderr
+    predicted = knflow_command("predict", "我们今天去", "-m", name, "--unit", "jieba").stdout
+    assert predicted.split()[0] == "公园"

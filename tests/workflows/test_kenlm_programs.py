@@ -1,8 +1,10 @@
 """knflow in KenLM's place, held to the real `kenlm` module."""
 
+import bz2
 import copy
 import gzip
 import importlib
+import lzma
 import multiprocessing
 import pickle
 import random
@@ -277,3 +279,16 @@ def test_lmplz_prints_the_same_lines_from_any_partitions(flags, monkeypatch):
     assert lmplz("\n".join(lines), *flags) == whole
     knflow.train(lines, flags[1], unit="kenlm", prune=flags[3:]).save("trie.arpa")
     assert knflow.Model("out.arpa").score_many(lines) == knflow.Model("trie.arpa").score_many(lines)
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_query_unpacks_standard_input(module):
+    knflow.train(["a good day", "a day"], unit="word").save("a.binary")
+    text = b"a good day\ngood zzz\n" * 50 + b"day"
+    printed = [
+        knflow_command("query", "a.binary", input=data).stdout
+        for data in (text, module.compress(text[:30]) + module.compress(text[30:]))
+    ]
+    assert printed[0] == printed[1] and printed[0].count("Total:") == 101
+    cut_short = knflow_command("query", "a.binary", input=module.compress(text)[:-9], status=1)
+    assert "standard input" in cut_short.stderr

@@ -126,8 +126,10 @@ class TrieScorer(NativeScorer):
                 self.trie.integers(1, Column.COUNTS)
                 if by_count
                 else self.trie.floats(1, Column.LOG10S)
-            )[FIRST_TOKEN:].astype(np.float64)
-            order = np.argsort(-(merits if by_count else self.sound(merits)), kind="stable")
+            )[FIRST_TOKEN:]
+            with np.errstate(invalid="ignore"):
+                keys = merits.astype(np.float64)
+            order = np.argsort(-(keys if by_count else self.sound(keys)), kind="stable")
             self._ranked[by_count] = (order + FIRST_TOKEN).astype(np.int32)
         return self._ranked[by_count]
 
