@@ -86,8 +86,10 @@ def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path
 def _one_of_two(folder: Path, preferred: Path, other: Path) -> Path:
     """Choose a model.knm that was put there by hand, or the last build's file, or the newer."""
     record, held = _record(folder), {preferred: info_of(preferred).identity}
-    with suppress(ModelError):  # A damaged file is no rival.
+    try:
         held[other] = info_of(other).identity
+    except ModelError as error:
+        logging.getLogger("knflow").warning("%s is used, since %s", preferred.name, error)
     if len(set(held.values())) == 1:
         return preferred
     built = [path for path in held if held[path] == record.get("identity")]

@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 import numpy as np
 
 from knflow.errors import OptionError
+from knflow.runtime.settings import NO_WORDS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Converter = Callable[[Any], Any]  # It raises one of _UNFIT for a value that it cannot take.
@@ -87,12 +88,17 @@ def _list_of(converter: Converter) -> Converter:
     """Return a converter to a list. An item by itself becomes a list of one."""
 
     def convert(value: Any) -> list[Any]:
-        if is_table(value):
+        if is_table(value) or (converter is _number and isinstance(value, Mapping)):
             raise TypeError
         is_one = isinstance(value, str | bytes) or not isinstance(value, Iterable)
         return list(map(converter, [value] if is_one else value))
 
     return convert
+
+
+def _truth(value: Any) -> bool:
+    """Convert a switch. As in the options, a str may spell it out."""
+    return bool(value) and not (isinstance(value, str) and value.strip().lower() in NO_WORDS)
 
 
 def _switch(value: Any) -> bool:
@@ -101,7 +107,7 @@ def _switch(value: Any) -> bool:
 
 
 _SIMPLE: dict[Any, tuple[Converter, str]] = {
-    bool: (bool, "True or False"),
+    bool: (_truth, "True or False"),
     int: (_whole, "a whole number"),
     float: (_number, "a number"),
     str: (_text, "a str"),

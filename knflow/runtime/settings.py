@@ -76,11 +76,14 @@ def positive(high: float = 1e12) -> ValueType:
     return ValueType("X", parse)
 
 
+NO_WORDS = ("false", "no", "off", "0")
+
+
 def _switch(value: Any) -> bool:
     word = str(value).strip().lower()
-    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+    if word not in ("true", "yes", "on", "1", *NO_WORDS):
         raise ValueError("give true or false")
-    return word in ("true", "yes", "on", "1")
+    return word not in NO_WORDS
 
 
 def _size(value: Any) -> int:
@@ -105,6 +108,7 @@ def several(kind: ValueType, separator: str) -> ValueType:
     def parse(value: Any) -> tuple[Any, ...]:
         if isinstance(value, str):
             value = [item for item in re.split(separator, value) if item]
+        value = value.tolist() if hasattr(value, "tolist") else value  # An array, or a Series.
         return tuple(map(kind.parse, value if isinstance(value, list | tuple) else [value]))
 
     return ValueType(f"{kind.metavar}...", parse, many=True)

@@ -9,6 +9,7 @@ import logging
 import os
 import re
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from itertools import chain
 from typing import IO, Any
@@ -74,6 +75,7 @@ class Reader:
         self._encoding_in = cache(partial(encoding_in, self.sources))
         self._file: IO[bytes] | None = None
         self._source: Source | None = None
+        self._status: os.stat_result | None = None
 
     @property
     def position(self) -> int:
@@ -95,7 +97,9 @@ class Reader:
         except OSError as error:
             raise InputError(f"cannot read {source.name}: {error.strerror}.") from None
         with opened as self._file:
-            self._source = source
+            self._source, self._status = source, None
+            with suppress(OSError):
+                self._status = os.fstat(self._file.fileno())
             for stream in unwrap(ByteStream(source.name, self._file)):
                 if stream.in_archive and is_paperwork(stream.name):
                     self.report.leave_out(stream.name, PAPERWORK)
@@ -111,7 +115,7 @@ class Reader:
 
         A reader that `warns` lets a file grow, since a log that is scored is often still open.
         """
-        if (source := self._source) and (now := source.changed(self._file)):
+        if (source := self._source) and (now := source.changed(self._file, self._status)):
             if not (self._warns and now.st_size > source.size):
                 raise changed_while_read(source.name) from None
             log.warning("%s changed while it was read", source.name)

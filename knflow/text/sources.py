@@ -48,14 +48,21 @@ class Source:
         """This is true if the user named the file, or if it is no output, marker or paperwork."""
         return self.named or not (self.is_output or self.is_marker or is_paperwork(self.name))
 
-    def changed(self, opened: IO[bytes] | None) -> os.stat_result | None:
+    def changed(
+        self, opened: IO[bytes] | None, at_first: os.stat_result | None
+    ) -> os.stat_result | None:
         """Return a local file's status if it is no longer as it was listed, or else None.
 
         While it is `opened`, that file is asked: if it was replaced whole, it is still read whole.
+        `at_first` is its status as it was opened, which also shows a write whose time was put back.
         """
         with suppress(OSError):
-            now = os.fstat(opened.fileno()) if opened and not opened.closed else os.stat(self.name)
+            is_open = opened is not None and not opened.closed
+            now = os.fstat(opened.fileno()) if opened and is_open else os.stat(self.name)
             is_other = (now.st_size, now.st_mtime_ns) != (self.size, self.modified)
+            if is_open and at_first and not is_other and now.st_ctime_ns != at_first.st_ctime_ns:
+                # A new mode, link, owner or name changes that time too, and is no write.
+                is_other = now[:6] == at_first[:6] and os.path.samestat(now, os.stat(self.name))
             if is_other and self.modified and stat.S_ISREG(now.st_mode) and "://" not in self.name:
                 return now
         return None

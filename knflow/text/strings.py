@@ -50,7 +50,7 @@ def chunks_of(lines: Lines) -> Iterator[bytes]:
         )
     texts: Any = lines.removesuffix("\n").split("\n") if isinstance(lines, str) else lines
     try:
-        rest = iter(texts)
+        rest = iter(texts.to_pylist() if hasattr(texts, "to_pylist") else texts)  # As in Arrow.
     except TypeError:
         raise OptionError(
             f"{reprlib.repr(lines)} is not text. Give a str, several, or a file's pathlib.Path."

@@ -18,8 +18,10 @@ from knflow.text.specials import FIRST_TOKEN, SPECIALS
 from knflow.text.vocabulary import Vocabulary
 
 _HEADINGS = ["token", "word", "term", "piece", "character", "char", "text", "vocab", "vocabulary"]
-_HEADINGS += [f"{name}s" for name in _HEADINGS]
+_HEADINGS += ["surface", *(f"{name}s" for name in _HEADINGS)]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# A count after the token, perhaps with a tag as in jieba's dictionary; or before, as from uniq -c.
+_COUNTED_LINES = (r"(\S++)[ \t]++\d++(?:[ \t]++[a-z]{1,4})?", r"\d++[ \t]++(\S++)")
 _REFUSED, _DOUBTED = 0.01, 0.5  # Shares of a corpus's tokens that a list covers.
 
 
@@ -30,11 +32,12 @@ def _listed(value: Any) -> list[str]:
         return [token for row in rows for token in _in_row(row)]
     if not isinstance(value, dict):
         return []
-    for name in ("model", *_HEADINGS):  # As in a tokenizer.json, or a DataFrame's columns.
+    for name in ("model", "data", *_HEADINGS):  # As in a tokenizer.json, or a DataFrame's columns.
         if isinstance(value.get(name), list | dict):
             return _listed(value[name])
     is_by_id = all(isinstance(each, str) for each in value.values())
-    return list(value.values() if is_by_id else value)
+    are_rows = all(isinstance(each, dict) for each in value.values()) and "0" in value
+    return _listed(list(value.values()) if is_by_id or are_rows else list(value))
 
 
 def _in_row(row: list[Any] | dict[str, Any]) -> list[str]:
@@ -55,31 +58,56 @@ def _in_json(text: str) -> list[str]:
     return []
 
 
+def _rows(text: str) -> list[list[str]]:
+    """Return a table's rows that are not blank, from its heading on if it has a known one."""
+    lines = text.removeprefix("\ufeff").split("\n")
+    delimiter = max(",\t;", key=lambda each: sum(each in line for line in lines[:50]))
+    quoting: Any = csv.QUOTE_NONE if delimiter == "\t" and '""' not in text else csv.QUOTE_MINIMAL
+    try:
+        every = csv.reader(lines, delimiter=delimiter, quoting=quoting)
+        rows = [row for row in every if "".join(row).strip()]
+    except csv.Error:
+        return []
+    for at, row in enumerate(rows[:10]):  # A title may stand above it.
+        cells = [cell.strip().lower() for cell in row]
+        if (
+            len(cells) > 1
+            and set(cells) & set(_HEADINGS)
+            and all(map(str.isidentifier, filter(None, cells)))
+        ):
+            is_title = not any(_NUMBER.fullmatch(cell) for above in rows[:at] for cell in above)
+            return rows[at:] if is_title and len(row) == len(rows[-1]) else rows
+    return rows
+
+
 def _in_table(text: str, is_named_so: bool) -> list[str]:
     """Return the column of tokens in CSV or TSV, or [] if the text is not such a table.
 
     Unless its name says so, it is one only if it has a column of numbers, or is one long row.
     """
-    lines = text.removeprefix("\ufeff").split("\n")
-    delimiter = next((each for each in "\t,;" if each in lines[0]), ",")
-    quoting: Any = csv.QUOTE_NONE if delimiter == "\t" and '""' not in text else csv.QUOTE_MINIMAL
-    try:
-        rows = [row for row in csv.reader(lines, delimiter=delimiter, quoting=quoting) if row]
-    except csv.Error:
-        return []
+    rows = _rows(text)
     if len(rows) == 1 and len(rows[0]) > 2 and not any(" " in c.strip() for c in rows[0]):
         return rows[0]
-    if len(rows) < 2 or len(set(map(len, rows))) > 1:
-        return [row[0] for row in rows] if is_named_so and len(rows) > 1 else []
-    columns, heading = list(zip(*rows, strict=True)), [cell.strip().lower() for cell in rows[0]]
+    if len(rows) < 2 or (len(set(map(len, rows))) > 1 and not is_named_so):
+        return []
+    columns, heading = list(zip(*rows, strict=False)), [cell.strip().lower() for cell in rows[0]]
     numeric = [all(map(_NUMBER.fullmatch, map(str.strip, column[1:]))) for column in columns]
     if not (is_named_so or (any(numeric) and not all(numeric))):
         return []
-    named = [heading.index(name) for name in _HEADINGS if name in heading]
+    named = [heading.index(name) for name in _HEADINGS if name in heading[: len(columns)]]
     chosen = next(iter([*named, *(k for k, each in enumerate(numeric) if not each)]), 0)
-    numbers = [cell for cell, each in zip(heading, numeric, strict=True) if each]
+    numbers = [cell for cell, each in zip(heading, numeric, strict=False) if each]
     is_counted = bool(numbers) and all(map(_NUMBER.fullmatch, numbers))  # So it is no heading.
-    return list(columns[chosen][not is_counted and bool(named or numbers) :])
+    is_series = heading == ["0"] and not _NUMBER.fullmatch(rows[1][0])  # As pandas heads one.
+    return list(columns[chosen][is_series or (not is_counted and bool(named or numbers)) :])
+
+
+def _without_counts(text: str) -> str:
+    """Return a plain list without the counts that stand beside all its tokens, if there are any."""
+    for line in _COUNTED_LINES:
+        if re.fullmatch(rf"(?:\s*+{line}[ \t]*+\n)++\s*+", text):
+            return re.sub(rf"(?m)^[ \t]*{line}[ \t]*$", r"\1", text)
+    return text
 
 
 def check_coverage(path: object, weights: Array, is_listed: Mask, warns: bool = False) -> None:
@@ -109,10 +137,17 @@ def read_word_list(path: str, options: TextOptions) -> Vocabulary:
     reading = ReadOptions(format="raw" if options.unit == "kenlm" else "text")
     text = b"".join(Reader(find_sources([path]), reading).chunks()).decode(errors="surrogateescape")
     is_table = bool(re.search(r"(?i)\.[ct]sv(\.\w+)?$", path))
-    if cells := ([] if is_table else _in_json(text)) or _in_table(text, is_table):
+    cells = [] if is_table else _in_json(text)
+    if (
+        not cells
+        and re.search(r"(?i)\.jsonl?(\.\w+)?$", path)
+        and re.search(r'[\[{]\s*["{\[]', text)
+    ):
+        raise InputError(f"{path} is not valid JSON, or has no tokens. Put one token on each line.")
+    if cells := cells or _in_table(text, is_table):
         text = "".join(f"{cell}\n" for cell in cells)
-    elif options.unit != "kenlm" and re.fullmatch(r"(?:\s*+\S++[ \t]++\d++[ \t]*+\n)++\s*", text):
-        text = re.sub(r"(?m)[ \t]+\d+[ \t]*$", "", text)
+    elif options.unit != "kenlm":
+        text = _without_counts(text)
     if options.unit == "char":
         text = re.sub("|".join(SPECIALS), " ", text)
     if options.unit == "jieba":  # The list's words are whole already.

@@ -1,5 +1,6 @@
 """A file that is damaged, or that changes while it is in use, never gives wrong numbers quietly."""
 
+import math
 import shutil
 import sqlite3
 import struct
@@ -66,6 +67,21 @@ def test_a_bad_float_gets_the_message_for_a_damaged_file(value, where):
     ):
         with pytest.raises(knflow.ModelError, match="is damaged"):
             ask()
+
+
+def test_a_prediction_notices_a_value_that_would_only_drop_out_or_shift_the_rest():
+    with pytest.raises(knflow.ModelError, match="is damaged"):
+        knflow.Model(with_a_float_changed(-math.inf, at=None)).predict("a", 1)
+    with pytest.raises(knflow.ModelError, match="is damaged"):
+        knflow.Model(with_a_float_changed(0.1, 1, Column.BACKOFFS, None)).distribution(
+            "a", bos=False
+        )
+
+
+def test_a_damaged_file_is_not_passed_over_in_silence(sample_folder):
+    shutil.copytree(sample_folder, "output")
+    write("output/model.knm", "x")
+    assert "model.knm is damaged" in knflow_command("predict", "我").stderr
 
 
 def test_vacuum_changes_no_answer_of_an_open_database(sample_folder):

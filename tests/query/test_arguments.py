@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from pytest import approx
 from support import ROOT
@@ -86,3 +87,15 @@ def test_a_context_may_be_a_list_of_tokens(model, tokens):
     expected = [model.probability(token, tokens) for token in model.vocabulary]
     assert model.distribution(tokens, bos=False) == approx(expected)
     assert model.predict(tokens) == model.predict(" ".join(tokens))
+
+
+def test_look_alikes_of_the_right_type(model):
+    assert model.score("the", bos="False") == model.score("the", bos=False)
+    assert model.score_many(pa.table({"text": LINES})["text"]) == model.score_many(LINES)
+    assert (
+        knflow.train(LINES, prune=np.array([0, 1])).info == knflow.train(LINES, prune=(0, 1)).info
+    )
+    huge = knflow.mix([model, model], weights=[1e308, 1e308])
+    assert [weight for _, weight in huge.components] == [0.5, 0.5]
+    with pytest.raises(knflow.OptionError, match="weights cannot be"):
+        knflow.mix([model, model], weights={0: 0.3, 1: 0.7})

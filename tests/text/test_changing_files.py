@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -19,7 +20,15 @@ def overwritten(path):
     os.utime(path, ns=(0, path.stat().st_mtime_ns + 10**9))  # Some file systems count in seconds.
 
 
+def overwritten_unseen(path):
+    before = path.stat()
+    time.sleep(0.02)  # A file's times come from a coarse clock.
+    overwritten(path)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
 CHANGES = {
+    "with its time put back": overwritten_unseen,
     "rewritten": lambda path: path.write_bytes(path.read_bytes()[:5000]),
     "overwritten": overwritten,
     "grown": lambda path: path.write_bytes(path.read_bytes() * 2),
@@ -40,6 +49,16 @@ def test_the_stage_fails_and_nothing_is_published(monkeypatch, name, change):
     monkeypatch.setattr(Reader, "chunks", while_another_program_writes)
     assert f"{name} changed while it was read" in knflow_command("build", name, status=1).stderr
     assert not list(Path("output").glob("model.*"))
+
+
+@pytest.mark.parametrize(
+    "act", [os.unlink, lambda p: p.chmod(0o400), lambda p: p.rename("b"), lambda p: os.link(p, "b")]
+)
+def test_what_leaves_the_bytes_alone_is_no_change(act):
+    lines = knflow.read_lines(path := write("a.txt", TEXT))
+    next(lines)
+    act(path)
+    assert len(list(lines)) == TEXT.count(b"\n")
 
 
 def test_a_log_that_grows_is_read_with_a_warning(caplog):

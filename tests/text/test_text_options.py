@@ -100,3 +100,9 @@ def test_unspaced_chinese_for_a_model_of_words_is_warned_of(name):
     assert "jieba" not in spaced.stderr + split.stderr
     predicted = knflow_command("predict", "我们今天去", "-m", name, "--unit", "jieba").stdout
     assert predicted.split()[0] == "公园"
+    assert "--unit jieba" in knflow_command("query", name, input="我们今天去公园").stderr
+    asked = knflow_command("query", name, "--unit", "jieba", input="我们今天去公园\n")
+    assert asked.stdout == knflow_command("query", name, input="我们 今天 去 公园\n").stdout
+    pool = "他们明天回学校\n我们今天去公园\n"
+    chosen = knflow_command("select", "-k", 1, "-m", name, "--unit", "jieba", input=pool)
+    assert (chosen.stdout, "jieba" in chosen.stderr) == ("我们今天去公园\n", False)

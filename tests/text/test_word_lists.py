@@ -20,6 +20,11 @@ FORMS = {
     "quoted.csv": FRAME[["count", "word"]].to_csv(index=False, quoting=1),
     "quoted-column.csv": FRAME["word"].to_csv(index=False, quoting=1),
     "quoted.txt": FRAME.to_csv(index=False, quoting=1),
+    "titled.csv": "sep=;\nMy words\n \n" + FRAME[["count", "word"]].to_csv(index=False, sep=";"),
+    "series.csv": pd.Series(WORDS).to_csv(index=False),
+    "uniq.txt": "".join(f"     12 {word}\n" for word in WORDS),
+    "jieba.txt": "".join(f"{word} 12 n\n" for word in WORDS),
+    **{f"{each}.json": FRAME.to_json(orient=each) for each in ("split", "index", "table")},
     "a.tsv": FRAME.to_csv(sep="\t").encode("utf-16"),
     "a.csv.gz": gzip.compress(FRAME.to_csv().encode(), mtime=0),
     "unnamed": FRAME.to_csv(index=False),
@@ -54,6 +59,11 @@ def test_a_list_that_matches_almost_nothing_is_refused_by_name(flag):
     corpus, other = write_lines("corpus.txt", LINES), write_lines("other.txt", ["chat", "chien"])
     done = knflow_command("build", corpus, "--unit", "word", flag, other, status=1)
     assert "other.txt covers only 0.0%" in done.stderr
+
+
+def test_broken_json_is_not_taken_for_plain_text():
+    with pytest.raises(knflow.InputError, match="not valid JSON"):
+        listed("a.json", '["the", "cat",]')
 
 
 def test_the_report_gives_the_share_of_unk():

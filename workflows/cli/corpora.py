@@ -97,6 +97,15 @@ def filter_command(
         plots.plot_distribution(seen, plot)
 
 
+def _opened(path: str, text: dict[str, Any]) -> "knflow.Model":
+    """Open a model with the given ways to split text, unless it has others of its own."""
+    try:
+        return knflow.Model(path, **{key: text[key] for key in ("unit", "tokenizer", "normalize")})
+    except OptionError as error:
+        say(f"knflow: warning: {error}")
+        return knflow.Model(path)
+
+
 @command("select", "knflow select pool/ --target sample.txt -k 10000 > chosen.txt")
 @files_argument
 @click.option("--target", type=click.Path(), help="Text like that which you want.")
@@ -131,8 +140,11 @@ def select_command(
 
     if (target is None) == (model_path is None):
         raise OptionError("give either --target with some text, or -m with a model of such text.")
-    text = TextOptions.of({each.name: given.pop(each.name, None) for each in fields(TextOptions)})
-    wanted = knflow.Model(model_path) if model_path else reader_of([target or ""], given).chunks()
+    chosen = {each.name: given.pop(each.name, None) for each in fields(TextOptions)}
+    text = TextOptions.of(chosen)
+    wanted = (
+        _opened(model_path, chosen) if model_path else reader_of([target or ""], given).chunks()
+    )
     reader = reader_of(files, given)
     method = method or ("moore-lewis" if model_path else "dsir")
     sys.stdout.buffer.writelines(

@@ -94,10 +94,13 @@ def find_best(
     by_count: bool,
     ranked_unigrams: Ids,
     ids: tuple[int, int],
+    lowest: float,
     tokens: Ids,
     values: Floats,
 ) -> int:
-    """Write the best next tokens to `tokens`, which is (k,), and return how many, or -1 for a NaN.
+    """Write the best next tokens to `tokens`, which is (k,), and return how many.
+
+    It returns -1 if it meets a NaN, or a log10 probability below `lowest`.
 
     `runs` and `backoffs` come from `find_context_runs`. Only the tokens from `ids[0]` up to
     `ids[1]` are considered. `ranked_unigrams` has all ordinary tokens, the best first, so that the
@@ -121,7 +124,7 @@ def find_best(
             if is_ranked and not ids[0] <= node < ids[1]:
                 continue
             value = shift + (uniform if flat else float_at(trie, level, LOG10S, node))
-            if np.isnan(value):
+            if not value >= lowest:
                 return -1
             merit = np.float64(integer_at(trie, level, COUNTS, node)) if by_count else value
             if size == wanted and merit < values[size - 1, 1]:

@@ -25,6 +25,8 @@ def _checked(weights: Sequence[float], models: int, caches: int) -> list[float]:
         )
     if not all(0 <= weight < math.inf for weight in weights) or not any(weights[:models]):
         raise OptionError("weights cannot be negative, and some model's must be above 0.")
+    if sum(weights) == math.inf:
+        weights = [weight / max(weights) for weight in weights]
     return [weight / sum(weights) for weight in weights]
 
 

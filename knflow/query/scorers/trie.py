@@ -28,7 +28,7 @@ from knflow.text.vocabulary import Vocabulary
 _FEW = threshold(64, 4)  # For more tokens than this, ranking the whole distribution is quicker.
 # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
 _NARROW = threshold(32, 2)
-_ODD_WEIGHT = 90  # A log10 back-off weight is doubted beyond this, either way.
+_LOWEST_WEIGHT = -90  # A log10 back-off weight is doubted below this, as it is above 0.
 _UNRANKED = np.empty(0, np.int32)
 
 
@@ -108,7 +108,7 @@ class TrieScorer(NativeScorer):
         runs = np.empty((len(context) + 1, 2), np.int64)
         backoffs = np.zeros(len(context) + 1)
         kernels.find_context_runs(self.trie.layout, context, self._unseen, runs, backoffs)
-        if not abs(weight := sum(backoffs.tolist())) < _ODD_WEIGHT:
+        if not _LOWEST_WEIGHT < (weight := sum(backoffs.tolist())) <= 0:
             self.doubt(weight)
         return runs, backoffs
 
@@ -154,10 +154,12 @@ class TrieScorer(NativeScorer):
         k = min(k, len(ids))
         tokens, values = np.empty(k, np.int32), np.empty((k, 2))
         given = (*self.contexts(history), self._uniform, by_count, ranked, (ids.start, ids.stop))
-        size = kernels.find_best(self.trie.layout, *given, tokens, values)
+        size = kernels.find_best(self.trie.layout, *given, LOWEST_LOG10, tokens, values)
         if size < 0:
-            raise self.damage()
+            self.doubt(LOWEST_LOG10)
+            if (size := kernels.find_best(self.trie.layout, *given, -np.inf, tokens, values)) < 0:
+                raise self.damage()
         log10s = values[:size, 0].tolist()
-        if size and not LOWEST_LOG10 < min(log10s) <= max(log10s) <= 0:
+        if size and max(log10s) > 0:
             self.doubt(max(log10s))
         return [(token, 10**value) for token, value in zip(tokens.tolist(), log10s, strict=False)]

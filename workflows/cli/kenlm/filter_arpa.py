@@ -1,5 +1,6 @@
 """`knflow filter_arpa`: the mode of KenLM's `filter` that speech recipes use."""
 
+import logging
 import sys
 from pathlib import Path
 
@@ -26,6 +27,7 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
     from knflow.runtime.arrays import as_bytes
     from knflow.runtime.files import folder_beside, refuse_to_overwrite, replacing
     from knflow.runtime.parallel import Budget
+    from knflow.text.specials import FIRST_TOKEN
 
     *modes, named, output = ("", "", *words)
     kind, _, name = named.partition(":")
@@ -45,6 +47,10 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
     # The list may be in the file's own encoding, or in UTF-8.
     recoded = listed.decode(parts.info.encoding or "utf-8", "ignore").encode()
     kept[vocabulary.ids_between(as_bytes(listed + b" " + recoded), b" \t\r\n", missing=0)] = True
+    if listed.strip() and not kept[FIRST_TOKEN:].any():
+        logging.getLogger("knflow").warning(
+            "the list has none of the model's words. As for KenLM, it must be plain text"
+        )
     levels = with_only(parts.levels, kept, *room, renormalise=False)
     trie = as_trie(ModelParts.of(parts.info, vocabulary, levels), *room)
     with replacing(Path(output)) as path, path.open("wb") as file:

@@ -47,13 +47,17 @@ def _kenlms_ids(path: Path, scorer: Any) -> Callable[[Any], Any]:
     expose_value=False,
     help="Accepted: a file is always mapped.",
 )
-def query_command(model: str, bare: bool, levels: tuple[str, ...]) -> None:
+@click.option("--unit", type=click.Choice(["jieba"]), help="Split Chinese text into words first.")
+def query_command(model: str, bare: bool, levels: tuple[str, ...], unit: str | None) -> None:
     """Score the words of standard input, as KenLM's query does."""
     from knflow.formats.kinds import model_file
+    from knflow.options import TextOptions
     from knflow.query.evaluation import perplexity_of
     from knflow.query.loading import as_kenlm_sees, open_scorer
     from knflow.query.word_report import WordReport
     from knflow.text.archives import arriving_lines
+    from knflow.text.cleaning import rewrite_chunk
+    from knflow.text.unspaced import UnspacedWatch
 
     by_number = {"0": ["summary"], "1": ["summary", "sentence"], "2": _LEVELS}
     shown = {name for level in levels or _LEVELS for name in by_number.get(level, [level])}
@@ -61,7 +65,11 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...]) -> None:
     kenlms_ids = _kenlms_ids(path, scorer) if "word" in shown else lambda ids: ids
     total = oov_total = 0.0
     tokens = oovs = 0
-    for chunk in arriving_lines("standard input", sys.stdin.buffer):
+    watch = UnspacedWatch(scorer.vocabulary, unit or "kenlm")
+    for arrived in arriving_lines("standard input", sys.stdin.buffer):
+        chunk = rewrite_chunk(arrived, TextOptions(unit)) if unit else arrived
+        if watch.texts_left:
+            watch.see(chunk[:1000].decode(errors="ignore"))
         report = WordReport.of(scorer, chunk, not bare)
         sys.stdout.buffer.write(
             report.text(kenlms_ids(report.ids), "word" in shown, "sentence" in shown)
