@@ -1,10 +1,14 @@
 """Score text word by word, and print it as KenLM's `query` does."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from knflow.formats.kinds import kind_of
 from knflow.formats.printing import INTEGER, MARK, TOKEN, render
 from knflow.query.kernels.lines import NO_SEPARATOR
 from knflow.query.scorers.native import NativeScorer
@@ -115,3 +119,18 @@ class WordReport:
         unknown = group_sums(self.ids == UNK, self.offsets).tolist()
         rows = zip(lines, shortest_decimals(self.totals).split(), unknown, strict=True)
         return b"".join(map(b"%sTotal: %s OOV: %d\n".__mod__, rows))
+
+
+def kenlms_ids_for(path: Path, scorer: Any) -> Callable[[Any], Any]:
+    """Return the function from knflow's ids to those that KenLM gives the words of this file."""
+    from knflow.formats.arpa.reader import read_words
+
+    if (kind := kind_of(path)) == "kenlm":
+        return scorer.stored_words.file_ids
+    ids = np.arange(len(scorer.vocabulary))
+    if kind == "arpa" and path.is_file():
+        in_file_order = read_words(path).ids
+        listed = np.append(0, in_file_order[in_file_order > 0])  # <unk> always comes first.
+        ids[:] = 0
+        ids[listed[::-1]] = np.arange(len(listed))[::-1]
+    return ids.take

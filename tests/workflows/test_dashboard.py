@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import luigi
@@ -244,10 +245,11 @@ def test_a_dashboard_on_a_busy_port_says_only_that(port):
 
 
 def test_ctrl_c_ends_the_dashboard_quietly(port):
-    with started(KNFLOW, "dashboard", "--port", port) as luigid:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job ignores it.
+    with started(KNFLOW, "dashboard", "--port", port, preexec_fn=heed) as luigid:
         assert str(port) in luigid.stderr.readline()
         luigid.send_signal(signal.SIGINT)
-        assert "Traceback" not in luigid.stderr.read() and luigid.wait() == 0
+        assert luigid.wait(60) == 0 and "Traceback" not in luigid.stderr.read()
 
 
 def test_the_linked_graph_fits_a_laptops_window(port, browser):

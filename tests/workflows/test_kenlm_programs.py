@@ -292,3 +292,10 @@ def test_query_unpacks_standard_input(module):
     assert printed[0] == printed[1] and printed[0].count("Total:") == 101
     cut_short = knflow_command("query", "a.binary", input=module.compress(text)[:-9], status=1)
     assert "standard input" in cut_short.stderr
+
+
+def test_a_filter_list_that_matches_nothing_is_warned_of():
+    knflow.train(["a good day"], unit="word").save("a.arpa")
+    for listed, warns in (('["good", "day"]', True), ("good day", False)):
+        done = knflow_command("filter_arpa", "single", "model:a.arpa", "b.arpa", input=listed)
+        assert ("none of the model's words" in done.stderr) == warns

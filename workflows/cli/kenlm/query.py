@@ -1,33 +1,12 @@
 """`knflow query`: KenLM's program that scores standard input."""
 
 import sys
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import click
 
 from workflows.cli.flags import command
 
 _LEVELS = ("summary", "sentence", "word")
-
-
-def _kenlms_ids(path: Path, scorer: Any) -> Callable[[Any], Any]:
-    """Return the function from knflow's ids to those that KenLM gives the words of this file."""
-    import numpy as np
-
-    from knflow.formats.arpa.reader import read_words
-    from knflow.formats.kinds import kind_of
-
-    if (kind := kind_of(path)) == "kenlm":
-        return scorer.stored_words.file_ids
-    ids = np.arange(len(scorer.vocabulary))
-    if kind == "arpa" and path.is_file():
-        in_file_order = read_words(path).ids
-        listed = np.append(0, in_file_order[in_file_order > 0])  # <unk> always comes first.
-        ids[:] = 0
-        ids[listed[::-1]] = np.arange(len(listed))[::-1]
-    return ids.take
 
 
 @command("query", "knflow query -v summary model.binary < test.txt")
@@ -54,7 +33,7 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...], unit: str | N
     from knflow.options import TextOptions
     from knflow.query.evaluation import perplexity_of
     from knflow.query.loading import as_kenlm_sees, open_scorer
-    from knflow.query.word_report import WordReport
+    from knflow.query.word_report import WordReport, kenlms_ids_for
     from knflow.text.archives import arriving_lines
     from knflow.text.cleaning import rewrite_chunk
     from knflow.text.unspaced import UnspacedWatch
@@ -62,7 +41,7 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...], unit: str | N
     by_number = {"0": ["summary"], "1": ["summary", "sentence"], "2": _LEVELS}
     shown = {name for level in levels or _LEVELS for name in by_number.get(level, [level])}
     scorer = as_kenlm_sees(open_scorer(path := model_file(model)), "query")
-    kenlms_ids = _kenlms_ids(path, scorer) if "word" in shown else lambda ids: ids
+    kenlms_ids = kenlms_ids_for(path, scorer) if "word" in shown else lambda ids: ids
     total = oov_total = 0.0
     tokens = oovs = 0
     watch = UnspacedWatch(scorer.vocabulary, unit or "kenlm")
