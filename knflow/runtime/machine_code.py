@@ -21,7 +21,6 @@ from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, names_in
 
 log = logging.getLogger("knflow")
 _FAST_CALL = 0x80  # METH_FASTCALL, of Python's C interface.
-_loaded: list[Any] = []  # Objects that must stay alive while their native functions may be called.
 
 
 class _MethodDefinition(ctypes.Structure):
@@ -118,7 +117,8 @@ def _linked(name: str, objects: list[bytes]) -> Callable[..., Any]:
         engine.add_object_file(llvm.ObjectFileRef.from_data(data))
     engine.finalize_object()
     definition = _MethodDefinition(name.encode(), engine.get_function_address(ENTRY), _FAST_CALL)
-    _loaded.append((engine, definition, objects))
+    # These are never freed. Python reads the definition even as it frees the function, at exit.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object((engine, definition, objects)))
     prototype = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
     make = prototype(("PyCFunction_NewEx", ctypes.pythonapi))
     return make(ctypes.addressof(definition), None, None)

@@ -70,3 +70,14 @@ find_records(np.zeros(1, np.int32), np.zeros(1, np.int64), np.zeros((2, 1), np.i
         sys.executable, "-c", code, env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, status=1
     )
     assert "IndexError" in done.stderr
+
+
+def test_a_kernel_outlives_its_loader():
+    """At exit, Python empties the modules in an order of its own."""
+    code = """import gc, knflow, knflow.runtime.machine_code as loader
+model = knflow.train(["ab"])
+before = model.score("ab")
+vars(loader).clear()
+gc.collect()
+print(model.score("ab") == before)"""
+    assert process(sys.executable, "-c", code).stdout == "True\n"
