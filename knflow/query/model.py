@@ -14,7 +14,13 @@ from knflow.formats.kinds import model_file
 from knflow.options import ConvertOptions
 from knflow.query.completion import best_completions
 from knflow.query.evaluation import Evaluation
-from knflow.query.loading import open_scorer, refuse_another_model, verified_trie, warn_of_subwords
+from knflow.query.loading import (
+    open_scorer,
+    refuse_another_model,
+    trie_behind,
+    verified_trie,
+    warn_of_subwords,
+)
 from knflow.query.scorers.base import Best, Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
 from knflow.runtime.arguments import checked, checker
@@ -389,8 +395,9 @@ class Model:
 
         if n is not None and not 1 <= n <= self.order:
             raise OptionError(f"n cannot be {n}. This model has the orders 1 to {self.order}.")
+        self._scorer.verify_once()
         return ngram_frame(
-            verified_trie(self._scorer, "to_frame"), [n] if n else range(1, self.order + 1)
+            trie_behind(self._scorer, "to_frame"), [n] if n else range(1, self.order + 1)
         )
 
     @checked

@@ -78,6 +78,17 @@ def test_a_prediction_notices_a_value_that_would_only_drop_out_or_shift_the_rest
         )
 
 
+def test_tables_come_from_a_file_that_is_verified_only_once(monkeypatch):
+    bad, verify, calls = knflow.Model(with_a_float_changed(-0.25)), trie.Trie.verify, []
+    for _ in range(2):
+        with pytest.raises(knflow.ModelError, match="is damaged"):
+            bad.to_frame(1)
+    model = knflow.Model("sound.knm")
+    monkeypatch.setattr(trie.Trie, "verify", lambda each: calls.append(verify(each)))
+    assert model.to_frame(1).equals(model.to_frame(1))
+    assert len(calls) == 1
+
+
 def test_a_damaged_file_is_not_passed_over_in_silence(sample_folder):
     shutil.copytree(sample_folder, "output")
     write("output/model.knm", "x")

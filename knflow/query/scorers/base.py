@@ -35,6 +35,7 @@ class Scorer(ABC):
 
     info: ModelInfo
     adapts = False  # Whether more than the last `info.order - 1` tokens matter.
+    _is_verified = False
 
     @property
     @abstractmethod
@@ -116,6 +117,12 @@ class Scorer(ABC):
         This default suits a model that was checked as it was opened.
         """
         return
+
+    def verify_once(self) -> None:
+        """Call `verify`, unless it has passed here before."""
+        if not self._is_verified:
+            self.verify()
+            self._is_verified = True
 
     def components(self) -> list[tuple[str, float]]:
         """Return the name and weight of each part of a mixture. Other models have none."""

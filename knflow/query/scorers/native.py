@@ -22,7 +22,6 @@ class NativeScorer(Scorer):
     """A native scorer can tokenise and score a line in a single call to a kernel."""
 
     _splits_natively = True
-    _is_verified = False
 
     def __init__(self, info: ModelInfo) -> None:
         self.info = info
@@ -57,9 +56,7 @@ class NativeScorer(Scorer):
         """
         if not highest < TOO_HIGH:
             raise self.damage()
-        if not self._is_verified:
-            self.verify()
-            self._is_verified = True
+        self.verify_once()
 
     def sound(self, log10s: Floats) -> Floats:
         """Return some log10 probabilities, after `doubt` if any is unlikely."""
