@@ -95,9 +95,14 @@ class Stage(TaskWithOptions):
         return type(self).__name__
 
     @property
+    def is_built_in(self) -> bool:
+        """Whether it is a stage of `tasks.graph`, which `knflow rerun` can make."""
+        return type(self) in STAGES.values()
+
+    @property
     def task_module(self) -> str:
         """The module that the dashboard's command to rerun the stage imports."""
-        return "workflows" if type(self) in STAGES.values() else type(self).__module__
+        return "workflows" if self.is_built_in else type(self).__module__
 
     @property
     def file_name(self) -> str | None:
@@ -216,7 +221,7 @@ class Stage(TaskWithOptions):
     @property
     def identity(self) -> str:
         """The hash that names the result. Raises InputError while the corpus is missing."""
-        return self.stored.name.rpartition("-")[2]
+        return self.stored.identity
 
     @property
     def stored(self) -> StoredStage:
@@ -225,7 +230,7 @@ class Stage(TaskWithOptions):
 
         def find() -> StoredStage:
             kind, inputs = type(stage), [each.stored for each in stage.earlier_stages()]
-            hashes = [each.name.rpartition("-")[2] for each in inputs]
+            hashes = [each.identity for each in inputs]
             described = [kind.__name__, stage.format_version, stage.settings(), hashes]
             if not kind.__module__.startswith(("tasks.", "workflows.")):
                 others = [t.task_id for t in stage._required() if not isinstance(t, Stage)]
@@ -265,7 +270,7 @@ class Stage(TaskWithOptions):
         return [each for each in stages if each.build.workspace.root == root]
 
     def _as_request(self) -> Request:
-        name, stored = self.name if type(self) in STAGES.values() else None, None
+        name, stored = self.name if self.is_built_in else None, None
         with suppress(InputError):
             stored = self.stored
         needs, file = list[luigi.Task](self.earlier_stages()), self.publishes and self.file_name
@@ -327,7 +332,7 @@ class Stage(TaskWithOptions):
     def on_failure(self, exception: BaseException) -> str:
         """Return what the dashboard shows as the cause, and leave it for `knflow status` too."""
         try:
-            return explain_failure(self._for_this_call().target, exception, self.name in STAGES)
+            return explain_failure(self._for_this_call().target, exception, self.is_built_in)
         except KnflowError:  # Its options are the cause.
             return str(exception)
 

@@ -6,6 +6,7 @@ import io
 import json
 import os
 import random
+import signal
 import socket
 import sqlite3
 import subprocess
@@ -83,6 +84,11 @@ def started(*arguments, **settings):
         child.wait()
         if child.stderr:
             child.stderr.close()
+
+
+def heed_ctrl_c():
+    """A `preexec_fn`. The child of a shell's background job would ignore SIGINT."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def starting_workers_by(method):

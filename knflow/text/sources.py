@@ -56,16 +56,24 @@ class Source:
         While it is `opened`, that file is asked: if it was replaced whole, it is still read whole.
         `at_first` is its status as it was opened, which also shows a write whose time was put back.
         """
+        if not self.modified or "://" in self.name:
+            return None
+        held = opened if opened and not opened.closed else None
         with suppress(OSError):
-            is_open = opened is not None and not opened.closed
-            now = os.fstat(opened.fileno()) if opened and is_open else os.stat(self.name)
-            is_other = (now.st_size, now.st_mtime_ns) != (self.size, self.modified)
-            if is_open and at_first and not is_other and now.st_ctime_ns != at_first.st_ctime_ns:
-                # A new mode, link, owner or name changes that time too, and is no write.
-                is_other = now[:6] == at_first[:6] and os.path.samestat(now, os.stat(self.name))
-            if is_other and self.modified and stat.S_ISREG(now.st_mode) and "://" not in self.name:
+            now = os.fstat(held.fileno()) if held else os.stat(self.name)
+            if not stat.S_ISREG(now.st_mode):
+                return None
+            if (now.st_size, now.st_mtime_ns) != (self.size, self.modified):
+                return now
+            if held and at_first and _was_written(self.name, at_first, now):
                 return now
         return None
+
+
+def _was_written(name: str, before: os.stat_result, now: os.stat_result) -> bool:
+    """Return whether a file's change time moved, but not for a new mode, link, owner or name."""
+    is_moved = now.st_ctime_ns != before.st_ctime_ns
+    return is_moved and now[:6] == before[:6] and os.path.samestat(now, os.stat(name))
 
 
 def changed_while_read(name: str) -> InputError:

@@ -41,7 +41,8 @@ class StoredStage:
     model: str | None = None
 
     def __post_init__(self) -> None:
-        self.stage, self.folder = self.name.rpartition("-")[0], self.workspace.stages / self.name
+        self.stage, _, self.identity = self.name.rpartition("-")
+        self.folder = self.workspace.stages / self.name
         self._intact: Manifest | None = None
         self._damages: dict[str, str | None] = {}  # By the run that was checked.
 

@@ -2,11 +2,20 @@
 
 import re
 import signal
-from functools import partial
 
 import pytest
 from clusters import configured, on_hadoop, stage_command, with_fault
-from support import KNFLOW, SAMPLE, contents, knflow_command, manifest, process, started, wait_for
+from support import (
+    KNFLOW,
+    SAMPLE,
+    contents,
+    heed_ctrl_c,
+    knflow_command,
+    manifest,
+    process,
+    started,
+    wait_for,
+)
 
 from knflow.errors import KnflowError
 from tasks.runners import hadoop as hadoop_runner
@@ -56,9 +65,10 @@ def finished(sample_folder):
 
 
 def counting(**settings):
-    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     flags = ["--runner", "hadoop", "--partitions", 2]
-    return started(*stage_command("TrigramCounts", SAMPLE, *flags), preexec_fn=heed, **settings)
+    return started(
+        *stage_command("TrigramCounts", SAMPLE, *flags), preexec_fn=heed_ctrl_c, **settings
+    )
 
 
 def count(**settings):

@@ -6,7 +6,6 @@ import re
 import shutil
 import signal
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import luigi
@@ -19,6 +18,7 @@ from support import (
     SAMPLE,
     SAMPLE_LINES,
     contents,
+    heed_ctrl_c,
     knflow_command,
     luigi_command,
     process,
@@ -245,8 +245,7 @@ def test_a_dashboard_on_a_busy_port_says_only_that(port):
 
 
 def test_ctrl_c_ends_the_dashboard_quietly(port):
-    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A background job ignores it.
-    with started(KNFLOW, "dashboard", "--port", port, preexec_fn=heed) as luigid:
+    with started(KNFLOW, "dashboard", "--port", port, preexec_fn=heed_ctrl_c) as luigid:
         assert str(port) in luigid.stderr.readline()
         luigid.send_signal(signal.SIGINT)
         assert luigid.wait(60) == 0 and "Traceback" not in luigid.stderr.read()

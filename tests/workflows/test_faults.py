@@ -15,6 +15,7 @@ from support import (
     LUIGI,
     NINE_JOBS,
     SAMPLE,
+    heed_ctrl_c,
     knflow_command,
     lacking,
     process,
@@ -108,9 +109,7 @@ def test_ctrl_c(building, reference, sample_folder, command):
         if command == "knflow"
         else [LUIGI, "--module", "workflows", "BuildIndex", "--corpus", *building[1:]]
     )
-    with started(
-        *arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-    ) as build:
+    with started(*arguments, preexec_fn=heed_ctrl_c) as build:
         wait_for(
             lambda: list(Path("output/stages").glob(".unfinished-ExportSQLite*/*.sqlite")),
             step=0.001,

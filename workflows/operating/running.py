@@ -18,7 +18,7 @@ from knflow.text.report import ReadingReport
 from tasks.requests import last_build_of
 from tasks.settings.files import luigi_section, set_luigi_default
 from tasks.settings.paths import SAMPLE
-from tasks.stage import PROGRESS_EVENT, STAGES, Stage, graph_of
+from tasks.stage import PROGRESS_EVENT, Stage, graph_of
 from tasks.stages.arpa import ArpaStage
 from tasks.stages.finished import reading_report
 from workflows.operating.building import run_in_this_process
@@ -160,7 +160,7 @@ def closing_words(worker: BuildWorker) -> str:
         return f"The stages are scheduled for assistants. `knflow status{where}` shows how far."
     if not worker.is_complete:
         advice = f" `knflow status{where}` shows why, and `{rerun}` goes on from there."
-        return "The build failed." + (advice if root.name in STAGES else " Mend it, and run again.")
+        return "The build failed." + (advice if root.is_built_in else " Mend it, and run again.")
     lines = [] if worker.had_work else ["Nothing to do: every stage is already up to date."]
     counted = [stage for stage in graph_of(worker.roots) if stage.name == "UnigramCounts"]
     if worker.had_work and counted:

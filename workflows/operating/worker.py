@@ -23,7 +23,7 @@ from tasks.parameters import announce_last_build
 from tasks.requests import last_build_of
 from tasks.runners.yarn import kill_abandoned_jobs
 from tasks.session import Session
-from tasks.stage import STAGES, Stage, graph_of
+from tasks.stage import Stage, graph_of
 from workflows.operating.first_run import compiling_ahead
 from workflows.operating.schedulers import SchedulerLink
 
@@ -139,7 +139,7 @@ class BuildWorker(luigi.worker.Worker):
             self._failed.add(task["task_id"])
             for stage in self._unfinished:
                 if stage.task_id == task["task_id"] and task["expl"].startswith('"Task '):
-                    cause, is_ours = json.loads(task["expl"]), stage.name in STAGES
+                    cause, is_ours = json.loads(task["expl"]), stage.is_built_in
                     task["expl"] = json.dumps(for_the_dashboard(cause, stage.build, is_ours))
         return self._link.call("add_task", **task)
 
