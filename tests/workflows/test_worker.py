@@ -6,6 +6,7 @@ import pickle
 import shlex
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from rich.cells import cell_len
@@ -27,6 +28,7 @@ from tasks.failures import for_the_dashboard
 from tasks.session import Session
 from tasks.store.workspace import Workspace
 from workflows import BuildIndex, CompileModel, PrepareCorpus, UnigramCounts
+from workflows.operating.messages import say
 from workflows.operating.schedulers import SchedulerLink, find_scheduler
 from workflows.operating.worker import BuildWorker
 
@@ -172,3 +174,10 @@ def test_luigis_own_worker_with_spawned_processes():
     settings = {"env": starting_workers_by("spawn"), "input": "zzz"}
     done = process(sys.executable, write("mine.py", script), **settings)
     assert (done.stdout, "are two models" in done.stderr) == ("z\n", True)
+
+
+def test_a_message_is_one_write_so_that_workers_lines_stay_whole(monkeypatch):
+    writes = []
+    monkeypatch.setattr("sys.stderr", SimpleNamespace(write=writes.append, flush=lambda: None))
+    say("done")
+    assert list(filter(None, writes)) == ["done\n"]

@@ -12,8 +12,8 @@ Item = TypeVar("Item")
 
 
 def say(text: str) -> None:
-    """Print a line to standard error at once."""
-    print(text, file=sys.stderr, flush=True)
+    """Print a line to standard error at once, in one write, since workers share it."""
+    print(f"{text}\n", end="", file=sys.stderr, flush=True)
 
 
 class _Terminal(logging.Handler):
