@@ -27,6 +27,8 @@ from knflow.runtime.arrays import (
 from knflow.runtime.kernels import kernel
 
 DECIMALS = 7
+NEVER = -98  # A log10 below this stands for zero, which ARPA files write as -99.
+TOO_HIGH = 300  # No sound log10 reaches this, and ten to a higher power may overflow.
 TOP = 10  # The tokens that the prediction index gives for each context.
 FEW_SUCCESSORS = 16  # The index stores the ranking of a context with more successors than this.
 _ROOT_OF_A_HALF = int(np.sqrt(0.5).view(np.int64))  # Its bits.

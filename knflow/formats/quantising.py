@@ -20,7 +20,7 @@ import numpy as np
 from knflow.estimate.backoffs import linear, suffix_log10s
 from knflow.estimate.joins import find_contexts, gather
 from knflow.estimate.partitioned import LevelStore, Partitioned
-from knflow.estimate.tables import Level, rounded
+from knflow.estimate.tables import NEVER, Level, rounded
 from knflow.formats.knm.fast import trie_of
 from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
@@ -30,7 +30,6 @@ from knflow.runtime.progress import Progress, unreported
 from knflow.runtime.spool import Fetch, Spool
 
 _SAMPLE = 1 << 18  # About so many probabilities of an order are enough to choose its bins from.
-_NEVER = -98  # A log10 below this stands for zero. All such values share one bin.
 _ROUNDING = 1e-6  # A sum of stored probabilities is no more exact than this.
 _CELLS = 1 << 17  # Weights are counted on the finest grid on which they fill no more cells.
 
@@ -50,7 +49,7 @@ class Bins:
 def nearest_bins(bins: Log10s, values: Array) -> Integers:
     """Return the index of the nearest of the sorted `bins` for each value."""
     borders = (bins[1:].astype(np.float64) + bins[:-1]) / 2
-    borders[bins[:-1] < _NEVER] = _NEVER  # No other value may become a zero.
+    borders[bins[:-1] < NEVER] = NEVER  # The zeros share a bin, which no other value may enter.
     return np.searchsorted(borders, values)
 
 
@@ -97,7 +96,7 @@ def _probability_bins(model: Partitioned, n: int, size: int, workers: int) -> Lo
         sample = log10s[:: model.ngrams[n - 1] // _SAMPLE + 1]
         shares = _limits(level) / np.maximum(level.sizes, 1)
         lowest = float(np.log10(shares.min(initial=1)))
-        return sample[sample >= _NEVER], np.unique(log10s[log10s < _NEVER]), lowest
+        return sample[sample >= NEVER], np.unique(log10s[log10s < NEVER]), lowest
 
     samples, zeros, lowest = zip(*model.each(n, survey, workers), strict=True)
     zero = np.sort(np.concatenate(zeros))[:1]
@@ -114,13 +113,13 @@ def _rounded_within_limits(level: Level, bins: Log10s) -> Log10s:
 
     def at_bins(level: Level, shifts: Floats) -> tuple[Log10s, Floats]:
         log10s = level.log10_probabilities
-        shifted = np.maximum(log10s - level.spread(shifts), np.minimum(log10s, _NEVER + 1e-9))
+        shifted = np.maximum(log10s - level.spread(shifts), np.minimum(log10s, NEVER + 1e-9))
         found = bins[nearest_bins(bins, shifted)]
         return found, group_sums(linear(found), level.offsets)
 
     shifts, limits = np.zeros(len(level.sizes)), _limits(level) + _ROUNDING / 10
     over = np.flatnonzero(at_bins(level, shifts)[1] > limits)
-    overrun, low, high = level.take(over), np.zeros(len(over)), np.full(len(over), -float(_NEVER))
+    overrun, low, high = level.take(over), np.zeros(len(over)), np.full(len(over), -float(NEVER))
     for _ in range(20 if len(over) else 0):
         fits = at_bins(overrun, middle := (low + high) / 2)[1] <= limits[over]
         low, high = np.where(fits, low, middle), np.where(fits, middle, high)
@@ -138,7 +137,7 @@ class _Weights:
 
     def add(self, log10s: Log10s, left: Floats) -> None:
         """Count some weights. `left` is the probability that each one hands out."""
-        is_zero = log10s < _NEVER
+        is_zero = log10s < NEVER
         values, left = log10s[~is_zero].astype(np.float64), left[~is_zero]
         with self._lock:
             self._zero = float(log10s[is_zero].min(initial=self._zero))
@@ -158,7 +157,7 @@ class _Weights:
 
         Its three terms bound the worst context's loss, the mean loss, and the change in a weight.
         """
-        zero = [self._zero] if self._zero < _NEVER else []
+        zero = [self._zero] if self._zero < NEVER else []
         values, free = self._lowest, size - len(zero)
         if len(values) > free:
             gaps = np.diff(values, prepend=values[0])
@@ -216,7 +215,7 @@ class _Quantiser:
             left = linear(fitted) * before + freed
             ratios = np.maximum(left, _ROUNDING / 100) / np.maximum(below, _ROUNDING)
             # Where next to nothing is unlisted, a difference is only rounding error.
-            highest = np.where((below > _ROUNDING) & (fitted >= _NEVER), np.inf, fitted)
+            highest = np.where((below > _ROUNDING) & (fitted >= NEVER), np.inf, fitted)
             fitted = np.minimum(rounded(np.log10(ratios)), highest).astype(np.float32)
         else:  # Scores have no sums to keep.
             log10s, left = bins[nearest_bins(bins, log10s)], np.ones(len(fitted))

@@ -11,7 +11,7 @@ import xxhash
 
 from knflow.errors import ModelError
 from knflow.estimate.assembly import Assembly, Listing, RepeatedNgramError
-from knflow.estimate.tables import Level, rounded
+from knflow.estimate.tables import TOO_HIGH, Level, rounded
 from knflow.formats.foreign_words import ForeignWords, encoding_of, infer_unit
 from knflow.formats.info import ModelInfo, damaged
 from knflow.formats.kenlm import records
@@ -168,7 +168,7 @@ class KenlmFile:
         return ngrams, values
 
     def _check_values(self, n: int, values: Array) -> None:
-        if not (values < 300).all():  # As a logarithm, more is no number either.
+        if not (values < TOO_HIGH).all():
             raise damaged(self.path, f"a value of order {n} is not a number")
 
     def verify(self) -> None:

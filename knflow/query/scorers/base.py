@@ -11,6 +11,7 @@ import numpy as np
 import xxhash
 
 from knflow.errors import ModelError
+from knflow.estimate.tables import NEVER
 from knflow.formats.info import ModelInfo
 from knflow.formats.knm.trie import Trie
 from knflow.runtime.arrays import Array, Floats, Ids
@@ -19,7 +20,6 @@ from knflow.text.strings import as_line
 from knflow.text.tokenizer import Encoder
 from knflow.text.vocabulary import Vocabulary
 
-_NEVER = -98  # ARPA files have -99 for a probability of zero.
 Session = Callable[[Ids, bool], Floats]
 Best = list[tuple[int, float]]  # Token ids with their probabilities.
 
@@ -144,7 +144,7 @@ class Scorer(ABC):
         """
         log10s = self.distribution([])
         known = log10s[FIRST_TOKEN:]
-        excess = log10s[UNK] - known.min(initial=0, where=known > _NEVER)
+        excess = log10s[UNK] - known.min(initial=0, where=known > NEVER)
         return float(excess + 1) if excess > 0 else 0.0
 
     def ranking_session(self) -> Session:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from knflow.errors import ModelError
+from knflow.estimate.tables import TOO_HIGH
 from knflow.formats.info import damaged
 from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.knm.trie import Trie
@@ -14,7 +15,7 @@ from knflow.options import MAX_ORDER
 from knflow.query.kernels import kenlm as kernels
 from knflow.query.kernels.lines import LineScorer
 from knflow.query.scorers.base import Best, best_among, best_of, no_counts, recent
-from knflow.query.scorers.native import TOO_HIGH, NativeScorer
+from knflow.query.scorers.native import NativeScorer
 from knflow.runtime.arrays import Floats, Ids, Integers
 from knflow.runtime.parallel import Budget
 from knflow.runtime.thresholds import threshold

@@ -8,14 +8,13 @@ from itertools import permutations
 from typing import Any
 
 from knflow.errors import ModelError
+from knflow.estimate.tables import TOO_HIGH
 from knflow.formats.info import ModelInfo
 from knflow.query.kernels.lines import CHARACTERS, LOWEST_LOG10, WORDS, LineScorer
 from knflow.query.scorers.base import Scorer
 from knflow.runtime.arrays import Floats, Ids
 from knflow.text.specials import END, UNK
 from knflow.text.vocabulary import Vocabulary
-
-TOO_HIGH = 300  # Ten to a higher power may overflow.
 
 
 class NativeScorer(Scorer):
