@@ -118,9 +118,11 @@ def _rounded_within_limits(level: Level, bins: Log10s) -> Log10s:
         return found, group_sums(linear(found), level.offsets)
 
     shifts, limits = np.zeros(len(level.sizes)), _limits(level) + _ROUNDING / 10
-    over = np.flatnonzero(at_bins(level, shifts)[1] > limits)
+    nearest, sums = at_bins(level, shifts)
+    if not len(over := np.flatnonzero(sums > limits)):
+        return nearest
     overrun, low, high = level.take(over), np.zeros(len(over)), np.full(len(over), -float(NEVER))
-    for _ in range(20 if len(over) else 0):
+    for _ in range(20):
         fits = at_bins(overrun, middle := (low + high) / 2)[1] <= limits[over]
         low, high = np.where(fits, low, middle), np.where(fits, middle, high)
     shifts[over] = high

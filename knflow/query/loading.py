@@ -83,7 +83,8 @@ def _open_copy(path: Path, given: Splitting | None) -> Scorer:
     folder = tempfile.mkdtemp(prefix="knflow-")
     remove = partial(shutil.rmtree, folder, ignore_errors=True)
     try:
-        (scorer := open_scorer(shutil.copyfile(path, Path(folder, path.name)), given)).verify()
+        scorer = open_scorer(shutil.copyfile(path, Path(folder, path.name)), given)
+        scorer.verify_once()
     except KnflowError as error:
         raise type(error)(str(error).replace(str(Path(folder, path.name)), str(path))) from None
     except OSError as error:
