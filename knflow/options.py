@@ -38,6 +38,7 @@ FORMATS = (  # Each is the module of that name in knflow.text.readers. The first
     "docx",
     "epub",
     "wet",
+    "markdown",
     "sogou",
     "wikiextractor",
     "jsonl",
@@ -45,11 +46,13 @@ FORMATS = (  # Each is the module of that name in knflow.text.readers. The first
     "html",
     "subtitles",
     "conllu",
+    "conll",
     "fasttext",
     "tsv",
     "csv",
     "tagged",
     "kaldi",
+    "paragraphs",
     "text",
 )
 SMOOTHERS = (  # Each is the module of that name in knflow.estimate.smoothers.

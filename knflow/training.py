@@ -140,7 +140,7 @@ def train(lines: Lines, order: int = 3, **options: Any) -> Model:
     report = ReadingReport()
     check_smoothing(settings)
     text = settings.only(TextOptions)
-    corpus = list(token_blocks(joined(chunks_of(lines), BLOCK_BYTES), text, report))
+    corpus = list(token_blocks(joined(chunks_of(lines, text.unit), BLOCK_BYTES), text, report))
     refuse_empty(report, text)
     unigrams = add_unigrams(
         count_unigrams(block, text.boundaries == "sentence") for block in corpus

@@ -11,6 +11,7 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import tarfile
 import time
 import zipfile
 from contextlib import closing, contextmanager
@@ -222,4 +223,12 @@ def zipped(members):
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, data in members.items():
             archive.writestr(name, data)
+    return buffer.getvalue()
+
+
+def tarred(members):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
+        for name, data in members.items():
+            (entry := tarfile.TarInfo(name)).size = len(data)
+            archive.addfile(entry, io.BytesIO(data))
     return buffer.getvalue()

@@ -20,6 +20,16 @@ CURRENT_RECORD = Path("stages", "current.json")  # In an output folder: its mode
 KENLM_SUFFIXES = (".binary", ".bin", ".klm")
 
 
+def refuse_sphinx(path: Path, head: bytes) -> None:
+    """Raise ModelError if a file starts as one of CMU Sphinx's binary models, trie or DMP."""
+    if head.startswith(b"Trie Language Model") or head.startswith(b"Darpa Trigram LM", 4):
+        raise ModelError(
+            f"{path} is a binary model of CMU Sphinx. Convert it to ARPA first, with "
+            f"`sphinx_lm_convert -i {path} -o model.arpa -ofmt arpa`. In PocketSphinx 5, that "
+            "program is called pocketsphinx_lm_convert."
+        )
+
+
 def kind_of(path: Path) -> FileKind:
     """Return a file's format, judged by its first bytes. A pipe or an unknown start means ARPA.
 
@@ -38,6 +48,7 @@ def kind_of(path: Path) -> FileKind:
         ) from None
     except OSError as error:
         raise ModelError(f"cannot read {path}: {error.strerror}.") from None
+    refuse_sphinx(path, head)
     if head.startswith(kenlm.MAGIC):
         return "kenlm"
     if head.startswith(knm.MAGIC):

@@ -270,7 +270,9 @@ class Model:
         >>> [round(score, 2) for score in model.score_many(["the cat sat", "sat the cat"])]
         [-1.02, -3.99]
         """
-        scored = scored_chunks(self._scorer, chunks_of(lines), bos=bos, eos=eos)
+        scored = scored_chunks(
+            self._scorer, chunks_of(lines, self.info.text.unit), bos=bos, eos=eos
+        )
         return list(chain.from_iterable(chunk.line_scores.tolist() for chunk in scored))
 
     def evaluate(self, lines: Lines) -> Evaluation:
@@ -286,7 +288,7 @@ class Model:
         >>> round(result.perplexity, 2), result.tokens, result.oovs
         (5.65, 4, 1)
         """
-        return evaluate_chunks(self._scorer, chunks_of(lines))
+        return evaluate_chunks(self._scorer, chunks_of(lines, self.info.text.unit))
 
     def perplexity(self, lines: Lines) -> float:
         """Return the perplexity of `lines`, counting each </s> and each out-of-vocabulary token.

@@ -52,7 +52,12 @@ class Budget:
 
     def has_room_for(self, held: int) -> bool:
         """Return whether the interpreter and one thread still fit beside `held` bytes."""
-        return self.memory - held >= _INTERPRETER_BYTES + _WORKER_BYTES
+        return self.memory >= self.least_for(held)
+
+    @staticmethod
+    def least_for(held: int) -> int:
+        """Return the least memory that has room for `held` bytes."""
+        return held + _INTERPRETER_BYTES + _WORKER_BYTES
 
     @property
     def _usable(self) -> int:

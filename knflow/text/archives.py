@@ -1,66 +1,58 @@
 """Open compressed files and archives, known by their content, as streams."""
 
-import bz2
-import gzip
 import io
-import lzma
 import re
 import shutil
-import sys
+import struct
 import tarfile
 import tempfile
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain
 from typing import IO, Any, Self
 
 from knflow.errors import InputError
+from knflow.runtime.parallel import Budget
 from knflow.runtime.thresholds import threshold
+from knflow.text import compression
 from knflow.text.sources import is_hidden
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 MAX_DEPTH = 8
 HEAD_BYTES = 1 << 16
 _ARRIVING_BYTES = threshold(1 << 18, 30)
 _MAGIC_BYTES = 10  # Of the longest among the compressors' signatures.
 _DOCUMENT_MEMBERS = {"[Content_Types].xml", "META-INF/container.xml", "META-INF/manifest.xml"}
-_COMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    rb"\x1f\x8b\x08": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": zstd.open,
-}
-DAMAGE = (
-    EOFError,
-    OSError,
-    zlib.error,
-    lzma.LZMAError,
-    zstd.ZstdError,
-    tarfile.TarError,
-    zipfile.BadZipFile,
+_ZIP_MEMBER, _ZIP_END, _ZIP_END_BYTES = b"PK\x03\x04", b"PK\x05\x06", 22
+# A name with zeros after it, and then either the numbers in octal or the magic word. Old archives
+# lack the word, and in a damaged header one of the two is still there.
+_TAR_HEADER = re.compile(
+    rb"(?s)(?=.{0,156}\0)(?:[^\0].{99}(?=.{24}.{0,11}[0-7])[0-7 \0]{56}|.{257}ustar[ \0])"
 )
+WRAPPER_SUFFIXES = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".deflate", ".zip", ".tar")
+DAMAGE = (*compression.FAULTS, tarfile.TarError, zipfile.BadZipFile)
+
+
+def damaged(name: str, cause: object) -> InputError:
+    """Return the error to raise for a file that is cut off or damaged."""
+    return InputError(f"{name} is cut off or damaged ({cause}). Download it again.")
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def _blaming(name: str, *also: type[Exception]) -> Iterator[None]:
     """Turn an error from reading or decompressing into an InputError that names the file."""
+    faults: tuple[type[Exception], ...] = (*DAMAGE, *also)
     try:
         yield
-    except DAMAGE as error:
+    except faults as error:
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"cannot read {name}: {error.strerror}.") from None
-        raise InputError(f"{name} is cut off or damaged ({error}). Download it again.") from None
+        raise damaged(name, error) from None
 
 
 class ByteStream(io.BufferedIOBase):
-    """This is a named file of bytes whose start, `head`, can be examined before it is read.
+    """A named file of bytes whose start, `head`, can be examined before it is read.
 
     Making or reading one raises InputError if the file is unreadable or damaged.
     """
@@ -71,7 +63,7 @@ class ByteStream(io.BufferedIOBase):
         """Open the stream. `taken` is what has been read from `file` already."""
         self.name, self.in_archive, self._file = name, in_archive, file
         self.package: zipfile.ZipFile | None = None  # If this is a document that is a zip file.
-        self.is_decompressed = False
+        self.is_decompressed = self._has_failed = False
         with _blaming(name):
             self.head = self._unread = taken + file.read(HEAD_BYTES)
 
@@ -85,7 +77,16 @@ class ByteStream(io.BufferedIOBase):
         if size is not None and len(data) == size:
             return data
         with _blaming(self.name):
-            return data + self._file.read(-1 if size is None or everything else size - len(data))
+            self._has_failed = True  # Unless the next line succeeds.
+            data += self._file.read(-1 if size is None or everything else size - len(data))
+        self._has_failed = False
+        return data
+
+    def verify_rest(self, most: int = 1 << 62) -> None:
+        """Read and discard what is left, up to `most` bytes, since a checksum comes last."""
+        if (self.is_decompressed or self.in_archive) and not (self.package or self._has_failed):
+            while most > 0 and (piece := self.read(16 * HEAD_BYTES)):
+                most -= len(piece)
 
     @contextmanager
     def seekable_file(self) -> Iterator[IO[bytes]]:
@@ -104,31 +105,63 @@ class ByteStream(io.BufferedIOBase):
 
 
 class _WholeHeader(tarfile.TarInfo):
-    """This tar header raises EOFError where an archive is cut off.
+    """A tar header that raises EOFError where an archive is cut off or damaged.
 
     tarfile would take a missing header for the end of the archive, but a real end has zero blocks.
     """
 
     @classmethod
-    def fromtarfile(cls, archive: tarfile.TarFile) -> Self:
+    def fromtarfile(cls, archive: Any) -> Self:
+        follows_zeros, archive.follows_zeros = getattr(archive, "follows_zeros", False), False
         try:
             return super().fromtarfile(archive)
         except tarfile.HeaderError as error:
-            if type(error).__name__ == "EOFHeaderError":
+            archive.follows_zeros = (kind := type(error).__name__) == "EOFHeaderError"
+            if archive.follows_zeros or (follows_zeros and kind == "EmptyHeaderError"):
                 raise
             raise EOFError(str(error)) from None
 
 
+class _WholeBlocks:
+    """A stream with zeros added to fill its last block, which tar does not need to be whole."""
+
+    def __init__(self, stream: ByteStream) -> None:
+        self._stream, self._size = stream, 0
+
+    def read(self, size: int) -> bytes:
+        data = self._stream.read(size) or bytes(-self._size % tarfile.BLOCKSIZE)
+        self._size += len(data)
+        return data
+
+
 def _tar_members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]]:
+    """Yield the name and the open file of each member, also of archives that were joined."""
+    blocks: Any = _WholeBlocks(stream)
     with (
         _blaming(stream.name),
-        tarfile.open(fileobj=stream, mode="r|", tarinfo=_WholeHeader) as tar,
+        tarfile.open(fileobj=blocks, mode="r|", tarinfo=_WholeHeader, ignore_zeros=True) as tar,
     ):
         for member in tar:
             if member.isfile() and (file := tar.extractfile(member)):
                 yield member.name, file
-    while stream.read(HEAD_BYTES):  # A compressor's checksum comes last.
-        pass
+
+
+def _check_directory(archive: zipfile.ZipFile, whole: IO[bytes]) -> None:
+    """Raise BadZipFile if a member lies outside the archive's directory, where zipfile looks."""
+    listed = {member.header_offset: member for member in archive.infolist()}
+    ends = {0}
+    for start, member in listed.items():
+        whole.seek(max(start, 0) + 26)
+        ends.add(start + 30 + sum(struct.unpack("<HH", whole.read(4))) + member.compress_size)
+    for end in ends - listed.keys():
+        whole.seek(max(end, 0))
+        gap = whole.read(28).find(_ZIP_MEMBER)  # A data descriptor of up to 24 bytes may be first.
+        if gap >= 0 and end + gap not in listed:
+            raise zipfile.BadZipFile("it has members that its directory does not list")
+    whole.seek(max(whole.seek(0, io.SEEK_END) - HEAD_BYTES - _ZIP_END_BYTES, 0))
+    after = (tail := whole.read())[tail.rfind(_ZIP_END) + _ZIP_END_BYTES + len(archive.comment) :]
+    if after.strip(b"\0\r\n") or min(listed, default=0) < 0:
+        raise zipfile.BadZipFile("it does not end with its directory")
 
 
 def _zip_members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]]:
@@ -136,90 +169,76 @@ def _zip_members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]]:
 
     A document that is a zip file, such as an EPUB, is yielded whole, with `stream.package` set.
     """
-    with stream.seekable_file() as whole, _blaming(stream.name), zipfile.ZipFile(whole) as archive:
+    with (
+        stream.seekable_file() as whole,
+        _blaming(stream.name, ValueError, NotImplementedError, struct.error),
+        zipfile.ZipFile(whole) as archive,
+    ):
+        _check_directory(archive, whole)
         if _DOCUMENT_MEMBERS.intersection(archive.namelist()):
             stream.package = archive
             yield "", whole
             return
         for member in sorted(archive.infolist(), key=lambda member: member.filename):
-            if member.is_dir():
-                continue
             try:
-                file = archive.open(member)
+                file = archive.open(member)  # A folder too, since this checks its name.
             except (RuntimeError, NotImplementedError) as error:
                 raise InputError(f"cannot open {stream.name}: {error}. Unpack it first.") from None
             with file:
-                yield member.filename, file
+                if not member.is_dir():
+                    yield member.filename, file
 
 
-class _Inflated(io.RawIOBase):
-    """This file decompresses consecutive zlib streams, as Hadoop's default codec writes them."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self._inflater = file, zlib.decompressobj()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        while True:
-            waiting = self._inflater.unused_data or self._inflater.unconsumed_tail
-            given = waiting or self._file.read(HEAD_BYTES)
-            if self._inflater.eof:
-                if not given:
-                    return 0
-                self._inflater = zlib.decompressobj()
-            if piece := self._inflater.decompress(given, len(buffer)):
-                buffer[: len(piece)] = piece
-                return len(piece)
-            if not given and not self._inflater.eof:
-                raise EOFError("it ends before the end of its compressed data")
-
-
-def _decompressor(stream: ByteStream) -> Callable[[Any], Any] | None:
-    # zlib's header is only two bytes, which a text may start with too. So the name must agree.
-    is_named_so = stream.name.endswith(".deflate") and not stream.is_decompressed
-    if is_named_so and re.match(rb"x[\x01\x5e\x9c\xda]", stream.head):
-        return lambda file: io.BufferedReader(_Inflated(file))
-    found = (each for magic, each in _COMPRESSORS.items() if re.match(magic, stream.head))
-    return next(found, None)
+def _codec(stream: ByteStream) -> compression.Codec | None:
+    return compression.codec_of(stream.head, "" if stream.is_decompressed else stream.name)
 
 
 def _members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]] | None:
-    if stream.head[:4] in (b"PK\x03\x04", b"PK\x05\x06"):
+    if stream.head[:4] in (_ZIP_MEMBER, _ZIP_END):
         return _zip_members(stream)
-    if stream.head[257:263] in (b"ustar\x00", b"ustar ") and b"\x00" in stream.head[:157]:
-        return _tar_members(stream)
-    return None
+    return _tar_members(stream) if _TAR_HEADER.match(stream.head) else None
+
+
+def refuse_broken_wrapper(stream: ByteStream, is_text: bool) -> None:
+    """Raise InputError if a file is named as a wrapper, but is neither that nor text.
+
+    It may be text if a browser has unpacked it. But the first bytes of a wrapper may look like text.
+    """
+    is_text = is_text and (b"\n" in stream.head or len(stream.head) > tarfile.BLOCKSIZE)
+    names = (".tar", ".tar.gz", ".tgz") if stream.is_decompressed else WRAPPER_SUFFIXES
+    if not is_text and stream.name.lower().endswith(names):
+        raise damaged(stream.name, "it does not start as its name says")
 
 
 def is_wrapped(stream: ByteStream) -> bool:
     """Return whether a stream is compressed or is an archive."""
-    return bool(_decompressor(stream) or _members(stream))
+    return bool(_codec(stream) or _members(stream))
 
 
-def unwrap(stream: ByteStream, depth: int = 0) -> Iterator[ByteStream]:
+def unwrap(
+    stream: ByteStream, budget: Budget | None = None, depth: int = 0
+) -> Iterator[ByteStream]:
     """Yield every plain file inside `stream`, or `stream` itself if it is plain.
 
     Hidden members are skipped. Read each file before asking for the next. Raises InputError if an
-    archive is damaged or is nested more than MAX_DEPTH deep.
+    archive is damaged, is nested more than MAX_DEPTH deep, or needs more memory than `budget`.
     """
     if depth > MAX_DEPTH:
         raise InputError(
             f"{stream.name} is wrapped more than {MAX_DEPTH} times. Unpack the outer layers first."
         )
-    if decompress := _decompressor(stream):
-        inner = ByteStream(stream.name, decompress(stream), stream.in_archive)
+    if codec := _codec(stream):
+        unpacked = compression.Decompressed(stream.name, stream, codec, budget)
+        inner = ByteStream(stream.name, io.BufferedReader(unpacked), stream.in_archive)
         inner.is_decompressed = True
-        yield from unwrap(inner, depth + 1)
+        yield from unwrap(inner, budget, depth + 1)
     elif members := _members(stream):
         for name, file in members:
             if stream.package:
                 yield stream
             elif not is_hidden(name):
-                yield from unwrap(
-                    ByteStream(f"{stream.name}:{name}", file, in_archive=True), depth + 1
-                )
+                member = ByteStream(f"{stream.name}:{name}", file, in_archive=True)
+                yield from unwrap(member, budget, depth + 1)
     else:
         yield stream
 
@@ -233,7 +252,7 @@ def arriving_lines(name: str, file: Any) -> Iterator[bytes]:
     while len(first) < _MAGIC_BYTES and b"\n" not in first and (piece := read()):
         first += piece
     pieces = chain([first], iter(read, b""))
-    if any(re.match(magic, first) for magic in _COMPRESSORS):
+    if compression.codec_of(first):
         streams = unwrap(ByteStream(name, file, taken=first))
         pieces = chain.from_iterable(iter(partial(s.read, _ARRIVING_BYTES), b"") for s in streams)
     waiting: list[bytes] = []

@@ -138,7 +138,7 @@ def read_ids(path: str, reading: ReadOptions, options: TextOptions, vocabulary: 
     Out-of-vocabulary tokens become UNK. Raises InputError if the file has no tokens.
     """
     encoder = Encoder(vocabulary, options)
-    chunks = Reader(find_sources([path]), reading).chunks()
+    chunks = Reader(find_sources([path]), reading, unit=options.unit).chunks()
     pieces = [encoder.encode(chunk, keep_blank=False).ids for chunk in chunks]
     if not sum(map(len, pieces)):
         raise InputError(f"{path} has no tokens. Name a file with held-out text in it.")

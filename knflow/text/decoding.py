@@ -17,6 +17,7 @@ from knflow.text import detection
 from knflow.text.archives import HEAD_BYTES, ByteStream
 from knflow.text.characters import is_utf8
 from knflow.text.detection import marked_encoding
+from knflow.text.refusal import Refusal, quotation
 from knflow.text.report import BAD_BYTES, ReadingReport
 
 READ_BYTES = threshold(1 << 20, HEAD_BYTES)  # The first piece also tells the file's format.
@@ -40,6 +41,18 @@ def count_lines(chunk: bytes) -> int:
 def usual_name(encoding: str) -> str:
     """Return the name that people know a Python codec by, such as big5 for cp950."""
     return _NAMES.get(encoding, encoding).replace("cp125", "windows-125").replace("iso8", "iso-8")
+
+
+def _readings(chunk: bytes, encodings: list[str]) -> str:
+    """Return the end of a message, with a chunk's telling line in each encoding that fits."""
+    fitting = [each for each in encodings if detection.decodes_cleanly(chunk, each)]
+    if not fitting:
+        return ".\nIf the file has several encodings, split it; or else convert it with `iconv`."
+    line = detection.telling_sample(chunk).split(b"\n")[0]
+    return f" (it could be {' or '.join(map(usual_name, fitting))})." + "".join(
+        f"\nPass --encoding {usual_name(each)} if it says {quotation(line.decode(each, 'ignore'))}"
+        for each in fitting
+    )
 
 
 def too_long(name: str, line: int | None = None) -> InputError:
@@ -180,24 +193,28 @@ class Decoder:
         bad = [len(line) for line in lines if "\udcff" in line.decode(encoding, "knflow-mark")]
         return sum(bad) <= (0.5 if len(bad) == 1 else 0.1) * (self._size + len(chunk))
 
-    def _hinted(self, sample: bytes, guesses: list[str]) -> str | None:
+    def _hinted(self, chunk: bytes, sample: bytes, guesses: list[str]) -> str | None:
         """Return the encoding that the file declares or that its neighbours have, or else None.
 
-        Such a hint counts only if the sample is short or ambiguous, and does not contradict it.
+        A declared one need only decode the chunk cleanly. That of the neighbours counts only if the
+        sample is short or ambiguous, and does not contradict it.
         """
         is_short = detection.bytes_beyond_ascii(sample) <= _SHORT_TEXT
-        if guesses == ["utf-8"]:
-            # A word or two of GBK may be valid UTF-8 by chance. It then reads as a few two-byte
-            # characters that follow no Latin letter, which is unlike any real word.
-            may_pass = is_short and not re.search(rb"[\xe0-\xff]|[A-Za-z][\x80-\xff]", sample)
-            hint = self._neighbours() if may_pass else None
-            return hint if hint and detection.everyday_share(sample, hint) == 1 else None
+        # Text that is saved again as UTF-8 often keeps its old declaration. But a word or two of
+        # GBK may be valid UTF-8 by chance. It then reads as a few two-byte characters that follow
+        # no Latin letter, which is unlike any real word.
+        is_utf8 = guesses == ["utf-8"]
+        if is_utf8 and (not is_short or re.search(rb"[\xe0-\xff]|[A-Za-z][\x80-\xff]", sample)):
+            return None
+        declared = detection.declared_encoding(self._stream.head)
+        if declared and not is_utf8 and detection.decodes_cleanly(chunk, declared):
+            return declared
         if len(guesses) == 1 and not is_short:
             return None
-        hint = detection.declared_encoding(self._stream.head[:2048]) or self._neighbours()
-        if hint is None or not detection.decodes(sample, hint):
+        if (hint := declared or self._neighbours()) is None or not detection.decodes(sample, hint):
             return None
-        return hint if len(guesses) > 1 or detection.everyday_share(sample, hint) > 0.5 else None
+        share = detection.everyday_share(sample, hint)
+        return hint if (share == 1 if is_utf8 else len(guesses) > 1 or share > 0.5) else None
 
     def _guess(self, chunk: bytes) -> str:
         """Return the encoding of a chunk that is not ASCII. Raises InputError if it is in doubt."""
@@ -205,42 +222,35 @@ class Decoder:
         if detection.bytes_beyond_ascii(start) > _SHORT_TEXT and detection.decodes(start, "utf-8"):
             return "utf-8"  # The usual case, without the cost of choosing a sample.
         guesses = detection.plausible_encodings(sample := detection.telling_sample(chunk))
-        if found := self._hinted(sample, guesses) or (len(guesses) == 1 and guesses[0]):
+        if found := self._hinted(chunk, sample, guesses) or (len(guesses) == 1 and guesses[0]):
             return found
         is_mostly_utf8 = not chunk.decode(errors="ignore").isascii()
         is_skipped = self._options.errors == "skip"
         if (is_mostly_utf8 or is_skipped) and self._has_few_bad_lines(chunk, "utf-8"):
             return "utf-8"  # A few damaged lines, and not another encoding.
         line = self._line + count_lines(chunk[: int(np.argmax(as_bytes(chunk) >= 128))])
-        names = " or ".join(usual_name(guess) for guess in guesses if guess != "utf-8")
         is_one_fault = detection.bytes_beyond_ascii(sample) <= 4
-        candidates = f" (it could be {names})" if names else ""
-        advice = "Pass --encoding to name it"
-        if is_one_fault and self._has_few_bad_lines(chunk, "utf-8"):
-            advice += ", or --errors skip to leave such lines out"
-        raise InputError(
+        raise Refusal(
             f"{self._stream.name}, line {line}: not valid UTF-8, and its encoding is in doubt"
-            f"{candidates}.\n{advice}."
+            f"{_readings(chunk, guesses)}",
+            [{"errors": "skip"}] * (is_one_fault and self._has_few_bad_lines(chunk, "utf-8")),
         )
 
     def _refusal(self, chunk: bytes, encoding: str, at: int, can_skip: bool) -> InputError:
         line = self._line + count_lines(chunk[:at])
-        advice = (
-            "Pass --errors skip to leave such lines out, or --encoding to name another encoding"
-        )
-        if not can_skip:
-            advice = (
-                "A JSON array has many records on this line, so --errors skip cannot leave it out. "
-                "Pass --encoding to name another encoding, or remove the bad bytes with `iconv -c`"
-            )
-        elif not self._has_few_bad_lines(chunk, encoding):
-            advice = "Nor is much of the rest. Pass --encoding to name its encoding; or if it has "
-            advice += "several, split the file"
         contrast = ", though the lines before it are" if line > 1 else ""
-        return InputError(
-            f"{self._stream.name}, line {line}: not valid {self.encoding_name.upper()}"
-            f"{contrast}.\n{advice}."
+        problem = f"{self._stream.name}, line {line}: not valid {self.encoding_name.upper()}"
+        if not can_skip:
+            return InputError(
+                f"{problem}{contrast}.\nA JSON array has many records on this line, so it cannot "
+                "be left out. Remove the bad bytes with `iconv -c`."
+            )
+        if self._has_few_bad_lines(chunk, encoding):
+            return Refusal(f"{problem}{contrast}.", [{"errors": "skip"}])
+        others = (
+            [] if self._size else detection.plausible_encodings(detection.telling_sample(chunk))
         )
+        return InputError(f"{problem}{contrast}. Nor is much of the rest{_readings(chunk, others)}")
 
     def _decode(self, chunk: bytes, encoding: str | None, can_skip: bool) -> bytes:
         if encoding is None or (

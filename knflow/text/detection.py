@@ -28,7 +28,16 @@ _SINGLE_BYTE = (  # Where two read a sample alike, the earlier is taken.
 )
 _ESCAPES = {rb"\x1b\$\(?[@BD]": "iso2022_jp_ext", rb"\x1b\$\)C": "iso2022_kr"}
 _SUPERSETS = {"gbk": "gb18030", "gb2312": "gb18030", "big5": "cp950", "utf-8-sig": "utf-8"}
-_DECLARED = re.compile(rb"""(?i)<(?:meta[^>]*charset|\?xml[^>]*encoding)\s*=\s*["']?([\w-]+)""")
+_DECLARED = re.compile(
+    rb"""(?is)<!--.*?-->|<(?:meta(?:\s[^<>]*(?:[;\s]|content=["']))?\s*charset|\?xml[^<>]*encoding)"""
+    rb"""\s*=\s*["']?\s*(?:x-)?([\w.:-]{1,40})"""
+)
+# The names that Python lacks, and the wider encodings that browsers take some names to mean.
+_LABELS = {"iso8859-1": "cp1252", "iso8859-9": "cp1254", "iso8859-11": "cp874", "tis-620": "cp874"}
+_LABELS |= {"shift_jis": "cp932", "windows-31j": "cp932", "windows-874": "cp874"}
+_LABELS |= {"euc_kr": "cp949", "windows-949": "cp949", "mac-ukrainian": "mac-cyrillic"}
+_LABELS |= {"iso-8859-8-i": "iso8859-8", "gb_2312-80": "gb18030", "macce": "mac-latin2"}
+_LEGACY = re.compile(r"cp\d|iso8859|mac|koi8|gb|big5|euc|shift_jis|johab|ptcp|kz|hp-")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -144,13 +153,22 @@ def superset_of(encoding: str) -> str:
 
 def declared_encoding(head: bytes) -> str | None:
     """Return the legacy encoding that an HTML or XML file names for itself, or else None."""
+    labels = (found[1] for found in _DECLARED.finditer(head))
+    label = next(filter(None, labels), b"") if head.lstrip().startswith(b"<") else b""
     try:
-        name = codecs.lookup(found[1].decode()).name if (found := _DECLARED.search(head)) else ""
+        name = _LABELS.get(label.decode().lower()) or codecs.lookup(label.decode()).name
     except LookupError:
         return None
-    aliases = {"iso8859-1": "cp1252", "shift_jis": "cp932", "euc_kr": "cp949", "tis-620": "cp874"}
-    name = aliases.get(name, superset_of(name))
-    return name if name in _DOUBLE_BYTE + _SINGLE_BYTE else None
+    name = _LABELS.get(name, superset_of(name))
+    return name if _LEGACY.match(name) and b"<a\n".decode(name) == "<a\n" else None
+
+
+def decodes_cleanly(lines: bytes, encoding: str) -> bool:
+    """Return whether whole lines are valid in an encoding, and have none of its C1 controls."""
+    try:
+        return not re.search("[\x80-\x9f]", lines.decode(encoding))
+    except UnicodeError:
+        return encoding in WIDER and decodes_cleanly(lines, WIDER[encoding])
 
 
 def decodes(sample: bytes, encoding: str) -> bool:

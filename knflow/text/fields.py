@@ -66,9 +66,10 @@ def text_at(record: Any, wanted: str | None) -> Any:
     return _follow(record, wanted or "", 0) if isinstance(record, dict | list) else record
 
 
-def likeness_to_text(text: str) -> float:
+def _likeness_to_text(text: str) -> int:
     """Return a measure that is high for sentences, and low for ids, addresses and labels."""
-    return len(text) * (2 if not text.isascii() else 1 if " " in text.strip() else 0.05)
+    size = len(text.encode(errors="replace"))
+    return size if text.isascii() and " " not in text.strip() else 20 * size
 
 
 def _strings(value: Any, path: tuple[str, ...]) -> Iterator[tuple[str, str]]:
@@ -83,24 +84,24 @@ def _strings(value: Any, path: tuple[str, ...]) -> Iterator[tuple[str, str]]:
             yield from _strings(None if isinstance(inner, list) else inner, path)
 
 
-def likeliest_field(records: Any) -> str | None:
-    """Return the dotted path at which some records have the most text, or None for no text."""
+def likely_fields(records: Any) -> list[str]:
+    """Return the few dotted paths at which some records have the most text, the likeliest first.
+
+    Of those with about as much, such as a text and its translation, the earlier is likelier.
+    """
     merits: Counter[str] = Counter()
     for path, text in _strings(records, ()):
-        merits[path] += round(likeness_to_text(text) * 20)
-    return max(merits, key=merits.__getitem__, default=None)
+        merits[path] += _likeness_to_text(text)
+    enough = max(merits.values(), default=0) / 2
+    return sorted(filter(None, merits), key=lambda path: -min(merits[path], enough))[:3]
 
 
-def no_field(records: Any, wanted: str | None, noun: str = "field") -> str:
-    """Return the message for records that lack the text field, which proposes the likeliest one."""
-    first = records[0] if isinstance(records, list) and records else records
-    names = list(first)[:30] if isinstance(first, dict) else []
-    likeliest = likeliest_field(records)
+def no_field(record: Any, wanted: str | None, noun: str = "field") -> str:
+    """Return the message for a record that lacks the text field."""
+    names = list(record)[:30] if isinstance(record, dict) else []
     return (
         f"no {noun} is called {wanted or ' or '.join(USUAL_FIELDS)}. "
-        f"The {noun}s are: {', '.join(repr(name[:40]) for name in names) or 'none'}.\n"
-        + (f"Try --text-field {quoted(likeliest)}" if likeliest else "Pass --text-field")
-        + ", or --format text to read whole lines"
+        f"The {noun}s are: {', '.join(repr(name[:40]) for name in names) or 'none'}"
     )
 
 

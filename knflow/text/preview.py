@@ -6,11 +6,10 @@ from itertools import islice
 
 from knflow.errors import KnflowError
 from knflow.options import TextOptions
-from knflow.text import readers
+from knflow.text.advice import warning_about
 from knflow.text.archives import ByteStream
 from knflow.text.cleaning import sentences_of, unit_warning
 from knflow.text.reader import Reader, line_text
-from knflow.text.readers.doubts import doubt_about
 from knflow.text.readers.file import split_lines
 from knflow.text.sources import Source
 
@@ -37,7 +36,7 @@ def _preview(
         if (found := reader.identify(source, stream)) is None:
             return preview
         file, preview.format = found
-        lines = split_lines(readers.chunks_in(*found))
+        lines = split_lines(reader.chunks_in(*found))
         starts = [line[:_LINE_BYTES] for line in islice(lines, max(_LINES, n))]
         texts = (line_text(start.decode(errors="ignore").encode()) for start in starts)
         sentences = (sentence for each in texts for sentence in sentences_of(each, text))
@@ -45,7 +44,7 @@ def _preview(
         preview.encoding = file.decoder.encoding_name
         is_unsure = (preview.format, reader.options.format) == ("text", "auto")
         warnings = [
-            doubt_about(file) if is_unsure else None,
+            warning_about(file) if is_unsure else None,
             unit_warning(b"\n".join(starts), text),
         ]
         preview.warnings = list(filter(None, warnings))

@@ -12,20 +12,26 @@ from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 from itertools import chain
-from typing import IO, Any
+from operator import itemgetter
+from typing import IO, Any, TypeVar
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions
 from knflow.runtime.arguments import checker
+from knflow.runtime.machine import format_bytes
+from knflow.runtime.parallel import Budget
 from knflow.runtime.thresholds import threshold
 from knflow.text import readers
-from knflow.text.archives import ByteStream, unwrap
+from knflow.text.advice import advising, warning_about
+from knflow.text.archives import ByteStream, refuse_broken_wrapper, unwrap
+from knflow.text.compression import HEADER_BYTES, long_window
 from knflow.text.decoding import SKIPPED, Decoder, count_lines
 from knflow.text.detection import is_binary
 from knflow.text.neighbours import encoding_in
-from knflow.text.readers.doubts import doubt_about
 from knflow.text.readers.file import CorpusFile, TextRecord, split_lines
+from knflow.text.refusal import Refusal
 from knflow.text.report import ReadingReport
+from knflow.text.sentence_marks import are_marked, without_marks
 from knflow.text.sources import (
     Source,
     changed_while_read,
@@ -36,6 +42,7 @@ from knflow.text.sources import (
 )
 
 log = logging.getLogger("knflow")
+Beside = TypeVar("Beside")
 
 PAPERWORK, MODELS = "files about the data", "models and their stages"
 MARKERS = "Hadoop's own files"
@@ -66,10 +73,22 @@ class Reader:
     """
 
     def __init__(
-        self, sources: Iterable[Source], options: ReadOptions, warns: bool = False
+        self,
+        sources: Iterable[Source],
+        options: ReadOptions,
+        warns: bool = False,
+        *,
+        unit: str = "char",
+        budget: Budget | None = None,
     ) -> None:
-        """Prepare to read. With `warns`, log at the end what was guessed and what was left out."""
+        """Prepare to read. With `warns`, log at the end what was guessed and what was left out.
+
+        <s> and </s> around the lines are taken off, unless the text is for the `unit` kenlm. A
+        decompressor's long window must fit in `budget`, if there is one.
+        """
         self.sources, self.options, self._warns = list(sources), options, warns
+        self._keeps_marks = unit == "kenlm" or options.format in ("text", "raw")
+        self._budget = budget
         self.report = ReadingReport()
         self._finished = self._doubts = 0
         self._encoding_in = cache(partial(encoding_in, self.sources))
@@ -82,6 +101,20 @@ class Reader:
         """This many of the sources' bytes have been read. Those of a pipe are not counted."""
         file = self._file
         return self._finished + (file.tell() if file and not file.closed and file.seekable() else 0)
+
+    def longest_window(self) -> int:
+        """Return the bytes of the longest of the zstd files' long windows, and log it; or 0."""
+        windows = {0: ""}
+        for source in self.sources:
+            if source.size and (source.named or source.name.lower().endswith((".zst", ".zstd"))):
+                with suppress(OSError), source.open() as file:
+                    windows[long_window(file.read(HEADER_BYTES))] = source.name
+        if longest := max(windows):
+            log.warning(
+                "%s is packed with a window of %s, which counts against --memory as it fills",
+                *(windows[longest], format_bytes(longest)),
+            )
+        return longest
 
     def streams(self, source: Source) -> Iterator[ByteStream]:
         """Yield the plain files in one source, after decompressing and unpacking it.
@@ -100,7 +133,7 @@ class Reader:
             self._source, self._status = source, None
             with suppress(OSError):
                 self._status = os.fstat(self._file.fileno())
-            for stream in unwrap(ByteStream(source.name, self._file)):
+            for stream in unwrap(ByteStream(source.name, self._file), self._budget):
                 if stream.in_archive and is_paperwork(stream.name):
                     self.report.leave_out(stream.name, PAPERWORK)
                 elif stream.in_archive and _MARKER_IN_ARCHIVE.search(stream.name, len(source.name)):
@@ -132,26 +165,26 @@ class Reader:
             refuse_pointer(stream.name, stream.head)
         if options.format == "auto" and is_model(stream.head):
             if source.named and not stream.in_archive:
-                raise InputError(
-                    f"{stream.name} is a model, not a corpus. --format text reads it anyway."
-                )
+                raise InputError(f"{stream.name} is a model, not a corpus. Name a file of text.")
             self.report.leave_out(stream.name, MODELS)
             return None
         decoder = Decoder(stream, options, self.report, partial(self._encoding_in, folder))
         file = CorpusFile(stream, decoder, options, self.report)
         vouched = options.format == "raw" or (options.encoding and len(self.sources) == 1)
         is_text = not stream.package and (vouched or decoder.wide or not is_binary(stream.head))
-        if format := readers.detect_format(file, bool(is_text)):
-            return file, format
-        if source.named and not stream.in_archive:
-            raise InputError(
-                f"{stream.name} is a binary file, not text. "
-                + (
-                    "Save it as text."
-                    if stream.package
-                    else "If it is text after all, pass --encoding."
-                )
-            )
+        with advising(file):
+            if is_text:
+                refuse_broken_wrapper(stream, is_text=True)
+            if format := readers.detect_format(file, bool(is_text)):
+                return file, format
+            refuse_broken_wrapper(stream, is_text=False)
+            if source.named and not stream.in_archive:
+                problem = f"{stream.name} is a binary file, not text."
+                if stream.package:
+                    raise InputError(f"{problem} Save it as text.")
+                raise Refusal(problem, [{"encoding": "utf-8"}])
+        if stream.is_decompressed:  # Damage may be why it seems binary.
+            stream.verify_rest()
         log.warning("skipped %s: it is a binary file", stream.name)
         self.report.leave_out(stream.name, "binary files")
         return None
@@ -159,7 +192,7 @@ class Reader:
     def _doubt(self, file: CorpusFile) -> None:
         """Log a warning if a file that is read as plain text seems to have another format."""
         is_due = self.report.files < _DOUBTED_FILES or self.report.files % 100 == 0
-        if is_due and self._doubts < _MOST_DOUBTS and (doubt := doubt_about(file)):
+        if is_due and self._doubts < _MOST_DOUBTS and (doubt := warning_about(file)):
             self._doubts += 1
             log.warning(doubt)
 
@@ -182,12 +215,31 @@ class Reader:
                 if (format, self.options.format) == ("text", "auto"):
                     self._doubt(file)
                 yield file, format
+                file.stream.verify_rest()
                 self.report.add_file(file.name, file.decoder.encoding_name, format)
             self._finished += source.size
 
+    def chunks_in(self, file: CorpusFile, format: str) -> Iterator[bytes]:
+        """Yield one file's text in chunks of whole lines."""
+        with advising(file):
+            is_marked, chunks = False, readers.chunks_in(file, format)
+            if not self._keeps_marks:
+                is_marked, chunks = are_marked(chunks, bytes)
+            yield from map(without_marks, chunks) if is_marked else chunks
+
+    def _pairs_in(
+        self, file: CorpusFile, pairs: Iterable[tuple[Beside, bytes]]
+    ) -> Iterator[tuple[Beside, bytes]]:
+        """Do as `chunks_in` does, for pairs that end with some of a file's text."""
+        with advising(file):
+            is_marked = False
+            if not self._keeps_marks:
+                is_marked, pairs = are_marked(pairs, itemgetter(1))
+            yield from ((a, without_marks(text)) for a, text in pairs) if is_marked else pairs
+
     def chunks(self, size: int = CHUNK_BYTES) -> Iterator[bytes]:
         """Yield the text in chunks of whole lines, of about `size` bytes or more."""
-        pieces = chain.from_iterable(readers.chunks_in(*each) for each in self.files())
+        pieces = chain.from_iterable(self.chunks_in(*each) for each in self.files())
         try:
             for chunk in joined(pieces, size):
                 self.report.size += len(chunk)
@@ -200,7 +252,7 @@ class Reader:
         """Yield a pair for each line of the text: its record's fields or None, and the line."""
         for file, format in self.files():
             file.keeps_fields = True
-            yield from readers.records_in(file, format)
+            yield from self._pairs_in(file, readers.records_in(file, format))
 
     def documents(self, size: int = CHUNK_BYTES) -> Iterator[tuple[bytes, bytes]]:
         """Yield pairs of chunks: some records as they should be written out, and their text.
@@ -210,14 +262,11 @@ class Reader:
         text.
         """
         for file, format in self.files():
-            if not getattr(readers.module_of(format), "KEEPS_LINES", False):
-                for chunk in joined(readers.chunks_in(file, format), size):
-                    yield b"".join(map(_as_json_line, split_lines([chunk]))), chunk
+            if getattr(readers.module_of(format), "KEEPS_LINES", False):
+                yield from self._pairs_in(file, _lines_with_their_text(file, format, size))
                 continue
-            line = 1
-            for chunk in joined(file.chunks(), size):
-                yield chunk, b"".join(readers.chunks_in(file.part(chunk, line), format))
-                line += count_lines(chunk)
+            for chunk in joined(self.chunks_in(file, format), size):
+                yield b"".join(map(_as_json_line, split_lines([chunk]))), chunk
 
     def lines(self) -> Iterator[str]:
         """Yield each line as a string. A skipped line is empty, so the others keep their place."""
@@ -232,6 +281,15 @@ class Reader:
             log.warning("left out %s: %d", reason, count)
         if self.report.left_out:
             log.warning("left out %s", self.report.names_left_out)
+
+
+def _lines_with_their_text(
+    file: CorpusFile, format: str, size: int
+) -> Iterator[tuple[bytes, bytes]]:
+    line = 1
+    for chunk in joined(file.chunks(), size):
+        yield chunk, b"".join(readers.chunks_in(file.part(chunk, line), format))
+        line += count_lines(chunk)
 
 
 def _as_json_line(line: bytes) -> bytes:

@@ -1,8 +1,8 @@
 """Read a corpus in splits, so that many machines can share it, and even share one file.
 
 As in Hadoop, a split is a range of a file's bytes, and it owns the lines that start in that range.
-Only uncompressed text and JSON Lines can be cut so. Any other file is read whole by its first
-split, and its other splits are empty.
+Only uncompressed text and JSON Lines can be cut so. Any other file, and one with sentence marks, is
+read whole by its first split, and its other splits are empty.
 """
 
 import io
@@ -15,15 +15,17 @@ from typing import IO, Any, NamedTuple
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions
+from knflow.runtime.parallel import Budget
 from knflow.text import readers
-from knflow.text.archives import ByteStream, is_wrapped
+from knflow.text.advice import advising
+from knflow.text.archives import WRAPPER_SUFFIXES, ByteStream, is_wrapped
 from knflow.text.decoding import READ_BYTES, usual_name
 from knflow.text.reader import Reader, joined
 from knflow.text.report import ReadingReport
+from knflow.text.sentence_marks import are_marked
 from knflow.text.sources import Source
 
-_COMPRESSED = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".deflate", ".snappy", ".lz4")
-_NEVER_CUT = (*_COMPRESSED, ".zip", ".tar", ".parquet", ".arrow")
+_NEVER_CUT = (*WRAPPER_SUFFIXES, ".snappy", ".lz4", ".parquet", ".arrow")
 
 
 class Split(NamedTuple):
@@ -90,8 +92,16 @@ class SplitReader:
     text was all ASCII. `refuse_mixed_encodings` checks those pairs.
     """
 
-    def __init__(self, splits: list[Split], options: ReadOptions) -> None:
+    def __init__(
+        self,
+        splits: list[Split],
+        options: ReadOptions,
+        unit: str = "char",
+        budget: Budget | None = None,
+    ) -> None:
+        """Prepare to read. `unit` and `budget` are as for `Reader`."""
         self._splits, self._options = splits, options
+        self._reader_of = partial(Reader, options=options, unit=unit, budget=budget)
         self.report = ReadingReport()
         self.encodings: list[tuple[str, str]] = []
 
@@ -102,15 +112,19 @@ class SplitReader:
                 return None
         with closing(Reader([source], self._options).files_in_part()) as files:
             for file, format in files:
-                encoding = file.head and file.decoder.encoding
+                if format not in ("text", "jsonl", "raw"):
+                    break
+                with advising(file):
+                    encoding = file.head and file.decoder.encoding
+                    is_marked = are_marked(readers.chunks_in(file, format), bytes)[0]
                 has_state = file.decoder.wide or (encoding or "").startswith(("iso2022", "hz"))
-                if format in ("text", "jsonl", "raw") and not has_state:
+                if not (has_state or is_marked):
                     return replace(self._options, format=format, encoding=encoding or None)
         return None
 
     def _read(self, reader: Reader, split: Split | None = None) -> Iterator[bytes]:
         for file, format in reader.files_in_part():
-            yield from readers.chunks_in(file, format)
+            yield from reader.chunks_in(file, format)
             if split and file.decoder.encoding:
                 self.encodings.append((split.source.name, usual_name(file.decoder.encoding)))
         is_continued = split and split.start  # Only a file's first split counts it in the report.
@@ -124,14 +138,15 @@ class SplitReader:
             if split.start > 0:
                 name += f" (from byte {split.start:,} on)"
             lines = replace(split.source, name=name, open=partial(_open_lines, split))
-            yield from self._read(Reader([lines], options), split)
+            # The file's start had no sentence marks, so those of any later lines stay.
+            yield from self._read(Reader([lines], options, unit="kenlm"), split)
         elif not split.start:
-            yield from self._read(Reader([split.source], self._options))
+            yield from self._read(self._reader_of([split.source]))
 
     def _pieces(self) -> Iterator[bytes]:
         for is_whole, splits in groupby(self._splits, lambda split: split.is_whole):
             if is_whole:
-                yield from self._read(Reader([split.source for split in splits], self._options))
+                yield from self._read(self._reader_of([split.source for split in splits]))
             else:
                 for split in splits:
                     yield from self._cut_file(split)
@@ -150,5 +165,5 @@ def refuse_mixed_encodings(encodings: list[tuple[str, str]]) -> None:
         if first.setdefault(name, encoding) != encoding:
             raise InputError(
                 f"{name} seems to be {first[name]} in one part and {encoding} in another. "
-                "Pass --encoding to name its encoding; or if it has several, split the file."
+                "Split the file, or convert it to UTF-8."
             )

@@ -21,18 +21,18 @@ def as_line(text: str) -> bytes:
     return text.replace("\n", "\r").encode(errors="surrogatepass") + b"\n"
 
 
-def _file_chunks(paths: Iterable[os.PathLike[str]]) -> Iterator[bytes]:
+def _file_chunks(paths: Iterable[os.PathLike[str]], unit: str) -> Iterator[bytes]:
     from knflow.text.reader import Reader
     from knflow.text.sources import find_sources
 
-    return Reader(find_sources(paths), ReadOptions(), warns=True).chunks()
+    return Reader(find_sources(paths), ReadOptions(), warns=True, unit=unit).chunks()
 
 
-def chunks_of(lines: Lines) -> Iterator[bytes]:
+def chunks_of(lines: Lines, unit: str = "char") -> Iterator[bytes]:
     """Yield strings as chunks for the tokeniser, with a line for each string.
 
-    A single string is split at its line feeds. A `Path`, or a list of those, is read as a corpus.
-    Raises OptionError for a table, and if a line is not a str.
+    A single string is split at its line feeds. A `Path`, or a list of those, is read as a corpus
+    of this `unit`. Raises OptionError for a table, and if a line is not a str.
     """
     if is_table(lines):
         raise OptionError(
@@ -41,7 +41,7 @@ def chunks_of(lines: Lines) -> Iterator[bytes]:
         )
     given: Any = lines if isinstance(lines, list | tuple) else [lines]
     if given and all(isinstance(each, os.PathLike) for each in given):
-        yield from _file_chunks(given)
+        yield from _file_chunks(given, unit)
         return
     if isinstance(lines, str) and os.path.isfile(lines[:4096]):
         logging.getLogger("knflow").warning(

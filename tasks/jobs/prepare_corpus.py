@@ -24,7 +24,7 @@ class PrepareCorpusJob(StreamingJob):
         """Save an assignment's token blocks, and yield a receipt that holds its reading report."""
         options = self.build_options
         splits = [Split(source_at(*file), start, stop) for *file, start, stop in assignment.inputs]
-        reader = SplitReader(splits, options.only(ReadOptions))
+        reader = SplitReader(splits, options.only(ReadOptions), options.unit, self.budget)
         chunk_bytes, max_tokens = token_block_sizes(self.budget, options.order)
         with Attempt(self.settings, assignment.number) as attempt:
             chunks, text = reader.chunks(chunk_bytes), options.only(TextOptions)

@@ -90,8 +90,9 @@ class CorpusStage(Stage):
         return report
 
     def _read_here(self, work: Work) -> ReadingReport:
-        budget = self.build.budget
-        reader = Reader(self.build.sources, self.options.only(ReadOptions))
+        budget, reading = self.build.budget, self.options.only(ReadOptions)
+        reader = Reader(self.build.sources, reading, unit=self.options.unit, budget=budget)
+        budget = budget.beside(reader.longest_window())
         total = max(sum(source.size for source in reader.sources), 1)
         chunk_bytes, max_tokens = token_block_sizes(budget, self.options.order)
         if container := self.build.container:  # A token block must fit in a task.

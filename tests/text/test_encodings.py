@@ -84,3 +84,25 @@ def test_a_short_file_takes_its_neighbours_encoding(short):
     with tarfile.open("corpus.tar", "w") as archive:
         archive.add("corpus")
     assert lines_read("corpus") == lines_read("corpus.tar") == [short, *SAMPLE_LINES[:9], "café"]
+
+
+@pytest.mark.parametrize(
+    ("start", "encoding", "text"),
+    [
+        ('<?xml version="1.0" encoding="x-mac-cyrillic"?>', "mac-cyrillic", "Вечер в порту" * 9),
+        ("<html><meta charset=windows-1257>", "cp1257", "Šalis ir ūkis, žolė" * 9),
+        (
+            f'<html><!-- <meta charset="koi8-r"> -->{" " * 3000}<meta http-equiv="Content-Type" '
+            'content="text/html; charset=ISO-8859-16">',
+            "iso8859-16",
+            "Țara și școala" * 9,
+        ),
+        ('<html><meta charset="iso-8859-1">', "utf-8", TEXTS["fr"].strip()),
+        ('<html><meta charset="shift_jis">', "cp1251", TEXTS["ru"].split("\n")[0] * 3),
+        ('<html><meta charset="unicode_escape">', "gbk", SAMPLE_LINES[0]),
+        ('Write <meta charset="koi8-r"> first.', "cp1251", TEXTS["ru"].split("\n")[0] * 3),
+    ],
+    ids=range(7),
+)
+def test_a_declared_encoding_wins_if_it_is_right(start, encoding, text):
+    assert lines_read("a", f"{start}\n{text}\n".encode(encoding), format="text")[1] == text

@@ -122,3 +122,38 @@ def test_bad_bytes_never_take_other_records_of_an_array_with_them(records, bad, 
         lines_read("a.json", b"[" + b",".join(items) + b"]" + end, errors="skip")
     by_lines = b"[\n" + b",\n".join([*items, b'"last"']) + b"\n]" + end
     assert len(lines_read("b.json", by_lines, errors="skip")) == records
+
+
+def test_a_workbooks_escapes_and_errors():
+    """The strings are shared, as Excel stores them. The last is the very text _x000D_."""
+    book = required("openpyxl").Workbook()
+    for cell in ("text", "one_x000D_\ntwo", "#N/A", "_xD83D__xDE00_", "a_x005F_x000D_b", "#1"):
+        book.active.append([cell])
+    book.save("a.xlsx")
+    assert lines_read("a.xlsx") == ["one", "two", "😀", "a_x000D_b", "#1"]
+
+
+@pytest.mark.parametrize("kind", ["binary", "large_binary"])
+def test_text_in_a_column_of_bytes(kind):
+    arrow, parquet = required("pyarrow"), required("pyarrow.parquet")
+    texts = arrow.array([A.encode(), None, b"\xff", "你好".encode()], getattr(arrow, kind)())
+    parquet.write_table(arrow.table({"body": texts}), "a.parquet")
+    assert lines_read("a.parquet", text_field="body", errors="skip") == [A, "你好"]
+    with pytest.raises(knflow.InputError, match=r"(?s)line 3: the text has bad bytes.*errors skip"):
+        lines_read("a.parquet", text_field="body")
+    parquet.write_table(arrow.table({"text": [["你好".encode("gbk")]]}), "b.parquet")
+    assert lines_read("b.parquet", encoding="gbk") == ["你好"]
+
+
+def test_an_arrow_file_is_read_by_its_footer():
+    """arrow-rs pads the magic number to 64 bytes, and Polars starts with no valid stream."""
+    arrow = required("pyarrow")
+    table, sink = arrow.table({"text": [A, B]}), arrow.BufferOutputStream()
+    with arrow.ipc.new_file(sink, table.schema) as writer:
+        writer.write(table)
+    whole = sink.getvalue().to_pybytes()
+    assert lines_read("a.arrow", whole[:8] + bytes(8) + whole[16:]) == [A, B]
+    with pytest.raises(knflow.InputError, match="cut off"):
+        lines_read("a.arrow", whole[:-20])
+    with pytest.raises(knflow.InputError, match="after the end of its stream"):
+        lines_read("a.arrow", whole[8:])

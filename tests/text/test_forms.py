@@ -13,6 +13,7 @@ from support import (
     knflow_json,
     lines_read,
     process,
+    required,
     write,
     write_lines,
     zipped,
@@ -56,6 +57,17 @@ TOKEN = "\t_\tX\t_\t_\t0\tdep\t_\t_\n"
 def docx(body, start=""):
     document = f"{start}<w:document {WORD}><w:body>{body}</w:body></w:document>"
     return zipped({"[Content_Types].xml": "<Types/>", "word/document.xml": document})
+
+
+def tokens(shape, gap="\n"):
+    """The sentences A, B and C with a token a line."""
+    return gap.join(
+        "".join(
+            shape.format(k=k, word=word, tag="B-MISC" if k == 1 else "O")
+            for k, word in enumerate(line.split(), 1)
+        )
+        for line in (A, B, C)
+    )
 
 
 def warc(kind, text):
@@ -114,6 +126,38 @@ FORMS = [
         f"<w:p><w:pPr><w:tabs><w:tab/></w:tabs></w:pPr><w:r><w:t>{A}</w:t><w:br/></w:r><w:del><w:r>"
         f"<w:delText>no</w:delText></w:r></w:del><w:ins><w:r><w:t>{B}</w:t></w:r></w:ins></w:p><w:tbl>"
         f"<w:tr><w:tc><w:p><w:r><w:instrText>no</w:instrText><w:t>{C}</w:t></w:r></w:p></w:tc></w:tr></w:tbl>"))),
+    ("subtitles", "a.txt",
+     "; by hand\n[Script Info]\n[V4 Styles]\nFormat: Name, Fontname\n[Events]\n"
+     f"Format: Marked, Start, End, Text\nDialogue: Marked=0,0:00:01.00,0:00:02.00,{{\\i1}}{A}\n"
+     f"Dialogue: Marked=1,0:00:01.00,0:00:02.00,{A}\nComment: 0,0:00:01.00,0:00:02.00,no\n"
+     "Dialogue: 0,0:00:03.00,0:00:04.00,{\\p1}m 0 0 l 9 9{\\p0}We\\hwait\\Non the quay.{note}\n"
+     f"Dialogue: 0,0:00:05.00,0:00:06.00,{C}\n[Fonts]\nfontname: a.ttf\n"),
+    ("subtitles", "a.txt",
+     f"[ti:Boat]\n[offset:+500]\n[00:01.00][01:01.00]{A}\n[00:02]\n"
+     f"[00:03.000]<00:03.00> We <00:03.50> wait on the quay.\n[00:04:50]{C}\n"),
+    ("subtitles", "a.vtt",
+     f"WEBVTT\n\n00:01.000 --> 00:02.000\nThe <ruby.a>boat<rt.loud.x>no</rt></ruby> is late.\n\n"
+     f"00:02.000 --> 00:03.000\n<ruby>We<rt.a>no</ruby> wait on the quay.\n\n"
+     f"00:03.000 --> 00:04.000\n<ruby>{C}<rt>no\n"),
+    ("conll", "eng.train", "-DOCSTART- -X- -X- O\n\n" + tokens("{word} NN I-NP {tag}\n")),
+    ("conll", "a.tsv", "# a comment\n" + tokens("{k}\t{word}\t{tag}\tO\n", "\t\n")),
+    ("conll", "a.bio", tokens("{tag}\t{word}\n")),
+    ("conll", "dev", tokens("en:{word}\t{tag}\n")),
+    ("markdown", "a.md",
+     "---\ntitle: No\n---\nThe *boat* is [late][1].[^a] {#id}\n===\n\n    no = 1\n\n"
+     "![no](a.png) <https://example.org>\n\n- [x] We `wait` on\n  the <title>quay.\n\n"
+     f"~~~\nno\n~~~\n<!-- no -->\n\n| {C} | https://example.org/no |\n|---|---|\n\n[1]: a.html\n"),
+    ("markdown", "a.markdown",
+     f'+++\ntitle = "No"\n+++\n<div align="center">\n<b>{A}</b><pre>no</pre>\n</div>\n\n'
+     f"$$\nx = 1\n$$\n\n> [!NOTE]\n> {B}\n\n[^1]: {C}\n"),
+    ("epub", "a.epub", epub(**{"a.html":
+     '<!DOCTYPE html [ ]><?a b>c?><h:html><h:script src="a"/><a hidden="" id="a"/><video/>'
+     "<h:p>The <![CDATA[boat]]> is late.</h:p><svg:svg><svg:text>no</svg:text></svg:svg>"})),
+    ("docx", "a.docx", docx(
+        "<w:p><w:pPr><w:rPr><w:del/></w:rPr></w:pPr><w:t>The boat </w:t></w:p>"
+        "<w:p><w:pPr><w:rPr><w:ins/></w:rPr></w:pPr><w:t>is late.</w:t></w:p>"
+        f"<w:tc><w:p><w:pPr><w:rPr><w:moveFrom/></w:rPr></w:pPr><w:t>{B}</w:t></w:p></w:tc>"
+        f"<w:p><w:pPr><w:rPr><w:del/></w:rPr></w:pPr><w:t>{C}</w:t></w:p>")),
     ("fasttext", "a", f"__label__a __label__b-c {A}\n__label__2 , {B}\n{C}\t__label__a\n"),
     ("json", "a", json.dumps([{"text": [A, B]}, {"Text": []}, {"text": [{"text": C}]}])),
     ("tsv", "a.txt", f"id\ttext\n1\t{A}\n2\t\"{B}\n{C}\"\n" + "3\t\n" * 9),
@@ -159,6 +203,10 @@ PROSE = [
     ["The prefix __label__ marks a class.", "It is fastText's.", "Nothing more."],
     ["Yes, we wait.", "No, we go.", "Yes, we stay.", "1,000 men left.", "2,500 came back."],
     ["[Applause] Thank you.", "{sic} he wrote.", "<s> a b </s>", "<s> c <unk> </s>"],
+    ["[12:30] <ann> hello there", "[12:31] <bob> hello", "[12:31:05] ann has left"],
+    ["[Events]", "The fair opens in May.", "Dialogue: a talk between two people."],
+    ["Vitamin B", "Plan B", "Type O", "Size S", "Size M"],
+    ["# Not a heading, since the name is not .md", "- one *two*", "<s>struck</s> out"],
     ["version https://example.org is out.", "WARC/1.0 is a standard.", "ARROW1 is a magic number."],
 ]
 
@@ -230,7 +278,7 @@ def test_documents_obey_the_limits(monkeypatch):
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "lxml.etree", None)
-    assert ".[documents]" in knflow_command("build", write("a.html", "<p>a</p>"), status=1).stderr
+    assert ".[documents]" in knflow_command("build", write("a.epub", epub()), status=1).stderr
 
 
 def test_a_data_sets_paperwork_is_named_and_left_out():
@@ -301,6 +349,48 @@ def test_both_forms_of_wikiextractor_give_the_same_text(options):
     assert lines_read("wiki_00", record.encode(), **options) == ["AT&T is.", "History."]
     plain = f'<doc id="1" url="u" title="A">\n{text}\n</doc>\n'
     assert lines_read("wiki_01", plain.encode(), **options) == ["AT&T is.", "History."]
+
+
+def test_what_word_has_not_yet_imported_is_reported(caplog):
+    assert lines_read("a.docx", docx(f"<w:altChunk/><w:p><w:t>{A}</w:t></w:p>")) == [A]
+    assert "left out a.docx:altChunk" in caplog.text
+
+
+@pytest.mark.parametrize("format", ["ass", "ssa"])
+def test_scripts_as_pysubs2_writes_them(format):
+    script = (pysubs2 := required("pysubs2")).SSAFile()
+    texts = [r"Well, {\b1}yes{\b0}, it is.", r"- Is it?\N- No.", "你好，世界"]
+    script += [
+        pysubs2.SSAEvent(k, k + 900, text) for k, text in zip((0, 999, 2000), texts, strict=True)
+    ]
+    expected = ["Well, yes, it is.", "- Is it?", "- No.", "你好，世界"]
+    assert lines_read("a", script.to_string(format)) == expected
+
+
+def test_tokens_of_chinese():
+    def corpus(words, shape="{} O\n"):
+        return "\n".join(
+            [shape.format("她").replace("O", "S-PER") + "".join(map(shape.format, words))] * 3
+        )
+
+    assert lines_read("a", corpus("有20只#猫")) == ["她有20只#猫"] * 3
+    assert lines_read("a", corpus("有20只#猫", "{}0\tO\n")) == ["她有20只#猫"] * 3
+    assert lines_read("a", corpus(["住在", "杭州"])) == ["她 住在 杭州"] * 3
+
+
+def test_paragraphs_are_joined_without_spaces_in_chinese():
+    text = (
+        "\u3000小林住在\n杭州，“她\n”说\n“好”。\n \t\n\n  We wait\non 码头\nin May.\n\n오늘은\n날씨"
+    )
+    expected = ["小林住在杭州，“她”说“好”。", "We wait on 码头 in May.", "오늘은 날씨"]
+    assert lines_read("a.txt", text, format="paragraphs") == expected
+
+
+def test_long_markdown_is_parsed_in_parts(monkeypatch):
+    block = f"# {A}\n\n```\nno\n\nno\n```\n\n- {B}\n\n    {C}\n\n小林**住在：**杭\n州\n\n"
+    monkeypatch.setattr("knflow.text.decoding.READ_BYTES", 37)
+    monkeypatch.setattr("knflow.text.readers.markdown._PARSED_CHARACTERS", 20)
+    assert lines_read("a.md", block * 40) == [A, B, C, "小林住在：杭州"] * 40
 
 
 def test_hidden_styles_and_speakers_on_one_line():

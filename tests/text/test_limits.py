@@ -8,10 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import KNFLOW, knflow_json, lines_read, process, write
+from support import KNFLOW, knflow_json, process, write
 
 import knflow
-from knflow.text.readers import html
 
 
 def capped(*arguments, **settings):
@@ -114,18 +113,3 @@ def test_building_converting_and_pruning_stay_inside_the_budget():
     expected = pytest.approx(knflow.Model("output").score_many(lines), abs=1e-4)
     for name in ("model.knm", "probing.bin", "trie.bin"):
         assert knflow.Model(name).score_many(lines) == expected
-
-
-@pytest.mark.parametrize("tag", ["<b>", "<font color=red>", "<span></i>"])
-def test_unclosed_tags_never_nest_deeply(monkeypatch, tag):
-    """The parser's time for a tag grows with the depth."""
-    depths, start = [], html._Page.start
-
-    def counting(page, tag, attributes):
-        depths.append(len(page._open))
-        return start(page, tag, attributes)
-
-    monkeypatch.setattr(html._Page, "start", counting)
-    page = "<html><body><p>" + f"{tag}word " * 20_000 + "<span hidden>" + f"{tag}no " * 700
-    assert " ".join(lines_read("a.html", page)).split() == ["word"] * 20_000
-    assert 500 < max(depths) < 1500

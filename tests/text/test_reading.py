@@ -5,18 +5,17 @@ import io
 import json
 import lzma
 import random
-import tarfile
 from pathlib import Path
 from xml.sax.saxutils import escape
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SAMPLE_LINES, knflow_command, knflow_json, required, write, zipped
+from support import SAMPLE_LINES, knflow_command, knflow_json, required, tarred, write, zipped
 
 import knflow
 from knflow.text import decoding
-from knflow.text.archives import zstd
+from knflow.text.compression import zstd
 
 LINES = SAMPLE_LINES[:60]
 TEXT = "".join(f"{line}\n" for line in LINES)
@@ -41,14 +40,6 @@ def refusal(*paths, **options):
     with pytest.raises(knflow.InputError) as caught:
         read(*paths, **options)
     return str(caught.value)
-
-
-def tarred(members):
-    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
-        for name, data in members.items():
-            (entry := tarfile.TarInfo(name)).size = len(data)
-            archive.addfile(entry, io.BytesIO(data))
-    return buffer.getvalue()
 
 
 WRAPPERS = {

@@ -71,7 +71,7 @@ def filter_command(
     model = knflow.Model(model_path, **splitting)
     outputs = [plot, *(folder / name for name in filtering.THIRDS if folder)]
     refuse_to_overwrite(outputs, [model.path, splitting["tokenizer"]])
-    reader = reader_of(files, reading, outputs)
+    reader = reader_of(files, reading, outputs, model.info.text.unit)
     seen = filtering.PerplexityHistogram()
     batches = reading_progress(reader.documents(), reader)
     if folder:

@@ -245,7 +245,7 @@ def given_options(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 def reader_of(
-    files: Iterable[str], reading: dict[str, Any], outputs: Iterable[Any] = ()
+    files: Iterable[str], reading: dict[str, Any], outputs: Iterable[Any] = (), unit: str = "char"
 ) -> "Reader":
     """Return the reader for a command's files, or for standard input if it was given none.
 
@@ -258,7 +258,7 @@ def reader_of(
     sources = find_sources(names := list(files) or [STDIN])
     read = [*(each.name for each in sources if each.is_corpus), *{STDIN}.intersection(names)]
     refuse_to_overwrite([STDOUT, *outputs], read)
-    return Reader(sources, ReadOptions.of(reading), warns=True)
+    return Reader(sources, ReadOptions.of(reading), warns=True, unit=unit)
 
 
 def print_json(value: Any) -> None:

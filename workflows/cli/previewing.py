@@ -8,6 +8,7 @@ import click
 
 from knflow.errors import OptionError
 from knflow.options import ReadOptions, TextOptions
+from knflow.text.refusal import printable
 from workflows.cli.flags import (
     command,
     config_flag,
@@ -25,12 +26,9 @@ _SHOWN_TOKENS = 60
 
 
 def _shown(tokens: list[str]) -> str:
-    """Return a sentence's first tokens as one line, with unprintable characters escaped.
-
-    A corpus must not be able to send control codes to the terminal.
-    """
+    """Return a sentence's first tokens as one line, with unprintable characters escaped."""
     text = " ".join(tokens[:_SHOWN_TOKENS]) + (" …" if len(tokens) > _SHOWN_TOKENS else "")
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return printable(text)
 
 
 @command("preview", "knflow preview downloads/ --unit word")
@@ -55,7 +53,8 @@ def preview_command(n: int, files: int, config: str | None, as_json: bool, **fla
     if spec.last_build or spec.is_by_default:
         raise OptionError("name a corpus to look at, or - for standard input.")
     options = spec.options
-    reader = Reader(Build(spec, Session()).corpus_files(), options.only(ReadOptions))
+    sources = Build(spec, Session()).corpus_files()
+    reader = Reader(sources, options.only(ReadOptions), unit=options.unit)
     found = list(islice(preview_files(reader, options.only(TextOptions), n), files + 1))
     if as_json:
         print_json([asdict(each) for each in found[:files]])

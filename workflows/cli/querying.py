@@ -137,7 +137,7 @@ def score_command(
     from knflow.text.reader import CHUNK_BYTES, joined, line_text
 
     model = knflow.Model(model_path, **splitting)
-    reader = reader_of(files, reading)
+    reader = reader_of(files, reading, unit=model.info.text.unit)
     _note_scores(model)
     label = "log10_probability" if model.info.is_normalised else "log10_score"
     waiting: deque[Mapping[str, Any]] = deque()  # The fields of the lines that are being scored.
@@ -180,7 +180,7 @@ def perplexity_command(
     from knflow.query.texts import evaluate_chunks
 
     model = knflow.Model(model_path, **splitting)
-    reader = reader_of(files, reading)
+    reader = reader_of(files, reading, unit=model.info.text.unit)
     chunks = reading_progress(reader.chunks(), reader)
     figures = asdict(evaluate_chunks(scorer_of(model), chunks))
     if as_json:

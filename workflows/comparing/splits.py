@@ -39,7 +39,7 @@ def _write(build: Build, test: Reader | None, seed: int, files: dict[str, Path])
     would give more than about _MAX_TEST_BYTES of the files as they are stored. One draw per line
     decides all the samples, so each sample contains the smaller ones.
     """
-    reader = Reader(build.sources, build.options.only(ReadOptions))
+    reader = Reader(build.sources, build.options.only(ReadOptions), unit=build.options.unit)
     random = np.random.default_rng(seed)
     test_share = min(
         TEST_SHARE, _MAX_TEST_BYTES / max(sum(source.size for source in build.sources), 1)
@@ -75,7 +75,7 @@ def make_splits(build: Build, test: str | None, seed: int) -> Splits:
     files = {name: workspace.inputs / f"{prefix}-{name}" for name in names}
     if test == "-" or not all(map(Path.exists, files.values())):
         with workspace.scratch("split") as scratch:
-            reader = Reader(tests, reading) if test else None
+            reader = Reader(tests, reading, unit=build.options.unit) if test else None
             _write(build, reader, seed, {name: scratch / name for name in names})
             workspace.inputs.mkdir(exist_ok=True)
             for name, path in files.items():
@@ -84,7 +84,7 @@ def make_splits(build: Build, test: str | None, seed: int) -> Splits:
     if not lines:
         raise InputError("there is no text to test on. Pass --test with a file that has some.")
     training = (
-        Reader(build.sources, reading)
+        Reader(build.sources, reading, unit=build.options.unit)
         if test
         else Reader(find_sources([str(files["train"])]), ReadOptions("raw"))
     )

@@ -19,6 +19,7 @@ from knflow.formats.arpa.writer import COMMENT
 from knflow.formats.backoff_view import IMPOSSIBLE
 from knflow.formats.foreign_words import ForeignWords, infer_unit
 from knflow.formats.info import ModelInfo
+from knflow.formats.kinds import refuse_sphinx
 from knflow.formats.parts import ModelParts
 from knflow.options import MAX_ORDER, TextOptions
 from knflow.runtime.arrays import Array, Bytes, Log10s, Mask
@@ -209,6 +210,7 @@ def _chunks(path: Path) -> Iterator[bytes]:
         with path.open("rb") as file:
             for stream in unwrap(ByteStream(str(path), file)):
                 refuse_pointer(stream.name, stream.head)
+                refuse_sphinx(path, stream.head)
                 yield from undecoded_lines(stream)
     except InputError as error:
         raise ModelError(str(error)) from None

@@ -1,12 +1,14 @@
-"""Notice markup, columns, ids or tags in a file that is about to be read as plain text."""
+"""Notice that a file which is about to be read as plain text seems to be something else."""
 
 import re
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
-from knflow.text.fields import likeliest_field
+from knflow.text.readers import conll, html, paragraphs, tables
 from knflow.text.readers.file import CorpusFile
 from knflow.text.readers.tagged import tagged_share
+from knflow.text.refusal import Way
 
 _MOST = 0.7  # Of the lines.
 _FEWEST_LINES = 3
@@ -16,12 +18,52 @@ _TAG = (
 _MARKUP = re.compile(rf"\s*{_TAG}|.*(?:{_TAG}\s*$|<br ?/?>\S|<\w+ \w+=\")")
 _LEADING_ID = r"(?a)\s*(?=\S*\d\d|[A-Za-z]{2,}\d)(?![\d.,]+\s|\d+[a-z]+\s)[!-~]{4,}\s"
 _LABEL = r"(-?\d+(?:\.\d+)?|[A-Za-z][\w.-]{0,40})"
+_ROOT = rb"\s*(?:<[?!][^<>]*>\s*)*<%s(?:\s+[\w:]+=[^<>]*)?>\s*<"
+_NO_READER = {  # What a file is, and how it starts.
+    "a translation memory (TMX), with several languages": _ROOT % b"tmx",
+    "a file of translations (XLIFF), with several languages": _ROOT % b"xliff",
+    "a MediaWiki dump, which WikiExtractor turns into text": _ROOT % b"mediawiki",
+    "a gettext catalogue, with several languages": rb'(?:#.*\n|\n)*msg(?:id|ctxt) ".*"\n',
+    "a LaTeX document": rb"(?:%.*\n|\s)*\\documentclass\b[\[{]",
+    "an RTF document": rb"\{\\rtf\d",
+    "a Praat TextGrid": rb'File type = "ooTextFile',
+    "a mailbox": rb"From \S+ .*\d\d:\d\d.*\n[\w-]+: ",
+    "a dump of SQL": rb"(?:(?:--.*|/\*.*)?\n)*(?:PRAGMA|SET|(?:CREATE|DROP) TABLE) .*[;(]\n",
+}
+_YAML_LINE = r"\s*(?:- |-$|#|---|[\w-]+:(?: |$))|  +\S"
+_YAML_BLOCK = re.compile(rb"(?m)^[a-z_][\w-]*:[ ]*\n *(?:- |[ ][\w-]+:)|^- [a-z_]+: .*\n  [a-z_]+:")
 
 
-def _markup(file: CorpusFile) -> Iterator[str]:
+class Doubt(NamedTuple):
+    """What a file seems to be, in words that follow "but", and ways that might read it."""
+
+    finding: str
+    ways: tuple[Way, ...] = ()
+
+
+def _kind_without_reader(file: CorpusFile) -> str | None:
+    """Return what a file seems to be, if that is a format which knflow does not read."""
+    start = file.head[:4000]
+    if file.suffix in ("yaml", "yml") or (
+        _YAML_BLOCK.search(start) and file.share_of(_YAML_LINE) >= 0.95
+    ):
+        return "YAML, with keys and dashes around its text"
+    return next((kind for kind, sign in _NO_READER.items() if re.match(sign, start)), None)
+
+
+def _markup(file: CorpusFile) -> Iterator[Doubt]:
+    if b"<" not in file.head[:4000]:
+        return
     lines = [line if len(line) < 600 else f"{line[:300]} {line[-300:]}" for line in file.sample]
-    if b"<" in file.head[:4000] and 2 * sum(map(bool, map(_MARKUP.match, lines))) > len(lines):
-        yield "have markup. Pass --format html to drop it"
+    is_enough = len(lines) >= _FEWEST_LINES or file.head[:4000].count(b"</") >= _FEWEST_LINES
+    if not is_enough or 2 * sum(map(bool, map(_MARKUP.match, lines))) <= len(lines):
+        return
+    if len(set(re.findall(rb"""[\s:]lang=["']([a-z]+)""", file.head))) > 1:
+        yield Doubt("most lines have markup, which holds several languages")
+    elif other := html.foreign_element(file.head):
+        yield Doubt(f"most lines have markup: it seems to be XML, with elements such as <{other}>")
+    else:
+        yield Doubt("most lines have markup", ({"format": "html"},))
 
 
 def _is_column(values: list[str], lines: int) -> bool:
@@ -30,7 +72,7 @@ def _is_column(values: list[str], lines: int) -> bool:
     return len(values) >= _MOST * lines and (has_digits or len(set(values)) <= len(values) / 3)
 
 
-def _columns(file: CorpusFile) -> Iterator[str]:
+def _columns(file: CorpusFile) -> Iterator[Doubt]:
     lines = [line.strip() for line in file.sample]
     for delimiter, format in (("\t", "tsv"), ("|", "csv"), (",", "csv"), (";", "csv")):
         rows = [line.split(delimiter) for line in lines if delimiter in line]
@@ -42,11 +84,11 @@ def _columns(file: CorpusFile) -> Iterator[str]:
         ]
         lasts = [row[-1] for row in rows if re.fullmatch(_LABEL, row[-1])]
         if delimiter == "\t" or _is_column(firsts, len(lines)) or _is_column(lasts, len(lines)):
-            column = likeliest_field([{str(k): c for k, c in enumerate(row, 1)} for row in rows])
-            yield f"have columns. Pass --format {format} --text-field {column} to take one"
+            ways = ({"format": format, **way} for way in tables.ways_to_the_text(rows))
+            yield Doubt("most lines have columns", tuple(ways))
 
 
-def _leading_ids(file: CorpusFile) -> Iterator[str]:
+def _leading_ids(file: CorpusFile) -> Iterator[Doubt]:
     firsts = [
         int(found[1]) for line in file.sample if (found := re.match(r"\s*(\d{1,18})\W?\s", line))
     ]
@@ -54,23 +96,35 @@ def _leading_ids(file: CorpusFile) -> Iterator[str]:
     are_labels = len(firsts) == len(file.sample) and len(set(firsts)) <= len(firsts) / 4
     is_padded = file.share_of(r"\s*(?:0\d{2,}|\d{6,})\s") >= _MOST
     if counts_up or are_labels or is_padded or file.share_of(_LEADING_ID) >= _MOST:
-        yield "start with an id or a label. Pass --format kaldi to drop it"
-    elif file.share_of(r"\s*\[[\d:.]{5,}\]|[^\s_]+_!_") >= _MOST:
-        yield "start with a time or an id. Cut it off first"
+        yield Doubt("most lines start with an id or a label", ({"format": "kaldi"},))
+    elif file.share_of(r"\s*\[[\d:.]{5,}\]|[^\s_]+_!_|\{\d+\}\{\d*\}") >= _MOST:
+        yield Doubt("most lines start with a time or an id")
+    elif file.share_of(r"[\d:.,]{7,} ?(?:,|-+>) ?[\d:.,]{7,}\s*$") >= 0.25:
+        yield Doubt("many lines are times: it seems to be subtitles of a kind that is not read")
 
 
-def _tags(file: CorpusFile) -> Iterator[str]:
+def _tags(file: CorpusFile) -> Iterator[Doubt]:
     if max(tagged_share(file, "/"), tagged_share(file, "_")) > 0.5:
-        yield "have tags after their words. Pass --format tagged to drop those"
-    elif file.share_of(r"\S+(?: \S+){0,3} (?:O|[BIESM](?:-\w+)?)$") >= _MOST:
-        yield "are a token with its tags. Join the tokens into sentences first"
+        yield Doubt("most lines have tags after their words", ({"format": "tagged"},))
+    elif conll.has_tagged_sentences(file):
+        yield Doubt("most lines are a token with its tags", ({"format": "conll"},))
+    elif file.share_of(rf"\S+(?:\s\S+){{0,3}}\s{conll.ENTITY_TAG}$") >= _MOST:
+        yield Doubt("most lines are a token with its tags, and no blank line ends a sentence")
 
 
-def doubt_about(file: CorpusFile) -> str | None:
-    """Return a warning about a file that is being read as plain text, or None."""
-    checks = (_markup, _columns, _leading_ids, _tags) if len(file.sample) >= _FEWEST_LINES else ()
-    for check in checks:
-        for finding in check(file):
-            advice = f"{finding}, or pass --format text"
-            return f"{file.name} is read as plain text, but most lines {advice}."
-    return None
+def _wrapping(file: CorpusFile) -> Iterator[Doubt]:
+    if paragraphs.is_hard_wrapped(file.head):
+        has_paragraphs = len(file.sample) < 40 or re.search(rb"\n[ \t]*\n", file.head)
+        ways = ({"format": "paragraphs"},) if has_paragraphs else ()
+        yield Doubt("its lines seem to be wrapped in mid-sentence", ways)
+
+
+def doubts_about(file: CorpusFile) -> Iterator[Doubt]:
+    """Yield what is not running text in a file's first lines, the most telling finding first."""
+    if kind := _kind_without_reader(file):
+        yield Doubt(f"it seems to be {kind}. Save its text by itself first")
+        return
+    yield from _markup(file)
+    if len(file.sample) >= _FEWEST_LINES:
+        for check in (_tags, _columns, _leading_ids, _wrapping):
+            yield from check(file)

@@ -40,7 +40,7 @@ def _encrypted(file: CorpusFile) -> set[str]:
 
 
 def chunks(file: CorpusFile) -> Iterator[bytes]:
-    """Yield the text of each page, as for HTML. Raises InputError if a page is encrypted."""
+    """Yield the text of each page, which is XHTML. Raises InputError if a page is encrypted."""
     with packages.opened(file) as package:
         if _encrypted(file).intersection(pages := _pages(file)):
             raise InputError(f"{file.name} is encrypted (DRM). Use a copy that is not.")
@@ -48,4 +48,4 @@ def chunks(file: CorpusFile) -> Iterator[bytes]:
             packages.check_xml(file, name, is_held_whole=False)
             with package.open(name) as member:
                 page = ByteStream(f"{file.name}:{name}", member)
-                yield from html.text_of(file, Decoder(page, file.options, file.report))
+                yield from html.text_of(file, Decoder(page, file.options, file.report), is_xml=True)

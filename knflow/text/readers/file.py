@@ -9,9 +9,10 @@ from typing import Any, Self
 
 from knflow.errors import InputError
 from knflow.options import ReadOptions
-from knflow.text.archives import HEAD_BYTES, ByteStream
+from knflow.text.archives import HEAD_BYTES, ByteStream, damaged
 from knflow.text.decoding import MAX_LINE_BYTES, SKIPPED, Decoder, count_lines, too_long
-from knflow.text.fields import MISSING, no_field, text_at
+from knflow.text.fields import MISSING, likely_fields, no_field, text_at
+from knflow.text.refusal import Refusal
 from knflow.text.report import BAD_RECORDS, ReadingReport
 
 TextRecord = tuple[Mapping[str, Any] | None, bytes]  # Its fields, and its text without a line feed.
@@ -19,6 +20,7 @@ _SAMPLE_LINES = 200
 # Patterns for UTF-8: a space within a line, of any common kind, and a run of anything else.
 SPACE = rb"(?:[ \t]|\xc2\xa0|\xe3\x80\x80)"
 WORD = rb"(?:[^\s\xc2\xe3]++|\xc2(?!\xa0)|\xe3(?!\x80\x80))++"
+_ONLY_SPACES = re.compile(rb"(?m)^(?:%s|\f)++$" % SPACE)
 
 
 class CorpusFile:
@@ -32,7 +34,8 @@ class CorpusFile:
         self.keeps_fields = False  # If not, a reader may leave a record's other fields unread.
         self.first_line = 1
         self._chunks = iter(decoder)
-        self._has_field, self._missing_field = False, ""
+        self.first_records: list[Any] = []  # To try options on, if its first bytes do not suffice.
+        self.has_field, self._missing_field = False, ""
 
     @cached_property
     def suffix(self) -> str:
@@ -68,11 +71,14 @@ class CorpusFile:
         """Yield each decoded line, without its line feed."""
         return split_lines(self.chunks())
 
-    def blocks(self) -> Iterator[bytes]:
-        """Yield the decoded text in chunks that end at blank lines, or at the end."""
+    def blocks(self, spaces_are_blank: bool = False) -> Iterator[bytes]:
+        """Yield the decoded text in chunks that end at blank lines, or at the end.
+
+        With `spaces_are_blank`, lines of nothing but spaces are emptied, and so count as blank.
+        """
         waiting, line = bytearray(), 1
         for chunk in self.chunks():
-            waiting += chunk
+            waiting += _ONLY_SPACES.sub(b"", chunk) if spaces_are_blank else chunk
             if cut := waiting.rfind(b"\n\n", max(len(waiting) - len(chunk) - 1, 0)) + 1:
                 yield (block := bytes(waiting[: cut + 1]))
                 waiting, line = waiting[cut + 1 :], line + count_lines(block)
@@ -85,18 +91,21 @@ class CorpusFile:
         part = copy(self)
         part._first_chunk, part._chunks, part.first_line = chunk, iter(()), first_line
         part.head, part.sample = self.head, self.sample
-        part._has_field = self._has_field or first_line > 1
+        part.has_field = self.has_field or first_line > 1
         return part
 
     def damaged(self, cause: object) -> InputError:
         """Return the error to raise if the file is cut off or damaged."""
-        return InputError(f"{self.name} is cut off or damaged ({cause}). Download it again.")
+        return damaged(self.name, cause)
 
-    def reject(self, line: int | None, problem: str) -> bytes:
-        """Raise InputError for a bad record; with `--errors skip`, count it and return SKIPPED."""
+    def reject(self, line: int | None, problem: str, bearable: float = 1 / 3) -> bytes:
+        """Raise InputError for a bad record; with `--errors skip`, count it and return SKIPPED.
+
+        Skipping is advised if it loses no more than the share `bearable` of the first records.
+        """
         if self.options.errors == "strict":
             place = f"{self.name}, line {line}" if line else self.name
-            raise InputError(f"{place}: {problem}. --errors skip leaves such records out.")
+            raise Refusal(f"{place}: {problem}.", [{"errors": "skip"}], bearable)
         self.report.drop(BAD_RECORDS)
         return SKIPPED
 
@@ -112,8 +121,7 @@ class CorpusFile:
             if found and len(pattern.findall(chunk)) > share * count_lines(chunk):
                 raise InputError(
                     f"{self.name} starts as {format}, but line "
-                    f"{line + count_lines(chunk[: found.start()])} is not. Split the file, or pass "
-                    f"--format {format} or --format text for all of it."
+                    f"{line + count_lines(chunk[: found.start()])} is not. Split the file there."
                 )
             line += count_lines(chunk)
             yield chunk
@@ -126,17 +134,19 @@ class CorpusFile:
         text = text_at(record, self.options.text_field)
         if text is MISSING:
             problem = no_field(record, self.options.text_field)
+            self.first_records = self.first_records or [record]
             self._missing_field = self._missing_field or f"{self.name}, line {line}: {problem}."
             if self.options.errors == "strict":
                 self.require_field()
             return self.reject(line, problem)
-        self._has_field = True
+        self.has_field = True
         return self.line_of(text, line)
 
     def require_field(self) -> None:
         """Raise InputError if no record so far has had the text field, even when skipping."""
-        if self._missing_field and not self._has_field:
-            raise InputError(self._missing_field)
+        if self._missing_field and not self.has_field:
+            fields = ({"text_field": each} for each in likely_fields(self.first_records))
+            raise Refusal(self._missing_field, [{"errors": "skip"}, *fields])
 
     def line_of(self, text: Any, line: int) -> bytes:
         """Return a text as one line of UTF-8, with carriage returns for its line breaks.
@@ -150,7 +160,7 @@ class CorpusFile:
         try:
             return text.replace("\r\n", "\r").replace("\n", "\r").encode()
         except UnicodeEncodeError:
-            return self.reject(line, "the text holds half of a surrogate pair")
+            return self.reject(line, "the text has bad bytes, or half of a surrogate pair")
 
 
 def split_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:

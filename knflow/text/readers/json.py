@@ -8,6 +8,7 @@ from typing import Any
 from knflow.errors import InputError
 from knflow.text.decoding import JSON_ARRAY, MAX_LINE_BYTES, too_long
 from knflow.text.readers.file import CorpusFile, TextRecord
+from knflow.text.refusal import Refusal
 
 MAX_NESTING = 200
 TOO_DEEP = f"nested too deeply (the limit is {MAX_NESTING} levels or more)"
@@ -39,6 +40,7 @@ class _Cursor:
     def __init__(self, file: CorpusFile) -> None:
         self._name, self._chunks, self._decoder = file.name, file.chunks(), decoder_for(file)
         self._text, self._at, self.line = "", 0, 1
+        self._is_json = file.head.lstrip().startswith((b"{", b"[", b'"'))
 
     def _extend(self) -> bool:
         """Double the unread text, and return whether there was more to read.
@@ -92,10 +94,10 @@ class _Cursor:
                 return value
 
     def _invalid(self, problem: str) -> InputError:
-        return InputError(
-            f"{self._name}, line {self.line}: not valid JSON ({problem}). "
-            "If the file is cut off, download it again; if it is not JSON, pass --format."
-        )
+        message = f"{self._name}, line {self.line}: not valid JSON ({problem})."
+        if self._is_json:
+            return InputError(f"{message} If the file is cut off, download it again.")
+        return Refusal(message, [{"format": "text"}])
 
 
 def _elements(cursor: _Cursor) -> Iterator[Any]:

@@ -1,4 +1,4 @@
-"""What the formats share that are zip files of XML: EPUB, Word and Excel.
+"""Read the zipped XML inside Word, Excel and EPUB files.
 
 None of them has a use for entities of its own, so XML that declares any is refused. Nothing is
 ever fetched.
@@ -14,6 +14,7 @@ from knflow.errors import InputError, import_extra
 from knflow.text.archives import DAMAGE, HEAD_BYTES
 from knflow.text.decoding import MAX_LINE_BYTES
 from knflow.text.readers.file import CorpusFile
+from knflow.text.refusal import Refusal
 
 XML_SETTINGS = {"resolve_entities": False, "no_network": True, "load_dtd": False}
 # lxml raises kinds of SyntaxError. openpyxl lets through whatever its missing parts cause.
@@ -35,7 +36,8 @@ def has_member(file: CorpusFile, pattern: str) -> bool:
 def opened(file: CorpusFile) -> Iterator[zipfile.ZipFile]:
     """Yield a file's zip archive, and turn any fault in reading it into InputError."""
     if file.stream.package is None:
-        raise InputError(f"{file.name} is not of the format {file.options.format}. Check --format.")
+        problem = f"{file.name} is not of the format {file.options.format}."
+        raise Refusal(problem, [{"format": "auto"}])
     try:
         yield file.stream.package
     except _FAULTS as error:

@@ -19,7 +19,7 @@ def records(file: CorpusFile) -> Iterator[TextRecord]:
     parquet = import_extra("pyarrow.parquet", "parquet", f"Reading {file.name}")
     with file.stream.seekable_file() as whole:
         try:
-            table = parquet.ParquetFile(whole)
+            table = parquet.ParquetFile(whole, page_checksum_verification=True)
             column = arrow.text_column(file, names := table.schema_arrow.names)
             columns = None if file.keeps_fields or column is None else [column]
             batches = table.iter_batches(arrow.BATCH_ROWS, columns=columns)

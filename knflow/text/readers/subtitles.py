@@ -1,16 +1,21 @@
-"""SubRip (.srt) and WebVTT: a line for each cue, or for each speaker in it."""
+"""Subtitles and lyrics: a line for each cue, or for each speaker in it.
+
+This module reads SubRip (.srt) and WebVTT, `substation` reads ASS and SSA, and `lyrics` LRC.
+"""
 
 import html
 import re
 from collections.abc import Iterator
 
+from knflow.text.readers import lyrics, substation
 from knflow.text.readers.file import CorpusFile
 
 _TIME = r"(?:\d+:)?\d\d?:\d\d?(?:[,.:]\d{1,3})?"
 _TIMING = re.compile(rf"\s*{_TIME}\s*-->\s*{_TIME}(?:\s+\w+:\S+)*\s*$")
 _NOT_CUE = re.compile(r"\ufeff?(?:WEBVTT|NOTE|STYLE|REGION)(?:\s|$)")
 _MARKUP = re.compile(
-    rf"(?i)<rt>.*?</(?:rt|ruby)>|</?(?:[biusc]|font|v|lang|ruby)(?:[.\s][^<>]*)?>|<{_TIME}>"
+    rf"(?i)<rt(?:[.\s][^<>]*)?>.*?(?:</(?:rt|ruby)>|$)|"
+    rf"</?(?:[biusc]|font|v|lang|ruby)(?:[.\s][^<>]*)?>|<{_TIME}>"
     r"|\{\\[^{}]*\}|\{/?[biu]\}"
 )
 _ENTITY = re.compile(r"&#?\w+;")
@@ -18,7 +23,9 @@ _NEW_SPEAKER = re.compile(r"(?:<[^<>]*>)*[-–—]|<v[ .]")
 
 
 def detect(file: CorpusFile) -> bool:
-    """Return whether the file starts with WEBVTT or a cue, or is named as subtitles and has one."""
+    """Return whether the file starts as subtitles do, or is named as subtitles and has a cue."""
+    if substation.detect(file) or lyrics.detect(file):
+        return True
     lines = [line.strip() for line in file.sample[:2]] or [""]
     if re.match(r"WEBVTT(?:[ \t]|$)", lines[0]):
         return lines[0] == "WEBVTT" or any(map(_TIMING.match, file.sample))
@@ -47,6 +54,13 @@ def _cues(text: str, is_vtt: bool) -> Iterator[list[str]]:
 
 def chunks(file: CorpusFile) -> Iterator[bytes]:
     """Yield the spoken lines, without timings, markup, or the repeats of rolling captions."""
+    if substation.detect(file):
+        return substation.chunks(file)
+    has_cues = any(map(_TIMING.match, file.sample))
+    return lyrics.chunks(file) if not has_cues and lyrics.has_times(file) else _cue_chunks(file)
+
+
+def _cue_chunks(file: CorpusFile) -> Iterator[bytes]:
     is_vtt = file.head.lstrip().startswith(b"WEBVTT")
     # Captions that roll, as YouTube's automatic ones, start each cue with the last one's line.
     rolls, last = bool(re.search(rb"<[\d:.]+><c>", file.head)), ""

@@ -5,15 +5,17 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from statistics import mode
 
-from knflow.errors import InputError
 from knflow.text.decoding import SKIPPED
-from knflow.text.fields import column_number, find_name, likeliest_field, no_field
+from knflow.text.fields import column_number, find_name, likely_fields, no_field
+from knflow.text.readers import conll
 from knflow.text.readers.file import CorpusFile, TextRecord
+from knflow.text.refusal import Refusal, Way
 
 FIRST_ROWS = 50  # The header is looked for among so many.
 CellRows = list[list[str]]
 _SENTENCE = re.compile(r"(?:\S+\s+){4}\S|.*\w\w[.!?。！？]\s*$|.*[^\0-\u2fff]{8}", re.DOTALL)
 _NUMBER = re.compile(r"\s*-?[\d.]+\s*")
+_NAME = re.compile(r"\s*[A-Za-z_][\w.-]*\s*", re.ASCII)
 _TEXT_NAMES = re.compile(r"(?i)\s*(text|content|sentence|review|comment)\s*")
 
 
@@ -69,39 +71,57 @@ def usual_width(rows: CellRows) -> int:
 
 
 def _first_row_is_names(rows: CellRows) -> bool:
-    """Return whether the first row has only names, over a column of numbers or of sentences."""
-    first, *below = rows
+    """Return whether the first row has only names, over a column that is mostly something else."""
+    first, below = rows[0], [row for row in rows[1:] if row != rows[0]]
     if any(_SENTENCE.match(cell) or _NUMBER.fullmatch(cell) for cell in first):
         return False
     if any(row[place] == cell != "" for row in below for place, cell in enumerate(first)):
         return False
-    return not below or any(
-        all(_NUMBER.fullmatch(cell) or _SENTENCE.match(cell) for cell in column)
-        for column in zip(*below, strict=True)
+
+    def differs(cell: str, name: str) -> bool:
+        is_phrase = _NAME.fullmatch(name) and cell and not _NAME.fullmatch(cell)
+        return bool(is_phrase or _NUMBER.fullmatch(cell) or _SENTENCE.match(cell))
+
+    return any(
+        sum(differs(row[place], name) for row in below) >= 0.75 * len(below)
+        for place, name in enumerate(first)
     )
+
+
+def _whole_rows(rows: CellRows) -> CellRows:
+    width = usual_width(rows)
+    return [row for row in rows if len(row) == width and _filled(row)] or [[]]
+
+
+def ways_to_the_text(rows: CellRows) -> list[Way]:
+    """Return values of `--text-field` to try: names if the table has a header, or else numbers."""
+    first, *below = whole = _whole_rows(rows)
+    names = [str(place + 1) for place in range(len(first))]
+    if _first_row_is_names(whole):
+        names, whole = [name.strip() for name in first], below
+    records = [dict(zip(names, row, strict=True)) for row in whole]
+    return [{"text_field": name} for name in likely_fields(records)]
 
 
 def shape_without_header(file: CorpusFile, rows: CellRows) -> Shape:
     """Return the shape of a table in which `header_in` found no header.
 
-    `--text-field` must then be the number of a column. Otherwise this raises InputError, with
-    advice on which column to take.
+    `--text-field` must then be the number of a column. Otherwise this raises InputError.
     """
-    wanted, width = file.options.text_field, usual_width(rows)
-    whole = [row for row in rows if len(row) == width and _filled(row)] or [[]]
-    names, has_names = [str(place + 1) for place in range(width)], _first_row_is_names(whole)
+    wanted, whole = file.options.text_field, _whole_rows(rows)
+    width, has_names = len(whole[0]), _first_row_is_names(whole)
     if (column := column_number(wanted)) is not None and column < width:
         if has_names and _TEXT_NAMES.fullmatch(whole[0][column]):
             return Shape(whole[0], column, rows.index(whole[0]) + 1)
-        return Shape(names, column, 0)
+        return Shape([str(place + 1) for place in range(width)], column, 0)
+    if not file.stream.package and conll.has_tagged_sentences(file):
+        raise Refusal(f"{file.name} has a token a line, with its tags.", [{"format": "conll"}])
     if has_names and column is None:
-        named = [dict(zip(whole[0], row, strict=True)) for row in whole[1:] or whole]
-        raise InputError(f"{file.name}: {no_field(named, wanted, 'column')}.")
-    likeliest = likeliest_field([dict(zip(names, row, strict=True)) for row in whole])
-    raise InputError(
-        f"{file.name} has {width} column(s), and no header that names {wanted or 'text or content'}"
-        f". Try --text-field {likeliest}, or --format text to read whole lines."
-    )
+        problem = f": {no_field(dict.fromkeys(whole[0]), wanted, 'column')}"
+    else:
+        problem = f" has {width} column(s), and no header that names {wanted or 'text or content'}"
+    as_lines = [{"format": "text"}] * (width == 1 and not has_names)
+    raise Refusal(f"{file.name}{problem}.", [*ways_to_the_text(rows), *as_lines])
 
 
 def records_of(
@@ -121,4 +141,6 @@ def records_of(
         elif row == [skipped] or not _filled(row):
             yield None, SKIPPED if row == [skipped] else b""
         else:
-            yield None, file.reject(line, f"{len(row)} cells under {width} headings")
+            # To skip every text that has the delimiter in it would bias the corpus.
+            bearable = 1 / 50 if len(row) > width else 1 / 3
+            yield None, file.reject(line, f"{len(row)} cells under {width} headings", bearable)

@@ -7,6 +7,7 @@ from typing import Any
 from knflow.errors import InputError, import_extra
 from knflow.text.decoding import MAX_LINE_BYTES, SKIPPED, too_long
 from knflow.text.readers.file import CorpusFile, TextRecord
+from knflow.text.refusal import Refusal
 from knflow.text.report import BAD_BYTES
 
 IS_BINARY = True
@@ -37,11 +38,9 @@ def _line(file: CorpusFile, content: bytes, url: str) -> bytes:
         return file.line_of(content.decode(file.options.encoding or "utf-8").strip("\r\n"), 0)
     except UnicodeDecodeError:
         if file.options.errors == "strict":
-            raise InputError(
-                f"{file.name}: the record of {url} is not valid "
-                f"{(file.options.encoding or 'utf-8').upper()}. "
-                "--errors skip leaves such records out."
-            ) from None
+            encoding = (file.options.encoding or "utf-8").upper()
+            problem = f"{file.name}: the record of {url} is not valid {encoding}."
+            raise Refusal(problem, [{"errors": "skip"}]) from None
         file.report.drop(BAD_BYTES)
         return SKIPPED
 

@@ -1,5 +1,6 @@
 """Excel's workbooks: the rows of each visible sheet that has the text's column."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -10,6 +11,7 @@ from knflow.text.readers import packages, tables
 from knflow.text.readers.file import CorpusFile, TextRecord
 
 IS_BINARY = True
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")  # For what XML cannot hold (ECMA-376, ST_Xstring).
 
 
 def detect(file: CorpusFile) -> bool:
@@ -17,10 +19,44 @@ def detect(file: CorpusFile) -> bool:
     return packages.has_member(file, "xl/workbook.xml")
 
 
+def _text_of(cell: Any) -> str:
+    """Return what a cell says. One with an error, such as #N/A, is empty."""
+    text = "" if cell.value is None or cell.data_type == "e" else str(cell.value)
+    if "_x" not in text:
+        return text
+    units = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text)
+    return units.encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")
+
+
 def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # Some programs write a wrong size.
-    for row in sheet.iter_rows(values_only=True):
-        yield ["" if cell is None else str(cell) for cell in row]
+    for row in sheet.iter_rows():
+        yield list(map(_text_of, row))
+
+
+def _workbook(file: CorpusFile, package: Any) -> Any:
+    """Open a workbook with its strings as they are stored.
+
+    openpyxl would undo one escape of its own accord, the underscore's, and so make others of text.
+    """
+    openpyxl = import_extra("openpyxl", "documents", f"Reading {file.name}")
+    reader = openpyxl.reader.excel.ExcelReader(
+        package.fp, read_only=True, data_only=True, keep_links=False
+    )
+
+    def read_strings() -> None:
+        if part := reader.package.find(openpyxl.xml.constants.SHARED_STRINGS):
+            with package.open(part.PartName[1:]) as member:
+                etree, settings = packages.etree(file), packages.XML_SETTINGS
+                for _, item in etree.iterparse(member, tag="{*}si", **settings):
+                    runs = item.findall("{*}t") + item.findall("{*}r/{*}t")
+                    reader.shared_strings.append("".join(run.text or "" for run in runs))
+                    item.clear()
+
+    reader.read_strings = read_strings
+    with warnings.catch_warnings(action="ignore"):  # They are about styles and the like.
+        reader.read()
+    return reader.wb
 
 
 def _sheet_records(file: CorpusFile, sheets: list[Any]) -> Iterator[TextRecord]:
@@ -54,13 +90,9 @@ def records(file: CorpusFile) -> Iterator[TextRecord]:
     A sheet without the text's column is left out, and noted in the report. If no sheet has that
     column, and they are not all empty, InputError is raised.
     """
-    openpyxl = import_extra("openpyxl", "documents", f"Reading {file.name}")
     with packages.opened(file) as package:
         for name in filter(lambda each: each.endswith((".xml", ".rels")), package.namelist()):
             packages.check_xml(file, name, is_held_whole="worksheets/sheet" not in name)
-        with warnings.catch_warnings(action="ignore"):  # They are about styles and the like.
-            book = openpyxl.load_workbook(
-                package.fp, read_only=True, data_only=True, keep_links=False
-            )
+        book = _workbook(file, package)
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
         yield from _sheet_records(file, visible)

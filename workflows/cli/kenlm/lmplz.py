@@ -47,7 +47,12 @@ class _LmplzCommand(Command):
             completed.append(argument)
             if argument in _OPTIONAL_VALUES and following.startswith("-"):
                 completed.append(_OPTIONAL_VALUES[argument])
-        return super().parse_args(ctx, completed)
+        ctx.allow_extra_args = True
+        if extra := super().parse_args(ctx, completed):
+            raise OptionError(
+                f"lmplz takes no file by itself. Pass --text {extra[0]}, or give it standard input."
+            )
+        return []
 
 
 def _ignored(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
