@@ -23,12 +23,12 @@ from knflow.text.report import BAD_BYTES, BAD_RECORDS, ReadingReport
 _TRIED_LINES = 100
 _VERIFIED_BYTES = 64 << 20  # Of a compressed file, before its text is blamed.
 # Two words, or two letters of a script without spaces. Neither markup nor a list of strings.
-_LANGUAGE = re.compile(
+_LANGUAGE = (
     rf"""(?!\s*(?:[{{<]\W?\w|\[["'{{\[]|"\w+":))"""
     rf".*?(?:[^\W\d_]\S{{0,9}}\s+\S{{0,9}}[^\W\d_]|{UNSPACED_SCRIPT}{{2}})"
 )
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x1a]")
-_SCRIPTS = [re.compile(each) for each in ("[A-Za-z]", "[\u0370-\u1dff]", "[\u3040-\ud7ff]")]
+_SCRIPTS = ("[A-Za-z]", "[\u0370-\u1dff]", "[\u3040-\ud7ff]")
 
 
 def _file_of(name: str, data: bytes, options: ReadOptions) -> CorpusFile:
@@ -69,14 +69,14 @@ def _tried(file: CorpusFile, way: Way) -> tuple[list[str], int]:
 
 def _alternates(sentences: list[str]) -> bool:
     """Return whether the sentences take turns in two scripts, as translations do."""
-    scripts = [max(_SCRIPTS, key=lambda each: len(each.findall(line))) for line in sentences]
-    return len(scripts) > 3 and sum(a is not b for a, b in pairwise(scripts)) > 0.7 * len(scripts)
+    scripts = [max(_SCRIPTS, key=lambda each: len(re.findall(each, line))) for line in sentences]
+    return len(scripts) > 3 and sum(a != b for a, b in pairwise(scripts)) > 0.7 * len(scripts)
 
 
 def _is_clean(sentences: list[str], way: Way) -> bool:
     """Return whether what a way gives is running text in one language, and nothing else."""
     starts = [each[:300] for each in sentences[: 5 * _TRIED_LINES]]
-    running = [each for each in starts if _LANGUAGE.match(each) and not _CONTROL.search(each)]
+    running = [each for each in starts if re.match(_LANGUAGE, each) and not _CONTROL.search(each)]
     if 2 * len(running) < len(starts):
         return False
     text = _file_of("", "\n".join(sentences).encode(), ReadOptions(encoding="utf-8"))

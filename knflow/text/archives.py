@@ -202,7 +202,7 @@ def _members(stream: ByteStream) -> Iterator[tuple[str, IO[bytes]]] | None:
 def refuse_broken_wrapper(stream: ByteStream, is_text: bool) -> None:
     """Raise InputError if a file is named as a wrapper, but is neither that nor text.
 
-    It may be text if a browser has unpacked it. But the first bytes of a wrapper may look like text.
+    A browser may have unpacked it. But a wrapper's first few bytes may look like text too.
     """
     is_text = is_text and (b"\n" in stream.head or len(stream.head) > tarfile.BLOCKSIZE)
     names = (".tar", ".tar.gz", ".tgz") if stream.is_decompressed else WRAPPER_SUFFIXES

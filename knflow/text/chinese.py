@@ -10,7 +10,7 @@ from knflow.errors import import_extra
 # A character of Chinese or Japanese, which have no spaces between their words.
 UNSPACED_SCRIPT = "[\u2e80-\u30ff\u3400-\u9fff\uf900-\ufaff\uff00-\uffef\U00020000-\U0003ffff]"
 _SHARED_MARK = "[“”‘’…—·]"
-_UNSPACED_BREAK = re.compile(
+_UNSPACED_BREAK = (  # It is compiled only when it is used, since that takes 10 ms.
     f"\n(?:(?<={UNSPACED_SCRIPT}\n)(?={UNSPACED_SCRIPT}|{_SHARED_MARK})|"
     f"(?<={_SHARED_MARK}\n)(?={_SHARED_MARK}*{UNSPACED_SCRIPT}))"
 )
@@ -19,7 +19,7 @@ _UNSPACED_BREAK = re.compile(
 def unwrapped(paragraph: str) -> str:
     """Return a paragraph's lines as one, joined by spaces except within Chinese text."""
     lines = "\n".join(map(str.strip, paragraph.strip().split("\n")))
-    return _UNSPACED_BREAK.sub("", lines).replace("\n", " ")
+    return re.sub(_UNSPACED_BREAK, "", lines).replace("\n", " ")
 
 
 @cache

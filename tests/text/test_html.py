@@ -14,6 +14,7 @@ PAGES = [
     ("<p hidden>no<section>a</section>b", ["a", "b"]),
     ("<ul><li hidden>no<span>no<li>a</ul>", ["a"]),
     ("<table><tr hidden><td>no<tr><td>a<td>b</table>", ["a", "b"]),
+    ("<table><td>a<b>b</b>\nc<i>d</i></table>", ["ab cd"]),
     ("<td>a</td><td>b</td>", ["a", "b"]),
     ("<head><noscript><p>no</p></noscript></head>a</br>b", ["a", "b"]),
     ("<frameset><frame></frameset></html><html><title>no</title>a", ["a"]),

@@ -51,7 +51,7 @@ def _token_column(columns: list[tuple[str, ...]]) -> int:
 
 def has_tagged_sentences(file: CorpusFile) -> bool:
     """Return whether the file starts with runs of single tokens that have tags of any tag set."""
-    breaks = len(re.findall(rb"\S[ \t]*\n[ \t]*\n", file.head))
+    breaks = len(re.findall(rb"\n[ \t]*\n\s*", file.head))
     if not 0 < 3 * breaks <= file.head.count(b"\n") or len(columns := _columns(file)) < 2:
         return False
     if len(columns) > 4 and b"\t" not in file.head and not any(map(_are_entity_tags, columns)):
@@ -70,7 +70,7 @@ def detect(file: CorpusFile) -> bool:
     if file.options.text_field:
         return False
     is_named_so = file.suffix in ("conll", "bio", "iob", "iob2", "bmes")
-    if not (is_named_so or re.search(rb"(?m)(?:^|[ \t])[BS][-_]\w", file.head)):
+    if not (is_named_so or any(start in file.head for start in (b"B-", b"S-", b"B_", b"S_"))):
         return False
     return has_tagged_sentences(file) and (
         is_named_so or any(map(_are_entity_tags, _columns(file)))

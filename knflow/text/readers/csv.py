@@ -84,9 +84,9 @@ def evident_delimiter(file: CorpusFile) -> str | None:
     if column_number(wanted) is not None:
         return max("\t,;|", key=lambda each: _regularity(first_rows(file, each)))
     start = "\n".join(file.sample[: tables.FIRST_ROWS]).casefold()
-    names = "|".join(
-        re.escape(n.strip().casefold()) for n in ([wanted] if wanted else USUAL_FIELDS)
-    )
+    folded = [name.strip().casefold() for name in ([wanted] if wanted else USUAL_FIELDS)]
+    if not (names := "|".join(re.escape(name) for name in folded if name in start)):
+        return None
     if not re.search(rf'(?m)(^|[,;\t|])[ "]*({names})[ "]*([,;\t|]|$)', start):
         return None
     if (header := _header(file, DELIMITERS)) is None or len(header[1].names) == 1:

@@ -108,7 +108,7 @@ def _tags(file: CorpusFile) -> Iterator[Doubt]:
         yield Doubt("most lines have tags after their words", ({"format": "tagged"},))
     elif conll.has_tagged_sentences(file):
         yield Doubt("most lines are a token with its tags", ({"format": "conll"},))
-    elif file.share_of(rf"\S+(?:\s\S+){{0,3}}\s{conll.ENTITY_TAG}$") >= _MOST:
+    elif file.share_of(rf"\S++(?:\s\S++){{0,3}}\s{conll.ENTITY_TAG}$") >= _MOST:
         yield Doubt("most lines are a token with its tags, and no blank line ends a sentence")
 
 

@@ -47,7 +47,7 @@ _XML_SYNTAX = re.compile(
     r"""<(?P<end>/?)(?:[\w.-]+:|(?=[^<>]*/>))(?P<tag>[\w.-]+)(?P<rest>(?:[^<>"']|"[^"<]*"|'[^'<]*')*+)>"""
 )
 _HIDING_STYLE = re.compile(r"(?i)\bdisplay\s*:\s*none|\bvisibility\s*:\s*hidden")
-_SPACES = re.compile(r"[ \t\n\r\f]+")
+_SPACES = re.compile(r" [ \t\n\r\f]+|[\t\n\r\f][ \t\n\r\f]*")
 _PIECE = threshold(1 << 16, 40)  # Characters.
 _CUT = re.compile(r"[<\n]")
 _DEEPEST = 256  # So many open elements are carried into the next piece.
@@ -102,8 +102,6 @@ def _parsed(markup: str, is_last: bool) -> tuple[str, str] | None:
     """
     from selectolax.lexbor import LexborHTMLParser
 
-    for pattern, replacement in _REWRITES:
-        markup = pattern.sub(replacement, markup)
     tree: Any = LexborHTMLParser(markup + _END_OF_PIECE * (not is_last))
     still_open = []
     if not is_last:
@@ -130,7 +128,10 @@ def _texts(file: CorpusFile, markup: Iterable[bytes], is_xml: bool) -> Iterator[
     """Yield the text of each piece of a page, with _BREAK between its lines."""
 
     def as_html(piece: str) -> str:
-        return _XML_SYNTAX.sub(_in_html_syntax, piece) if is_xml else piece
+        piece = _XML_SYNTAX.sub(_in_html_syntax, piece) if is_xml else piece
+        for pattern, replacement in _REWRITES:
+            piece = pattern.sub(replacement, piece)
+        return piece
 
     waiting, start_tags, size = "", "", _PIECE
     for chunk in markup:

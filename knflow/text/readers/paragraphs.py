@@ -9,7 +9,7 @@ from knflow.text.chinese import UNSPACED_SCRIPT, unwrapped
 from knflow.text.decoding import SKIPPED
 from knflow.text.readers.file import CorpusFile
 
-_SAMPLE_LINES, _FEWEST_BREAKS = 600, 3
+_SAMPLE_BYTES, _FEWEST_BREAKS = 1 << 14, 3
 _PAUSE = re.compile(r"""[.!?,;:。！？，；：、…][”’"')）」』]*$""")
 _SENTENCE_INSIDE = re.compile(r"""[.!?][”’"']? +["“‘']?[^\W\d]|[。！？].""")
 
@@ -28,7 +28,7 @@ def _width(line: str) -> int:
 
 def is_hard_wrapped(head: bytes) -> bool:
     """Return whether lines end where the next word would not fit, and not where sentences do."""
-    lines = [line.decode(errors="ignore").rstrip() for line in head.split(b"\n")[:_SAMPLE_LINES]]
+    lines = list(map(str.rstrip, head[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")))
     breaks = [(line, after.lstrip()) for line, after in pairwise(lines) if line and after]
     enough = max(_FEWEST_BREAKS, 0.35 * len(breaks))
     is_short = sum(len(line) > 130 for line in lines) <= len(breaks) / 20
