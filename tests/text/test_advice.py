@@ -92,10 +92,14 @@ def test_advice_gives_the_text_and_shows_its_start(name, header, content, expect
         ("a.sbv", rows("0:00:01.000,0:00:02.000\n{en}\n\n"), "subtitles"),
         ("a.txt", "".join(f"{each}\tO\n" for each in "".join(CHINESE)), "a token with its tags"),
         ("a.csv", rows("{k},{en}\n{k},Yes\n{k},No\n{k},Oh\n", "id,text\n"), "3 cells under 2"),
+        ("a.sub", rows("{{{k}00}}{{{k}90}}{en}\n"), "a time"),
+        ("a.txt", rows("{k}0.{en}\n"), "an id"),
+        ("a.txt", rows("{en} ||| {zh}\n"), "translation"),
+        ("a.tsv", rows("{k}\teng\t{en}\n{k}\tdeu\tDas Boot kommt heute spät.\n"), "languages"),
         ("a.jsonl", rows('{{"url": "https://example.org/{k}"}}\n'), "The fields are: 'url'"),
         ("a.jsonl", rows('{{"text": {k}}}\n'), "not a string"),
     ],
-    ids=range(12),
+    ids=range(16),
 )
 def test_nothing_is_advised_if_nothing_gives_clean_text(name, content, kind):
     said, advice = advised(write(name, content))
@@ -111,9 +115,10 @@ def test_nothing_is_advised_if_nothing_gives_clean_text(name, content, kind):
         ["The harbour wall is like a sleeping town", "That waits. The tide is slow, and so"] * 5,
         ["Vitamin B", "Plan B", "", "Type O", "Size S", "Good luck", "Yes sir"],
         ["白日依山尽，黄河入海流。欲穷千里目，更上一层楼。"] * 5 + ["", "完"],
+        [f"<s>{each}{each}</s>" for each in CHINESE[:1] * 9],
         ["we wait on the quay for the boat which is late"] * 9 + ["", "yes"],
     ],
-    ids=range(6),
+    ids=range(7),
 )  # fmt: skip
 def test_a_near_miss_draws_no_warning(lines):
     assert advised(write_lines("a.txt", lines))[0] == ""

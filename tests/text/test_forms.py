@@ -141,6 +141,10 @@ FORMS = [
      f"00:03.000 --> 00:04.000\n<ruby>{C}<rt>no\n"),
     ("conll", "eng.train", "-DOCSTART- -X- -X- O\n\n" + tokens("{word} NN I-NP {tag}\n")),
     ("conll", "a.tsv", "# a comment\n" + tokens("{k}\t{word}\t{tag}\tO\n", "\t\n")),
+    ("conll", "a.conll", "# id 1\tdomain=en\n" + tokens("{word} _ _ {tag}\n")),
+    ("conll", "a.tsv", "#\thttp://example.org\t[2009]\n" + tokens("{k}\t{word}\t{tag}\n")),
+    ("conll", "a.bmes", tokens("{word} {tag}\n  O\n")),
+    ("subtitles", "a.lrc", f'{{"t":0,"c":[]}}\n[00:01.00]{A}\n[00:02.00]{B}\n[00:03.00]{C}\n'),
     ("conll", "a.bio", tokens("{tag}\t{word}\n")),
     ("conll", "dev", tokens("en:{word}\t{tag}\n")),
     ("markdown", "a.md",
@@ -365,6 +369,11 @@ def test_scripts_as_pysubs2_writes_them(format):
     ]
     expected = ["Well, yes, it is.", "- Is it?", "- No.", "你好，世界"]
     assert lines_read("a", script.to_string(format)) == expected
+
+
+def test_the_columns_of_ontonotes():
+    text = tokens("bc/cctv_0001   0   {k}   {word}   NN  (TOP*  -  -  -  *\n")
+    assert lines_read("a", "#begin document (a); part 000\n" + text, format="conll") == [A, B, C]
 
 
 def test_tokens_of_chinese():

@@ -13,17 +13,23 @@ from knflow.text.readers.file import CorpusFile
 
 ENTITY_TAG = r"(?:O|[BIESMLU](?:[-_][\w.:/-]+)?)"
 _TAG = re.compile(rf"{ENTITY_TAG}|[A-Z][A-Z\d$|+-]{{0,7}}|[a-z]{{1,2}}")
-# A token may be # too, but then tags follow it, and not a comment's words.
-_NOT_TOKENS = re.compile(rf"(?m)^(?:-DOCSTART-|#(?!\S*\t|\S*(?: +(?:#|{_TAG.pattern}))+ *$)).*\n")
+# Documents' starts, comments, and tokens that are a space. A token may start with # too, but then
+# tags follow it, and not a comment's words.
+_NOT_TOKENS = re.compile(
+    rf"(?m)^(?:-DOCSTART-|[^\S\n]+{ENTITY_TAG}$|"
+    rf"#(?!\S*(?:[ \t]+(?:[#_]|{_TAG.pattern}))+[ \t]*$|\S+\t|\S*(?:[ \t]\S+)*\t{ENTITY_TAG}$)).*\n"
+)
+_MANY_COLUMNS = 8  # OntoNotes has a dozen, and one more for each predicate of a sentence.
+
+
+def _token_lines(file: CorpusFile) -> str:
+    return _NOT_TOKENS.sub("", "".join(f"{line}\n" for line in file.sample))
 
 
 def _rows(file: CorpusFile) -> list[list[str]]:
-    """Return the cells of the sample's lines, without comments."""
-    text = _NOT_TOKENS.sub("", "".join(f"{line}\n" for line in file.sample))
-    return [
-        re.split(r"\t" if "\t" in text else " +", line.strip(" \t"))
-        for line in text.split("\n")[:-1]
-    ]
+    """Return the cells of the lines that have the sample's tokens."""
+    gap = r"\t" if "\t" in (text := _token_lines(file)) else " +"
+    return [re.split(gap, line.strip(" \t"))[:_MANY_COLUMNS] for line in text.split("\n")[:-1]]
 
 
 def _columns(file: CorpusFile) -> list[tuple[str, ...]]:
@@ -40,11 +46,12 @@ def _are_entity_tags(column: tuple[str, ...]) -> bool:
 
 
 def _token_column(columns: list[tuple[str, ...]]) -> int:
-    """Return the place of the first column that neither numbers the tokens nor tags them."""
+    """Return the place of the first column that is no number, tag or document's name."""
     for place, column in enumerate(columns):
         numbers = [int(each) for each in column if re.fullmatch(r"\d{1,9}", each)]
         counts_up = 2 * sum(b == a + 1 for a, b in pairwise(numbers)) > len(column)
-        if not (counts_up or _are_entity_tags(column)):
+        repeats = 2 * sum(a == b for a, b in pairwise(column)) > len(column)
+        if not (counts_up or repeats or _are_entity_tags(column)):
             return place
     return 0
 
@@ -54,7 +61,8 @@ def has_tagged_sentences(file: CorpusFile) -> bool:
     breaks = len(re.findall(rb"\n[ \t]*\n\s*", file.head))
     if not 0 < 3 * breaks <= file.head.count(b"\n") or len(columns := _columns(file)) < 2:
         return False
-    if len(columns) > 4 and b"\t" not in file.head and not any(map(_are_entity_tags, columns)):
+    has_tabs = "\t" in _token_lines(file)
+    if len(columns) > 4 and not (has_tabs or any(map(_are_entity_tags, columns))):
         return False  # Short sentences may happen to have the same number of words.
     tokens = columns.pop(_token_column(columns))
     has_tags = any(
@@ -87,9 +95,10 @@ def chunks(file: CorpusFile) -> Iterator[bytes]:
     before = "(?:[a-z-]{2,12}:)?" if re.fullmatch(r"([a-z-]{2,12}:).+\n(?:\1.+\n)+", sample) else ""
     is_unspaced = bool(re.search(UNSPACED_SCRIPT, sample))
     is_numbered = is_unspaced and re.fullmatch(r"(?:.\d+\n)+", sample)
-    gap, cell = (r"\t", r"[^\t\n]") if b"\t" in file.head else (" +", r"[^ \n]")
+    gap, cell = (r"\t", r"[^\t\n]") if "\t" in _token_lines(file) else (" +", r"[^ \n]")
     line = re.compile(
-        rf"(?m)^(?=.)(?:{cell}+{gap}){{0,{place}}}{before}({cell}{'?' if is_numbered else '*'}).*\n"
+        rf"(?m)^(?=.) *(?:{cell}+{gap}){{0,{place}}}"
+        rf"{before}({cell}{'?' if is_numbered else '*'}).*\n"
     )
     words = re.findall(rf"(?m)^{before}{UNSPACED_SCRIPT}{{2}}", sample)
     joiner = "" if is_unspaced and not words else " "

@@ -48,6 +48,8 @@ def _kind_without_reader(file: CorpusFile) -> str | None:
         _YAML_BLOCK.search(start) and file.share_of(_YAML_LINE) >= 0.95
     ):
         return "YAML, with keys and dashes around its text"
+    if file.suffix == "tex":
+        return "a LaTeX document"
     return next((kind for kind, sign in _NO_READER.items() if re.match(sign, start)), None)
 
 
@@ -74,6 +76,8 @@ def _is_column(values: list[str], lines: int) -> bool:
 
 def _columns(file: CorpusFile) -> Iterator[Doubt]:
     lines = [line.strip() for line in file.sample]
+    if sum(" ||| " in line for line in lines) >= _MOST * len(lines):
+        yield Doubt("most lines have ||| in them, as between a text and its translation")
     for delimiter, format in (("\t", "tsv"), ("|", "csv"), (",", "csv"), (";", "csv")):
         rows = [line.split(delimiter) for line in lines if delimiter in line]
         if len(rows) < _MOST * len(lines):
@@ -95,10 +99,13 @@ def _leading_ids(file: CorpusFile) -> Iterator[Doubt]:
     counts_up = sum(b == a + 1 for a, b in pairwise(firsts)) + 1 >= _MOST * len(file.sample)
     are_labels = len(firsts) == len(file.sample) and len(set(firsts)) <= len(firsts) / 4
     is_padded = file.share_of(r"\s*(?:0\d{2,}|\d{6,})\s") >= _MOST
-    if counts_up or are_labels or is_padded or file.share_of(_LEADING_ID) >= _MOST:
-        yield Doubt("most lines start with an id or a label", ({"format": "kaldi"},))
-    elif file.share_of(r"\s*\[[\d:.]{5,}\]|[^\s_]+_!_|\{\d+\}\{\d*\}") >= _MOST:
+    # To drop the first word would leave part of a time, or take a word that is glued to its id.
+    if file.share_of(r"\s*\[?\d\d?:\d\d:\d\d|\s*\[[\d:.]{5,}\]|[^\s_]+_!_|\{\d+\}\{\d*\}") >= _MOST:
         yield Doubt("most lines start with a time or an id")
+    elif counts_up or are_labels or is_padded or file.share_of(_LEADING_ID) >= _MOST:
+        is_glued = file.share_of(r"[\W\d]*\d[^\w\s][^\W\d]{2,}\W?\s") > 0.3
+        ways = () if is_glued else ({"format": "kaldi"},)
+        yield Doubt("most lines start with an id or a label", ways)
     elif file.share_of(r"[\d:.,]{7,} ?(?:,|-+>) ?[\d:.,]{7,}\s*$") >= 0.25:
         yield Doubt("many lines are times: it seems to be subtitles of a kind that is not read")
 

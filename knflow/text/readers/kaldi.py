@@ -13,7 +13,7 @@ _LOOKS_LIKE_ID = re.compile(r"(?a)(?=\D*\d)[A-Za-z\d][\w.-]*[A-Za-z\d]")
 _LOOKS_LIKE_TEXT = re.compile(
     r"(?i)v?[\d.]+|\d{4}-\d\d?(-\d\d?)?|\d\d?-\w{1,3}-(19|20)?\d\d|\d+-\d+|\d+(-?[a-z]+)+"
 )
-_USUAL_NAME = re.compile(r"(?:^|[/:])text(?:\.gz)?$|\.trans\.txt|transcript[^/]*$")
+_USUAL_NAME = re.compile(r"(?:^|[/:\\])text(?:\.gz)?$|\.trans\.txt|transcript[^/\\]*$")
 
 
 def detect(file: CorpusFile) -> bool:

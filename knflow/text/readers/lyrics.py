@@ -7,14 +7,16 @@ from knflow.text.readers.file import CorpusFile
 
 _TIME = r"\d{1,3}:\d\d?(?:[.:]\d{1,3})?"
 _ABOUT = r"\[(?:ti|ar|al|au|by|re|ve|la|lr|id|offset|length|tool|hash|sign|qq|total|kana|#)\s*:.*\]"
+_CREDITS = r'\{"t":.*\}'  # As NetEase writes them.
 _NOT_SUNG = re.compile(
-    rf"(?im)^[ \t]*(?:{_ABOUT}|\[[a-z_]+:[^\]\n]*\])[ \t]*$|\[{_TIME}\]|<{_TIME}>"
+    rf"(?im)^[ \t]*(?:{_ABOUT}|\[[a-z_]+:[^\]\n]*\]|{_CREDITS})[ \t]*$|"
+    rf"\[{_TIME}\]|<{_TIME}>"
 )
 
 
 def has_times(file: CorpusFile) -> bool:
     """Return whether any of the file's first lines starts with a time in brackets."""
-    return file.head.lstrip()[:1] != b"{" and file.share_of(rf"\s*\[{_TIME}\]") > 0
+    return file.share_of(rf"\s*\[{_TIME}\]") > 0
 
 
 def detect(file: CorpusFile) -> bool:

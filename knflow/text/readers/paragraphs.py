@@ -10,7 +10,7 @@ from knflow.text.decoding import SKIPPED
 from knflow.text.readers.file import CorpusFile
 
 _SAMPLE_BYTES, _FEWEST_BREAKS = 1 << 14, 3
-_PAUSE = re.compile(r"""[.!?,;:。！？，；：、…][”’"')）」』]*$""")
+_PAUSE = re.compile(r"""[.!?,;:。！？，；：、…>][”’"')）」』]*$""")
 _SENTENCE_INSIDE = re.compile(r"""[.!?][”’"']? +["“‘']?[^\W\d]|[。！？].""")
 
 

@@ -16,6 +16,8 @@ CellRows = list[list[str]]
 _SENTENCE = re.compile(r"(?:\S+\s+){4}\S|.*\w\w[.!?。！？]\s*$|.*[^\0-\u2fff]{8}", re.DOTALL)
 _NUMBER = re.compile(r"\s*-?[\d.]+\s*")
 _NAME = re.compile(r"\s*[A-Za-z_][\w.-]*\s*", re.ASCII)
+_LANGUAGES = {"en", "zh", "de", "fr", "es", "ru", "ja", "ko", "pt", "it", "ar", "nl", "tr"}
+_LANGUAGES |= {"eng", "cmn", "zho", "deu", "fra", "spa", "rus", "jpn", "kor", "por", "ita", "tur"}
 _TEXT_NAMES = re.compile(r"(?i)\s*(text|content|sentence|review|comment)\s*")
 
 
@@ -93,8 +95,16 @@ def _whole_rows(rows: CellRows) -> CellRows:
     return [row for row in rows if len(row) == width and _filled(row)] or [[]]
 
 
+def _has_several_languages(rows: CellRows) -> bool:
+    """Return whether a column gives each row's language, and they differ."""
+    columns = (set(column) for column in zip(*_whole_rows(rows), strict=True))
+    return any(len(_LANGUAGES & each) > max(len(each) / 4, 1) for each in columns)
+
+
 def ways_to_the_text(rows: CellRows) -> list[Way]:
     """Return values of `--text-field` to try: names if the table has a header, or else numbers."""
+    if _has_several_languages(rows):
+        return []
     first, *below = whole = _whole_rows(rows)
     names = [str(place + 1) for place in range(len(first))]
     if _first_row_is_names(whole):
@@ -120,6 +130,7 @@ def shape_without_header(file: CorpusFile, rows: CellRows) -> Shape:
         problem = f": {no_field(dict.fromkeys(whole[0]), wanted, 'column')}"
     else:
         problem = f" has {width} column(s), and no header that names {wanted or 'text or content'}"
+    problem += ". Its rows are in several languages" * _has_several_languages(rows)
     as_lines = [{"format": "text"}] * (width == 1 and not has_names)
     raise Refusal(f"{file.name}{problem}.", [*ways_to_the_text(rows), *as_lines])
 
