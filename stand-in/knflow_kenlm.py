@@ -1,7 +1,9 @@
 """KenLM's programs, answered by knflow unless a real KenLM is on the PATH."""
 
 import os
+import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 _COMMANDS = {"filter": "filter_arpa"}  # The others have the same name in knflow.
@@ -13,11 +15,14 @@ def is_forced() -> bool:
 
 
 def _is_compiled(path: Path) -> bool:
-    """Return whether `path` is an executable that is not a script, as the stand-ins are."""
+    """Return whether `path` is an executable that is not a script, as the stand-ins are.
+
+    On Windows a script is a launcher, with the Python code in a zip file at its end.
+    """
     if not (path.is_file() and os.access(path, os.R_OK | os.X_OK)):
         return False
     with path.open("rb") as file:
-        return file.read(2) != b"#!"
+        return file.read(2) != b"#!" and not zipfile.is_zipfile(file)
 
 
 def _real_program(name: str) -> Path | None:
@@ -26,8 +31,9 @@ def _real_program(name: str) -> Path | None:
     `query` and `filter` are common names, so only one that stands beside an lmplz counts.
     """
     for folder in map(Path, filter(None, os.get_exec_path())):
-        if _is_compiled(folder / name) and _is_compiled(folder / "lmplz"):
-            return folder / name
+        for suffix in ("", ".exe"):
+            if all(_is_compiled(folder / f"{each}{suffix}") for each in (name, "lmplz")):
+                return folder / f"{name}{suffix}"
     return None
 
 
@@ -36,8 +42,10 @@ def main() -> None:
 
     The real one is passed over if KNFLOW_STAND_IN is "always".
     """
-    name = Path(sys.argv[0]).name
+    name = Path(sys.argv[0]).stem
     if not is_forced() and (real := _real_program(name)):
+        if real.suffix == ".exe":  # There, execv would return to the shell at once.
+            raise SystemExit(subprocess.call([real, *sys.argv[1:]]))
         os.execv(real, [str(real), *sys.argv[1:]])
     try:
         from workflows.cli import main as knflow

@@ -7,7 +7,7 @@ fails when a release changes one of these names.
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import luigi
 import luigi.interface
@@ -21,7 +21,13 @@ from tasks.settings.corpus import name_from_text
 SomeTask = TypeVar("SomeTask", bound=luigi.Task)
 
 
-class FlagParameter(luigi.Parameter[Any]):
+if TYPE_CHECKING:
+    Parameter = luigi.Parameter[Any]
+else:  # It is not generic in Luigi 3.6, which is the one that pip picks for Python 3.14.
+    Parameter = luigi.Parameter
+
+
+class FlagParameter(Parameter):
     """A Luigi parameter whose flag can take several words, or none.
 
     `flag_settings` holds further arguments for argparse's `add_argument`. Luigi has no public way

@@ -8,7 +8,6 @@ task touches no file.
 
 import logging
 import re
-import shlex
 from collections.abc import Mapping
 from dataclasses import Field
 from functools import cached_property
@@ -20,8 +19,9 @@ from luigi.task import flatten
 from knflow.errors import OptionError
 from knflow.estimate.probabilities import check_smoothing
 from knflow.options import CONFIG_HELP
+from knflow.runtime import system
 from knflow.runtime.settings import NAME, PATH, SIZE, SWITCH, flag_of
-from tasks.luigi_compat import FlagParameter
+from tasks.luigi_compat import FlagParameter, Parameter
 from tasks.settings.corpus import corpus_as_text, corpus_from_text, name_as_text, name_from_text
 from tasks.settings.files import NO_CONFIG, knflow_section, luigi_section
 from tasks.settings.paths import short
@@ -84,7 +84,7 @@ class CorpusParameter(OptionParameter):
         return corpus_as_text(value, with_paths=False) if value else ""
 
 
-class ConfigParameter(luigi.Parameter[Any]):
+class ConfigParameter(Parameter):
     """Names a TOML file or a preset, as typed: only the disk can tell which."""
 
     def normalize(self, value: Any) -> str | None:
@@ -119,7 +119,7 @@ def announce_last_build(spec: BuildSpec, sqlite: bool = True) -> None:
         return
     values = parameters_of(spec)
     flags = [
-        f"{flag_of(name)} {shlex.quote(short(each.serialize(values[name])))}"
+        f"{flag_of(name)} {system.quoted(short(each.serialize(values[name])))}"
         for name, each in PARAMETERS.items()
         if name != "output_dir" and values[name] != each.declared.default
     ]

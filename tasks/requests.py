@@ -1,14 +1,15 @@
 """What a run asks of one output folder: it becomes the last build, unless it is two models."""
 
-import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from itertools import combinations
+from pathlib import Path
 
 import luigi
 
 from knflow.errors import KnflowError, OptionError
 from knflow.options import ComponentOptions, LayoutOptions
+from knflow.runtime import system
 from tasks.build import Build
 from tasks.settings.files import configured_options
 from tasks.settings.last_build import LAST_BUILD, LastBuild, scheduler_flags
@@ -83,7 +84,10 @@ def record_last_build(requests: list[Request], build: Build) -> None:
     needed = {task for each in own if each.name for task in each.needs}
     roots = [each.name for each in own if each.name and each.task not in needed]
     folders, sqlite = [str(each.folder) for each in own], session.sqlite is not False
-    relative = {name: os.path.relpath(name, workspace.root) for name in sorted(build.spec.relative)}
+    relative = {
+        name: Path(system.relative_path(name, workspace.root)).as_posix()
+        for name in sorted(build.spec.relative)
+    }
     scheduler = scheduler_flags(session.dashboard) if session.dashboard else []
     if last := last_build_of(build):
         # The dashboard's command has only absolute paths, and does not name the dashboard.

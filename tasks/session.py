@@ -21,12 +21,13 @@ import luigi
 from filelock import FileLock, Timeout
 
 from knflow.errors import OptionError
+from knflow.runtime import system
 from knflow.text.sources import Source
 from tasks.settings.paths import FILE_OPTIONS, short
 from tasks.spec import BuildSpec, resolve
 from tasks.store.hdfs_corpus import find_hdfs_sources
 from tasks.store.inputs import STDIN_NAMES, is_pipe, keep_pipe, refuse_to_replace_with_sample
-from tasks.store.workspace import Workspace, file_error
+from tasks.store.workspace import LONGEST_NAME, Workspace, file_error
 
 log = logging.getLogger("knflow")
 Value = TypeVar("Value")
@@ -86,6 +87,9 @@ class Session:
         if (key := (config, rerun, *given.items())) not in self._specs:
             spec = resolve(given, config, rerun)
             workspace = Workspace(short(spec.options.output_dir))
+            system.refuse_too_deep(workspace.root, LONGEST_NAME)
+            if spec.options.runner in ("hadoop", "spark", "local"):
+                system.require_posix(f"--runner {spec.options.runner}")
             if spec.is_by_default:
                 refuse_to_replace_with_sample(workspace)
             self._specs[key] = self._without_pipes(spec, workspace)
@@ -109,6 +113,8 @@ class Session:
 
     def hdfs_sources(self, addresses: tuple[str, ...]) -> list[Source]:
         """Return the files at these addresses, from a listing that is at most 30 seconds old."""
+        if addresses:
+            system.require_posix(f"Hadoop's client, which reads {addresses[0]},")
         asked, sources = self.recall.listings.get(addresses, (None, []))
         if asked is None or time.monotonic() - asked > _LISTING_SECONDS:
             sources = find_hdfs_sources(addresses)

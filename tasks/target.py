@@ -10,6 +10,7 @@ from luigi.local_target import LocalFileSystem, LocalTarget
 from luigi.target import FileSystemTarget
 
 from knflow.errors import InputError, KnflowError
+from knflow.runtime import system
 from tasks.build import Build
 from tasks.store.manifest import Manifest
 from tasks.store.stored_stage import StoredStage
@@ -92,7 +93,7 @@ class StageTarget(FileSystemTarget):
         with self.build.session.turn(workspace):
             if made := self.publishes and Manifest.read(self.folder):
                 for name in workspace.still_published(made):
-                    (workspace.root / name).unlink()
+                    system.remove(workspace.root / name)
             workspace.discard(self.folder.name)
         self.build.session.forget()
 

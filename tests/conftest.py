@@ -9,10 +9,12 @@ from hypothesis import HealthCheck, Phase, settings
 # A port that is ours and that no one listens on, so that no test finds someone's luigid.
 _closed = socket.socket()
 _closed.bind(("127.0.0.1", 0))
-_settings = tempfile.NamedTemporaryFile("w", suffix=".cfg")  # noqa: SIM115
-_settings.write(f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={_closed.getsockname()[1]}\n")
-_settings.flush()
-os.environ["LUIGI_CONFIG_PATH"] = _settings.name
+_folder = tempfile.TemporaryDirectory()
+_settings = Path(_folder.name, "luigi.cfg")
+_settings.write_text(
+    f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={_closed.getsockname()[1]}\n"
+)
+os.environ["LUIGI_CONFIG_PATH"] = str(_settings)
 os.environ["OMP_WAIT_POLICY"] = "PASSIVE"  # PyTorch's spinning threads crawl beside other tests.
 
 settings.register_profile(

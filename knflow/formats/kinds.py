@@ -12,6 +12,7 @@ from knflow.formats.info import ModelInfo
 from knflow.formats.kenlm import layout as kenlm
 from knflow.formats.knm import container as knm
 from knflow.formats.sqlite import database
+from knflow.runtime import system
 from knflow.runtime.pages import FileBytes
 
 FileKind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
@@ -25,8 +26,8 @@ def refuse_sphinx(path: Path, head: bytes) -> None:
     if head.startswith(b"Trie Language Model") or head.startswith(b"Darpa Trigram LM", 4):
         raise ModelError(
             f"{path} is a binary model of CMU Sphinx. Convert it to ARPA first, with "
-            f"`sphinx_lm_convert -i {path} -o model.arpa -ofmt arpa`. In PocketSphinx 5, that "
-            "program is called pocketsphinx_lm_convert."
+            f"`sphinx_lm_convert -i {system.quoted(path)} -o model.arpa -ofmt arpa`. "
+            "In PocketSphinx 5, that program is called pocketsphinx_lm_convert."
         )
 
 
@@ -37,9 +38,9 @@ def kind_of(path: Path) -> FileKind:
     no model.
     """
     try:
-        if path.is_fifo() or path.is_socket() or path.is_char_device():
+        if system.is_pipe(path):
             return "arpa"  # The one format that is read in a single pass. A look would use it up.
-        with path.open("rb") as file:
+        with system.open_to_read(path) as file:
             head = file.read(64)
     except FileNotFoundError:
         raise ModelError(
@@ -71,7 +72,7 @@ def info_of(path: Path) -> ModelInfo:
     """Return the facts of a .knm or .sqlite file, without loading or mapping the model."""
     if kind_of(path) != "knm":
         return database.Database(path).info
-    with path.open("rb") as file:
+    with system.open_to_read(path) as file:
         return knm.read_directory(path, FileBytes(file))[0]
 
 
@@ -81,7 +82,7 @@ def model_file(location: str | os.PathLike[str], prefer: str = KNM_NAME) -> Path
     If a folder's model.knm and model.sqlite hold the same model, the one named `prefer` is chosen.
     Otherwise a warning says which is, and why. Raises ModelError if the folder has neither.
     """
-    folder = Path("/dev/stdin" if location == "-" else location)
+    folder = system.STDIN_PATH if location == "-" else Path(location)
     if not os.path.isdir(folder):
         return folder
     names = sorted((KNM_NAME, SQLITE_NAME), key=lambda name: name != prefer)

@@ -4,7 +4,6 @@ Large tables come as an iterator of pieces. There is always one piece at least, 
 empty table has its columns.
 """
 
-import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -20,6 +19,7 @@ from knflow.formats.context_text import ContextPrinter
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
 from knflow.formats.printing import TOKEN, render
+from knflow.formats.sqlite.connections import connect
 from knflow.runtime.arrays import Array, Ids, Mask, batches
 from knflow.runtime.thresholds import threshold
 from knflow.text.corpus import LEAD, TokenBlock
@@ -150,7 +150,7 @@ def ngram_frame(trie: Trie, orders: Iterable[int]) -> pd.DataFrame:
 def view_frames(path: Path, view: str, context: str | None) -> Iterator[pd.DataFrame]:
     """Yield the rows of a database's view in pieces: all, or those of one `context`."""
     where, values = ("", ()) if context is None else (" WHERE context = ?", (context,))
-    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+    with closing(connect(path)) as connection:
         connection.text_factory = lambda data: data.decode(errors="replace")
         yield from pd.read_sql(
             f"SELECT * FROM {view}{where}", connection, params=values, chunksize=_PIECE_ROWS >> 3

@@ -14,6 +14,7 @@ from knflow.formats.kinds import kind_of
 from knflow.formats.knm.trie import Trie
 from knflow.formats.opening import Splitting, chosen_text, open_ngram_file
 from knflow.query.scorers.base import Scorer
+from knflow.runtime import system
 from knflow.runtime.parallel import Budget
 from knflow.text.subwords import WORD_START
 
@@ -83,7 +84,9 @@ def _open_copy(path: Path, given: Splitting | None) -> Scorer:
     folder = tempfile.mkdtemp(prefix="knflow-")
     remove = partial(shutil.rmtree, folder, ignore_errors=True)
     try:
-        scorer = open_scorer(shutil.copyfile(path, Path(folder, path.name)), given)
+        with system.open_to_read(path) as file, Path(folder, path.name).open("wb") as copy:
+            shutil.copyfileobj(file, copy, 1 << 20)
+        scorer = open_scorer(Path(folder, path.name), given)
         scorer.verify_once()
     except KnflowError as error:
         raise type(error)(str(error).replace(str(Path(folder, path.name)), str(path))) from None

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from knflow.errors import OptionError
+from knflow.runtime import system
 
 STDOUT = 1
 
@@ -21,7 +22,7 @@ def publish(finished: Path, target: Path) -> None:
     """Move a finished file over `target`, after its bytes have reached the disk."""
     with finished.open("r+b") as file:
         os.fsync(file.fileno())
-    finished.replace(target)
+    system.replace(finished, target)
 
 
 @contextmanager
@@ -37,7 +38,7 @@ def writing_back(path: Path) -> Iterator[None]:
     def flush() -> None:
         while not finished.wait(0.05):
             try:
-                with suppress(FileNotFoundError), path.open("rb") as file:
+                with suppress(FileNotFoundError), path.open("r+b") as file:
                     os.fsync(file.fileno())
             except OSError as error:  # The system reports it only once.
                 failures.append(error)
@@ -54,7 +55,9 @@ def writing_back(path: Path) -> Iterator[None]:
 
 def is_stream(target: Path) -> bool:
     """Return whether a path is a pipe, a device or a descriptor, which cannot be replaced."""
-    is_descriptor = str(target).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/"))
+    is_descriptor = target.as_posix().startswith(
+        ("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/")
+    )
     return is_descriptor or (target.exists() and not (target.is_file() or target.is_dir()))
 
 
@@ -67,7 +70,7 @@ def folder_beside(target: Path) -> Path:
 def _copying_to(stream: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         yield (temporary := Path(folder, stream.name))
-        with temporary.open("rb") as finished, stream.open("ab") as out:
+        with temporary.open("rb") as finished, system.open_to_append(stream) as out:
             shutil.copyfileobj(finished, out)
 
 

@@ -13,7 +13,9 @@ NUMBA_BOUNDSCHECK=1, Numba itself calls them, and checks every index. With NUMBA
 run as Python.
 """
 
+import logging
 import os
+import sys
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -22,7 +24,7 @@ from typing import Any, TypeVar, cast
 from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, as_kind, kind_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_loading = threading.Lock()
+_loading, _loader_failed = threading.Lock(), threading.Event()
 _IS_INTERPRETED = os.environ.get("NUMBA_DISABLE_JIT", "") not in ("", "0")
 _IS_CHECKED = os.environ.get("NUMBA_BOUNDSCHECK", "") not in ("", "0")
 
@@ -65,15 +67,34 @@ class Kernel(KernelStep):
             from knflow.runtime.interpreted import interpreted
 
             function = interpreted(self, holds_gil)
-        elif _IS_CHECKED:
-            from knflow.runtime.numba_compat import with_bounds_checks
-
-            function = with_bounds_checks(self, holds_gil)
         else:
+            if not _IS_CHECKED and (native := _by_our_loader(self, kinds, holds_gil)):
+                return native
+            from knflow.runtime.numba_compat import by_numba_alone
+
+            function = by_numba_alone(self, holds_gil, _IS_CHECKED)
+        return lambda *arguments: function(*map(as_kind, arguments, kinds))
+
+
+def _by_our_loader(
+    kernel: Kernel, kinds: tuple[ArgumentType, ...], holds_gil: bool
+) -> Callable[..., Any] | None:
+    """Return a kernel from `machine_code`, or None if that has ever failed in this process."""
+    if not _loader_failed.is_set():
+        try:
             from knflow.runtime.machine_code import native_function
 
-            return native_function(self, kinds, holds_gil)
-        return lambda *arguments: function(*map(as_kind, arguments, kinds))
+            return native_function(kernel, kinds, holds_gil)
+        except Exception as error:
+            if type(error).__module__.startswith("numba"):  # The kernel itself is at fault.
+                raise
+            _loader_failed.set()
+            logging.getLogger("knflow").warning(
+                "knflow's loader of kernels fails on this system (%r), so plain Numba runs them. "
+                "The results are the same, but each process compiles them again",
+                error,
+            )
+    return None
 
 
 def kernel(function: Function) -> Function:
@@ -95,10 +116,16 @@ def instruction(twin: Callable[..., int | None]) -> Callable[[Callable[..., Any]
     return partial(Instruction, twin=twin)
 
 
+def has_gil() -> bool:
+    """Return whether Python runs one thread at a time. Once that is so, it stays so."""
+    return bool(getattr(sys, "_is_gil_enabled", lambda: True)())
+
+
 def direct(compiled: Function, *example: Any) -> Function:
     """Return a kernel's entry point, which costs no more to call than a function written in C.
 
     The entry point checks neither the number of its arguments nor the types of its arrays, which
-    must be those of `example`. It keeps the GIL, so threads can share its scratch arrays.
+    must be those of `example`. It keeps the GIL, so threads can share its scratch arrays as long as
+    `has_gil` is true.
     """
     return cast(Function, cast(Kernel, compiled).entry(example, holds_gil=True))

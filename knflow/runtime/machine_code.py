@@ -1,25 +1,25 @@
-"""Keep kernels' machine code on disk, and load it into the process."""
+"""Find a kernel's machine code in the cache or compile it, and load it into the process."""
 
 import ctypes
-import logging
+import importlib.machinery
+import importlib.util
 import os
-import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, cast
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 import xxhash
 
-from knflow.runtime.files import replacing
+from knflow.runtime import kernel_cache
 from knflow.runtime.native_target import ENTRY, target_machine
 from knflow.runtime.steps import ArgumentType, Instruction, KernelStep, names_in
 
-log = logging.getLogger("knflow")
+BASELINE = "generic"  # The name of the processor whose code runs on all of its architecture.
 _FAST_CALL = 0x80  # METH_FASTCALL, of Python's C interface.
 
 
@@ -42,7 +42,12 @@ def _described(value: Any) -> Any:
         return value.co_code, value.co_names, list(map(_described, value.co_consts))
     if isinstance(value, np.ndarray):
         return value.dtype.str, xxhash.xxh3_64_hexdigest(value.tobytes())
-    return value if isinstance(value, int | float | tuple | bytes | str | type | None) else "other"
+    if isinstance(value, tuple | list):
+        return list(map(_described, value))
+    if isinstance(value, frozenset):
+        return sorted(map(repr, value))
+    is_plain = isinstance(value, int | float | bytes | str | type | np.generic | np.dtype | None)
+    return (type(value).__name__, str(value)) if is_plain else "other"
 
 
 @cache
@@ -50,64 +55,44 @@ def _fingerprint(step: KernelStep) -> str:
     """Hash a step's code, with the steps and the constants that it uses from any module."""
     code, known = step.function.__code__, step.function.__globals__
     used = [known[name] for name in names_in(code) if name in known]
+    ours = [m for m in used if isinstance(m, ModuleType) and m.__name__.startswith("knflow")]
+    used += [getattr(each, name) for each in ours for name in names_in(code) if hasattr(each, name)]
     if isinstance(step, Instruction):  # It calls no step: `builder.load` is not our `load`.
         used = [each for each in used if not isinstance(each, KernelStep)]
     described = [_described(each) for each in (code, *used) if not isinstance(each, ModuleType)]
     return xxhash.xxh3_64_hexdigest(repr(described).encode())
 
 
+def processor_name() -> str:
+    """Return LLVM's name for this machine's processor."""
+    return str(llvm.get_host_cpu_name())
+
+
 @cache
-def _platform() -> str:
-    """Describe what else machine code depends on: the processor, Python, and our compiler."""
+def _processors() -> list[tuple[str, str]]:
+    """Return the name and features of the processor that Numba compiles for, then of the baseline.
+
+    The baseline's code runs here too. It is left out if the user has chosen a processor.
+    """
+    chosen = os.environ.get("NUMBA_CPU_NAME")
+    usual = "" if chosen == BASELINE else llvm.get_host_cpu_features().flatten()
+    own = chosen or processor_name(), os.environ.get("NUMBA_CPU_FEATURES", usual)
+    return [own] if chosen else [own, (BASELINE, "")]
+
+
+@cache
+def _toolchain() -> str:
+    """Describe what else machine code depends on: the system, Python, and the compilers."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    processor = [llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()]
-    processor += [os.environ.get(name, "") for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")]
-    sources = (Path(__file__).with_name(name) for name in ("entry_points.py", "numba_compat.py"))
-    compiler = xxhash.xxh3_64_hexdigest(b"".join(map(Path.read_bytes, sources)))
-    return repr([processor, sys.implementation.cache_tag, sys.abiflags, compiler])
-
-
-def _cache_folders() -> list[Path]:
-    chosen = os.environ.get("NUMBA_CACHE_DIR")
-    own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "knflow")
-    return [Path(chosen, "knflow")] if chosen else [Path(__file__).with_name("__pycache__"), own]
-
-
-def is_cache_empty() -> bool:
-    """Return whether no kernel has been compiled yet, as after an installation."""
-    return not any(next(folder.glob("*.kernel"), None) for folder in _cache_folders())
-
-
-def _read(name: str) -> list[bytes] | None:
-    """Return the two object files cached under a name, or None if they are missing or damaged.
-
-    A cached file holds a checksum, the size of the first object file, and then both object files.
-    """
-    for folder in _cache_folders():
-        with suppress(OSError):
-            data = (folder / name).read_bytes()
-            if data[:8] == xxhash.xxh3_64_digest(data[8:]):
-                cut = 16 + int.from_bytes(data[8:16])
-                return [data[16:cut], data[cut:]]
-    return None
-
-
-def _keep(name: str, objects: list[bytes]) -> None:
-    """Cache a kernel's two object files in the first writable folder, or warn that none is."""
-    data = len(objects[0]).to_bytes(8) + b"".join(objects)
-    for folder in _cache_folders():
-        with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            with replacing(folder / name) as path:
-                path.write_bytes(xxhash.xxh3_64_digest(data) + data)
-            return
-    _say_once("no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to a writable one", True)
-
-
-@cache
-def _say_once(message: str, is_warning: bool = False) -> None:
-    log.log(logging.WARNING if is_warning else logging.INFO, message)
+    numba = Path(
+        cast(Any, importlib.util.find_spec("numba")).origin
+    ).parent  # It is slow to import.
+    ours = ("entry_points.py", "native_target.py", "numba_compat.py")
+    sources = [*(Path(__file__).with_name(name) for name in ours), numba / "_version.py"]
+    compilers = xxhash.xxh3_64_hexdigest(b"".join(map(Path.read_bytes, sources)))
+    python = importlib.machinery.EXTENSION_SUFFIXES[0]  # It tells a build without the GIL.
+    return repr([llvm.get_process_triple(), python, llvmlite.__version__, compilers])
 
 
 def _linked(name: str, objects: list[bytes]) -> Callable[..., Any]:
@@ -116,7 +101,9 @@ def _linked(name: str, objects: list[bytes]) -> Callable[..., Any]:
     for data in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(data))
     engine.finalize_object()
-    definition = _MethodDefinition(name.encode(), engine.get_function_address(ENTRY), _FAST_CALL)
+    if not (address := engine.get_function_address(ENTRY)):
+        raise RuntimeError("the entry point was not linked")
+    definition = _MethodDefinition(name.encode(), address, _FAST_CALL)
     # These are never freed. Python reads the definition even as it frees the function, at exit.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object((engine, definition, objects)))
     prototype = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
@@ -132,13 +119,17 @@ def native_function(
     The machine code comes from the cache on disk. Only if it is not there is Numba imported, to
     compile the kernel and cache the result.
     """
-    key = repr([_fingerprint(kernel), kinds, holds_gil, _platform()])
-    name = f"{kernel.function.__name__}-{xxhash.xxh3_64_hexdigest(key.encode())}.kernel"
-    if not (objects := _read(name)):
-        _say_once("compiling kernels for this machine; later runs will not wait for this")
+    described = [_fingerprint(kernel), kinds, holds_gil, _toolchain()]
+    keys = (xxhash.xxh3_64_hexdigest(repr([*described, each]).encode()) for each in _processors())
+    names = [f"{kernel.function.__name__}-{key}.kernel" for key in keys]
+    if not (objects := next(filter(None, map(kernel_cache.read, names)), None)):
+        kernel_cache.say_once(
+            "compiling kernels for this machine; later runs will not wait for this"
+        )
         from knflow.runtime.entry_points import entry_point
         from knflow.runtime.numba_compat import compile_kernel
 
         compiled = compile_kernel(kernel, kinds)
-        _keep(name, objects := [compiled.code, entry_point(compiled, kinds, holds_gil)])
+        objects = [compiled.code, entry_point(compiled, kinds, holds_gil)]
+        kernel_cache.keep(names[0], objects)
     return _linked(kernel.function.__name__, objects)

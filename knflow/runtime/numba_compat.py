@@ -75,10 +75,10 @@ def _for_numba(step: KernelStep, is_checked: bool = False) -> Any:
     return _njit(error_model="numpy", **options)(copy)  # Division by zero raises nothing.
 
 
-def with_bounds_checks(kernel: KernelStep, holds_gil: bool) -> Any:
-    """Return a kernel as Numba's own function, which raises IndexError for a bad index."""
-    source = _for_numba(kernel, True).py_func
-    return _njit(error_model="numpy", boundscheck=True, nogil=not holds_gil)(source)
+def by_numba_alone(kernel: KernelStep, holds_gil: bool, is_checked: bool) -> Any:
+    """Return a kernel as Numba's own function. With `is_checked`, it checks every index."""
+    source = _for_numba(kernel, is_checked).py_func
+    return _njit(error_model="numpy", boundscheck=is_checked, nogil=not holds_gil)(source)
 
 
 def compile_kernel(kernel: KernelStep, kinds: tuple[ArgumentType, ...]) -> Compiled:

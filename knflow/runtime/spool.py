@@ -1,6 +1,5 @@
 """Hold data between two passes: in memory up to a limit, and beyond that in a temporary file."""
 
-import os
 import tempfile
 import threading
 import weakref
@@ -12,6 +11,7 @@ from typing import IO, Any, Self
 
 import numpy as np
 
+from knflow.runtime import system
 from knflow.runtime.arrays import Array, as_bytes
 
 Fetch = Callable[[], Array]
@@ -55,12 +55,12 @@ class Spool:
                 rows = rows if rows.base is None else rows.copy()  # The base may be far larger.
                 return [partial(rows.__getitem__, slice(*cut)) for cut in cuts]
             if self._file is None:
-                self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
+                self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             offset, self._end = self._end, self._end + rows.nbytes
         data, written = rows.reshape(-1).view(np.uint8), 0
         while written < len(data):
-            written += os.pwrite(self._file.fileno(), data[written:].data, offset + written)
+            written += system.write_at(self._file, data[written:].data, offset + written)
         return [
             partial(
                 self._read,
@@ -76,5 +76,5 @@ class Spool:
         rows, done = np.empty(shape, dtype), 0
         data = rows.reshape(-1).view(np.uint8)
         while done < len(data):
-            done += os.preadv(self._file.fileno(), [data[done:].data], offset + done)
+            done += system.read_at(self._file, data[done:].data, offset + done)
         return rows

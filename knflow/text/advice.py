@@ -10,14 +10,14 @@ from itertools import islice, pairwise
 from knflow.errors import InputError, KnflowError
 from knflow.options import ReadOptions
 from knflow.runtime.settings import flag_of
+from knflow.runtime.system import quoted
 from knflow.text import readers
 from knflow.text.archives import HEAD_BYTES, ByteStream
 from knflow.text.chinese import UNSPACED_SCRIPT
 from knflow.text.decoding import SKIPPED, Decoder
-from knflow.text.fields import quoted
 from knflow.text.readers.doubts import doubts_about
 from knflow.text.readers.file import CorpusFile, split_lines
-from knflow.text.refusal import Refusal, Way, quotation
+from knflow.text.refusal import Refusal, Way, printable, quotation
 from knflow.text.report import BAD_BYTES, BAD_RECORDS, ReadingReport
 
 _TRIED_LINES = 100
@@ -92,7 +92,9 @@ def advice_on(file: CorpusFile, ways: Iterable[Way], bearable: float = 0) -> str
         else:
             is_good = _is_clean(sentences, way)
         if sentences and is_good:
-            flags = " ".join(f"{flag_of(name)} {quoted(value)}" for name, value in way.items())
+            flags = " ".join(
+                f"{flag_of(name)} {quoted(printable(value))}" for name, value in way.items()
+            )
             purpose = "leave out what is bad, and get" if "errors" in way else "get"
             return f"Pass {flags} to {purpose} text that starts {quotation(sentences[0])}"
     return ""

@@ -9,20 +9,15 @@ import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
-from itertools import chain
 from typing import IO, Any, Self
 
 from knflow.errors import InputError
 from knflow.runtime.parallel import Budget
-from knflow.runtime.thresholds import threshold
 from knflow.text import compression
 from knflow.text.sources import is_hidden
 
 MAX_DEPTH = 8
 HEAD_BYTES = 1 << 16
-_ARRIVING_BYTES = threshold(1 << 18, 30)
-_MAGIC_BYTES = 10  # Of the longest among the compressors' signatures.
 _DOCUMENT_MEMBERS = {"[Content_Types].xml", "META-INF/container.xml", "META-INF/manifest.xml"}
 _ZIP_MEMBER, _ZIP_END, _ZIP_END_BYTES = b"PK\x03\x04", b"PK\x05\x06", 22
 # A name with zeros after it, and then either the numbers in octal or the magic word. Old archives
@@ -241,26 +236,3 @@ def unwrap(
                 yield from unwrap(member, budget, depth + 1)
     else:
         yield stream
-
-
-def arriving_lines(name: str, file: Any) -> Iterator[bytes]:
-    """Yield whole lines of a pipe as soon as they arrive, since its writer may await each answer.
-
-    If it is compressed, it is unpacked. `file` is a buffered binary file.
-    """
-    read, first = partial(file.read1, _ARRIVING_BYTES), b""
-    while len(first) < _MAGIC_BYTES and b"\n" not in first and (piece := read()):
-        first += piece
-    pieces = chain([first], iter(read, b""))
-    if compression.codec_of(first):
-        streams = unwrap(ByteStream(name, file, taken=first))
-        pieces = chain.from_iterable(iter(partial(s.read, _ARRIVING_BYTES), b"") for s in streams)
-    waiting: list[bytes] = []
-    for piece in pieces:
-        lines, feed, rest = piece.rpartition(b"\n")
-        if feed:
-            yield b"".join([*waiting, lines, feed])
-            waiting = []
-        waiting.append(rest)
-    if any(waiting):
-        yield b"".join([*waiting, b"\n"])

@@ -138,10 +138,11 @@ class Decoder:
         options: ReadOptions,
         report: ReadingReport,
         neighbours: Callable[[], str | None] = lambda: None,
+        line: int = 1,
     ) -> None:
-        """Prepare to decode. `neighbours` returns the encoding of the files nearby, or None."""
+        """Prepare to decode, from this `line`. `neighbours` gives the nearby files' encoding."""
         self._stream, self._options, self._report = stream, options, report
-        self._line, self._size, self._neighbours = 1, 0, neighbours
+        self._line, self._size, self._neighbours = line, 0, neighbours
         marked = marked_encoding(stream.head) if options.format != "raw" else None
         given = options.encoding
         if given in ("utf-16", "utf-32"):

@@ -103,8 +103,3 @@ def no_field(record: Any, wanted: str | None, noun: str = "field") -> str:
         f"no {noun} is called {wanted or ' or '.join(USUAL_FIELDS)}. "
         f"The {noun}s are: {', '.join(repr(name[:40]) for name in names) or 'none'}"
     )
-
-
-def quoted(name: str) -> str:
-    """Return a field's name for a message, in quotes unless it is a plain name, path or number."""
-    return name if name.replace(".", "_").isidentifier() or name.isdecimal() else repr(name[:80])

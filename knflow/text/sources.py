@@ -14,9 +14,9 @@ from typing import IO
 
 from knflow.errors import InputError
 
-STDIN = "-"
+STDIN, STDIN_NAME = "-", "standard input"
 _OUTPUTS = re.compile(
-    r"stages|dashboard|model\.(knm|sqlite.*)|classes-\d+\.knm|recurrent\.safetensors"
+    r"stages|history|dashboard|model\.(knm|sqlite.*)|classes-\d+\.knm|recurrent\.safetensors"
 )
 _MODEL = re.compile(
     rb'(?m)^\\data\\\s+ngram +1 *=|\A\{\s*"format": "knflow-mixture"|'
@@ -89,7 +89,7 @@ def is_hidden(relative: str) -> bool:
 
 def is_paperwork(name: str) -> bool:
     """Return whether a file's name is that of a data set's README, licence or metadata."""
-    return bool(_PAPERWORK.fullmatch(re.split("[/:]", name)[-1]))
+    return bool(_PAPERWORK.fullmatch(re.split(r"[/:\\]", name)[-1]))
 
 
 def refuse_pointer(name: str, head: bytes) -> None:
@@ -104,7 +104,7 @@ def refuse_pointer(name: str, head: bytes) -> None:
 def _is_output(path: Path) -> bool:
     """Return whether a path is, or lies in, something that a build left in its output folder."""
     return any(
-        _OUTPUTS.fullmatch(each.name) and (each.parent / "stages" / "logs" / ".lock").exists()
+        _OUTPUTS.fullmatch(each.name) and (each.parent / "stages" / "logs").is_dir()
         for each in (path, *path.parents)
     )
 
@@ -152,8 +152,8 @@ def _folder(path: Path, visited: set[Path]) -> Iterator[Source]:
 
 
 def _expand(pattern: str, left_out: Path | None) -> Iterator[Source]:
-    if pattern == STDIN:
-        yield Source("standard input", lambda: nullcontext(sys.stdin.buffer))
+    if pattern == STDIN or (pattern == "/dev/stdin" and not os.path.exists(pattern)):
+        yield Source(STDIN_NAME, lambda: nullcontext(sys.stdin.buffer))
         return
     visited = {left_out} if left_out else set()
     if os.path.isdir(pattern):

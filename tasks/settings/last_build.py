@@ -3,13 +3,13 @@
 import glob
 import json
 import os
-import shlex
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import urlsplit
 
 from knflow.errors import KnflowError
+from knflow.runtime import system
 from tasks.settings.paths import KEPT_PIPE, NamedRelatively, short
 
 LAST_BUILD = Path("stages", "last-build.json")
@@ -53,8 +53,8 @@ class LastBuild:
     def relocated(self, name: str, folder: str) -> str:
         """Return where one of the build's files is now, as `folder` may have been moved."""
         root = Path(folder).resolve()
-        if (kept := KEPT_PIPE.search(name)) and (root / kept[0]).exists():
-            return str(root / kept[0])
+        if (kept := KEPT_PIPE.search(name)) and (copy := root / "stages/input" / kept[1]).exists():
+            return str(copy)
         if name not in self.relative:
             return name
         beside = os.path.normpath(root / self.relative[name])
@@ -64,7 +64,7 @@ class LastBuild:
     def rerun_command(self, folder: str | Path) -> str:
         """Return the command that finishes this build in `folder`, and reports to its dashboard."""
         place = [] if str(folder) == "output" else ["--output-dir", str(folder)]
-        return shlex.join(["knflow", "rerun", *place, *self.scheduler])
+        return system.command_line(["knflow", "rerun", *place, *self.scheduler])
 
 
 def scheduler_flags(url: str) -> list[str]:

@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+from knflow.runtime import system
 from knflow.text.sources import STDIN
 
 _PACKAGE = Path(__file__).parents[1]
@@ -11,7 +12,7 @@ SAMPLE = _PACKAGE / "sample.txt"
 CONFIG = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parent / "config"
 # The options, besides the corpus, that name a file to read.
 FILE_OPTIONS = ("vocab", "tune", "prune_vocab", "tokenizer")
-KEPT_PIPE = re.compile(r"stages/input/(stdin-[0-9a-f]{16})$")  # The copy of a pipe's text.
+KEPT_PIPE = re.compile(r"stages[/\\]input[/\\](stdin-[0-9a-f]{16})$")  # A pipe's text.
 _ADDRESS = re.compile(r"(?!(https?|ftps?|file):)[a-z][a-z\d+.-]+://", re.IGNORECASE)
 
 
@@ -37,9 +38,9 @@ def is_sample(name: str) -> bool:
 
 def absolute(name: str) -> str:
     """Make a path absolute without touching the disk. `-` and HDFS addresses stay as they are."""
-    if name == STDIN or is_hdfs(name) or isinstance(name, NamedRelatively):
+    if name in (STDIN, "/dev/stdin") or is_hdfs(name) or isinstance(name, NamedRelatively):
         return name
-    name = re.sub(r"^file:(//(localhost)?)?(?=/)", "", name)  # Hadoop's name for the local disk.
+    name = system.path_of_address(name)  # Hadoop's name for the local disk.
     parts, kind = Path(name).parts, str if os.path.isabs(name) else NamedRelatively
     if ".." in parts[parts.count("..") :]:  # After a symbolic link, .. does not undo one step.
         return kind(os.path.join(os.getcwd(), name))

@@ -1,6 +1,5 @@
 """The base of ExportARPA, whose result may be too large for any one machine."""
 
-import os
 import shlex
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from knflow.errors import OptionError
 from knflow.formats.arpa.writer import ArpaWriter
 from knflow.formats.backoff_view import check_expressible
 from knflow.formats.info import ModelInfo
+from knflow.runtime import system
 from tasks.jobs.arpa import arpa_key, arpa_part_name
 from tasks.stage import Frames, Stage, Work
 from tasks.stages.counted import Counted, side_table
@@ -67,7 +67,9 @@ class ArpaStage(JobStage):
         """Return the shell command that makes one file of the finished parts."""
         if remote := self.stored.manifest.remote:
             return f"hadoop fs -getmerge {shlex.quote(hdfs.literal(remote))} model.arpa"
-        return f"cat {shlex.quote(os.path.relpath(self.stored.folder))}/part-* > model.arpa"
+        return system.command_to_join(
+            system.relative_path(self.stored.folder), "part-*", "model.arpa"
+        )
 
     def frames(self, context: str | None) -> Frames:
         """Raise OptionError with the command that joins the parts, as there is no table to show."""

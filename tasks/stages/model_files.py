@@ -15,7 +15,7 @@ from knflow.options import LayoutOptions
 from knflow.runtime.files import writing_back
 from tasks.stage import Frames, Stage, Work
 from tasks.stages.finished import client_budget, finished_model
-from tasks.store.current import make_current
+from tasks.store.current import give_own_name, make_current
 
 _EXPORTED = "ngrams.sqlite"
 
@@ -62,6 +62,7 @@ class ModelFileStage(Stage):
 
     def publish(self, work: Work, finished: Path) -> None:
         """Publish the file, make its model the current one, and remove an earlier model's file."""
+        give_own_name(self.build.workspace, self.published_model(), finished)
         super().publish(work, finished)
         coming = {request.publishes for request in self.requests()}
         make_current(self.build.workspace, self.published_model(), coming)

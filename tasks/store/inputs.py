@@ -8,6 +8,7 @@ from typing import Any
 
 from knflow.errors import KnflowError, OptionError
 from knflow.formats.kinds import info_of
+from knflow.runtime import system
 from knflow.text.sources import STDIN, find_sources
 from tasks.settings.paths import is_sample, short
 from tasks.store.current import MODEL_NAMES
@@ -32,7 +33,7 @@ def keep_pipe(name: str, workspace: Workspace) -> str:
         kept = workspace.inputs / f"stdin-{Fingerprint.of(scratch / 'text').checksum}"
         if not kept.exists():
             kept.parent.mkdir(exist_ok=True)
-            (scratch / "text").rename(kept)
+            system.replace(scratch / "text", kept)
     return str(kept)
 
 

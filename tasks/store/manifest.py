@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import xxhash
 
 from knflow.formats.info import check_version
+from knflow.runtime import system
 from tasks.store.records import Role
 
 NAME = "manifest.json"
@@ -25,7 +26,7 @@ class Fingerprint(NamedTuple):
     def of(cls, path: Path) -> Self:
         """Read a whole local file, and return its size and its XXH3 hash."""
         digest = xxhash.xxh3_64()
-        with path.open("rb", buffering=0) as file:
+        with system.open_to_read(path) as file:
             for piece in iter(partial(file.read, 1 << 20), b""):
                 digest.update(piece)
             return cls(file.tell(), digest.hexdigest())

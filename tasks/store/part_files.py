@@ -72,7 +72,7 @@ def _fetch(file: str, offset: int, size: int) -> Bytes:
 
 def record_at(folder: str, entry: Entry) -> Record:
     """Return a record of a local folder or of one on HDFS. It is read when it is asked for."""
-    read = _fetch if folder.startswith("/") else hdfs.read
+    read = _fetch if os.path.isabs(folder) else hdfs.read
     fetch = partial(read, f"{folder}/{entry.file}", entry.offset, entry.size)
     return Record(Role(entry.role), entry.n, entry.rows, fetch)
 

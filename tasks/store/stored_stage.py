@@ -1,11 +1,12 @@
 """A stage's folder, with the manifest that vouches for every file in it."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from knflow.errors import KnflowError
+from knflow.runtime import system
 from tasks.store import hdfs
 from tasks.store.current import is_superseded
 from tasks.store.manifest import NAME, Fingerprint, Manifest
@@ -69,7 +70,7 @@ class StoredStage:
 
     def _damage(self, manifest: Manifest | None) -> str | None:
         if manifest is None:
-            return f"{os.path.relpath(self.folder / NAME)} is missing or damaged"
+            return f"{system.relative_path(self.folder / NAME)} is missing or damaged"
         damage = self._damages.get(manifest.run) or self.local_damage(manifest)
         if not damage and (remote := manifest.remote):
             damage = _first_problem(remote, manifest.remote_files, hdfs.fingerprints(remote).get)
@@ -80,7 +81,7 @@ class StoredStage:
         """Return what is wrong with the stage's files on this machine, or None."""
         if manifest.published != self.workspace.still_published(manifest):
             return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
-        files, folder = manifest.files, os.path.relpath(self.folder)
+        files, folder = manifest.files, system.relative_path(self.folder)
         return _first_problem(folder, files, lambda n: Fingerprint.found(self.folder / n, files[n]))
 
     @property
@@ -94,7 +95,7 @@ class StoredStage:
         """Make a finished temporary folder the stage's own, in place of any earlier one."""
         manifest.write(folder)
         self.workspace.discard(self.name)
-        folder.rename(self.folder)
+        system.patiently(partial(folder.rename, self.folder), folder)
         self._intact = manifest
 
     def hand_over(self, published: dict[str, Fingerprint]) -> None:
@@ -104,9 +105,9 @@ class StoredStage:
         own, manifest.files, manifest.published = manifest.files, {}, dict(published)
         with self.workspace.scratch("manifest") as scratch:
             manifest.write(scratch)
-            (scratch / NAME).replace(self.folder / NAME)
+            system.replace(scratch / NAME, self.folder / NAME)
         for name in own:
-            (self.folder / name).unlink(missing_ok=True)
+            system.remove(self.folder / name)
         self._intact = manifest
 
     def summary(self, role: Role, n: int) -> Record | None:

@@ -1,7 +1,6 @@
 """The output folder: where its stages, its logs and its temporary files are."""
 
 import json
-import os
 import secrets
 import shutil
 import socket
@@ -14,10 +13,12 @@ import xxhash
 from filelock import FileLock, Timeout
 
 from knflow.errors import KnflowError
+from knflow.runtime import system
 from tasks.store import hdfs
 from tasks.store.manifest import Fingerprint, Manifest
 
 _UNFINISHED = ".unfinished-"
+LONGEST_NAME = 100  # Characters in the path from the output folder to any of its files.
 
 
 def file_error(error: OSError) -> KnflowError:
@@ -38,6 +39,7 @@ class Workspace:
         self.stages = self.root / "stages"
         self.logs = self.stages / "logs"
         self.inputs = self.stages / "input"  # Copies of standard input.
+        self.history = self.root / "history"  # A folder for each model, under its own name.
         self.checkpoints = self.stages / "checkpoints"
         self.build_lock, self.stage_lock = self.stages / ".lock", self.logs / ".lock"
 
@@ -84,7 +86,9 @@ class Workspace:
     def discard(self, name: str) -> None:
         """Remove a stage's folder, in one step as far as anyone else can see."""
         with suppress(FileNotFoundError):
-            shutil.rmtree((self.stages / name).rename(self._temporary("discarded")))
+            folder, discarded = self.stages / name, self._temporary("discarded")
+            system.patiently(lambda: folder.rename(discarded), folder)
+            shutil.rmtree(discarded, ignore_errors=True)  # What stays is swept up later.
 
     def still_published(self, manifest: Manifest) -> dict[str, Fingerprint]:
         """Return those of a stage's published files that are still here, byte for byte."""
@@ -96,7 +100,7 @@ class Workspace:
         with self.scratch("note") as folder:
             (folder / path.name).write_text(json.dumps(value, indent=1) + "\n")
             path.parent.mkdir(exist_ok=True)
-            os.replace(folder / path.name, path)
+            system.replace(folder / path.name, path)
 
     def read_json(self, path: Path) -> Any:
         """Return the value in a JSON file, or None if the file cannot be read or parsed."""

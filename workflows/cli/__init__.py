@@ -1,7 +1,6 @@
 """The `knflow` command. Each subcommand's module is imported only when it is needed."""
 
 import importlib
-import io
 import os
 import sys
 from typing import Any
@@ -10,6 +9,7 @@ import click
 
 import knflow
 from knflow.errors import KnflowError, OptionError
+from knflow.runtime import system
 from knflow.runtime.settings import nearest
 from workflows.operating.messages import say, show_log_messages
 from workflows.operating.process import tune_process
@@ -21,6 +21,7 @@ COMMANDS = {  # By the group in which --help lists them, and by their module.
         "mixing": ["mix"],
         "comparing": ["compare"],
         "kenlm.lmplz": ["lmplz"],
+        "warming": ["warm-up"],
     },
     "Query": {"querying": ["predict", "score", "perplexity", "info"], "kenlm.query": ["query"]},
     "Convert": {
@@ -49,7 +50,7 @@ class _Commands(click.Group):
         if cmd_name not in _MODULES:
             return None
         module = importlib.import_module(f"workflows.cli.{_MODULES[cmd_name]}")
-        found: click.Command = getattr(module, f"{cmd_name}_command")
+        found: click.Command = getattr(module, f"{cmd_name.replace('-', '_')}_command")
         return found
 
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
@@ -75,10 +76,10 @@ class _Commands(click.Group):
         except KnflowError as error:
             say(f"knflow: {error}")
             ctx.exit(MISUSED if isinstance(error, OptionError) else FAILED)
-        except BrokenPipeError:  # As in `knflow score | head`. Nothing more may be written.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            ctx.exit(PIPE_CLOSED)
         except OSError as error:
+            if system.is_closed_pipe(error):  # As in `knflow score | head`. Write nothing more.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                ctx.exit(PIPE_CLOSED)
             where = f"{error.filename}: " if error.filename else ""
             say(f"knflow: {where}{error.strerror or error}.")
             ctx.exit(FAILED)
@@ -100,7 +101,4 @@ def cli() -> None:
 def main() -> None:
     """Run the `knflow` command on this process's arguments, with UTF-8 output, and exit."""
     tune_process()
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # UTF-8, whatever the locale.
-            stream.reconfigure(encoding="utf-8", errors="surrogateescape")
-    cli(prog_name="knflow")
+    cli(prog_name="knflow", windows_expand_args=False)  # A text may have a * in it.

@@ -104,7 +104,7 @@ def compare_command(
     for path, text in ((csv, csv_table(found.table)), (report, html_report(found))):
         if path:
             with replacing(path) as temporary:
-                temporary.write_text(text, encoding="utf-8", errors="replace")
+                temporary.write_text(text, encoding="utf-8", errors="replace", newline="")
     say(f"The report is in {report}")
     advice = found.recommendation
     ending = (

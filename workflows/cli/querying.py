@@ -11,6 +11,7 @@ import click
 
 import knflow
 from knflow.options import ConvertOptions, RunOptions
+from knflow.runtime import system
 from workflows.cli.flags import (
     Splitting,
     bos_flag,
@@ -33,6 +34,13 @@ def _note_scores(model: "knflow.Model") -> None:
     """Tell the user if the model gives scores and not probabilities."""
     if not model.info.is_normalised:
         say(f"knflow: {model.info.smoothing} gives scores, not probabilities")
+
+
+def _piped_lines() -> Iterator[str]:
+    from knflow.text.arriving import arriving_text
+    from knflow.text.sources import STDIN_NAME
+
+    return arriving_text(STDIN_NAME, sys.stdin.buffer)
 
 
 @command("predict", "knflow predict 今天天 -k 10")
@@ -67,7 +75,7 @@ def predict_command(
     from knflow.formats.kinds import KNM_NAME, SQLITE_NAME, model_file
 
     # For a few predictions the database's index is quickest: it needs no kernels loaded.
-    is_prompt = text is None and sys.stdin.isatty()
+    is_prompt = text is None and system.is_keyboard(sys.stdin)
     preferred = KNM_NAME if complete or is_prompt else SQLITE_NAME
     model = knflow.Model(model_file(model_path, prefer=preferred), **splitting)
     _note_scores(model)
@@ -77,7 +85,7 @@ def predict_command(
         Prompt(model, k, mode, bos).run()
         return
     label = "probability" if model.info.is_normalised else "score"
-    for line in [text] if text is not None else (line.rstrip("\r\n") for line in sys.stdin):
+    for line in [text] if text is not None else _piped_lines():
         predictions = (model.complete if complete else model.predict)(line, k, mode=mode, bos=bos)
         if as_json:
             print_json([{"token": token, label: value} for token, value in predictions])

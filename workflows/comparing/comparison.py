@@ -1,7 +1,6 @@
 """`knflow compare`: many models from shared counts, as one Luigi graph."""
 
 import logging
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -150,7 +149,7 @@ def compare(
         for stage in curve
     ]
     return Comparison(
-        corpus=", ".join(os.path.basename(name.rstrip("/")) for name in whole.options.corpus[:3]),
+        corpus=", ".join(Path(name).name for name in whole.options.corpus[:3]),
         table=pd.DataFrame(rows).sort_values("perplexity", kind="stable", ignore_index=True),
         curve=pd.DataFrame(points),
         curve_model=f"{curve_model[0]}, order {curve_model[1]}",

@@ -1,10 +1,10 @@
 """Which of the compared models to build, and the command that builds it."""
 
 import math
-import shlex
 from dataclasses import dataclass, fields, replace
 
 from knflow.options import MAX_ORDER, Options, ReadOptions
+from knflow.runtime import system
 from knflow.runtime.settings import flag_of
 from tasks.stage import Stage
 
@@ -31,7 +31,7 @@ def build_command(options: Options) -> str:
             words.append(flag if value else f"--no-{flag[2:]}")
         else:
             words += [flag, *map(str, value if isinstance(value, tuple) else [value])]
-    return shlex.join(words)
+    return system.command_line(words)
 
 
 def _perplexity(stage: Stage) -> float:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from knflow.runtime import machine
+from knflow.runtime import kernel_cache, machine
 
 
 @contextmanager
@@ -21,13 +21,11 @@ def compiling_ahead(file_names: list[str]) -> Iterator[None]:
     It does so only if the kernel cache is empty and there is a second core. The process is killed
     when the block ends.
     """
-    from knflow.runtime.machine_code import is_cache_empty
-
-    if not (file_names and machine.cores() > 1 and is_cache_empty()):
+    if not (file_names and machine.cores() > 1 and kernel_cache.is_empty()):
         yield
         return
     quiet = subprocess.DEVNULL
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         command = [sys.executable, "-P", "-m", __name__, *(f"{folder}/{n}" for n in file_names)]
         with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
             try:

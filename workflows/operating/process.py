@@ -2,14 +2,12 @@
 
 import argparse
 import atexit
-import ctypes
 import gc
+import io
 import sys
-from contextlib import suppress
 from pathlib import Path
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # See mallopt(3).
-_MALLOC_SETTINGS = {_M_TRIM_THRESHOLD: 256 << 20, _M_MMAP_THRESHOLD: 32 << 20, _M_ARENA_MAX: 1}
+from knflow.runtime import system
 
 
 def luigi_flag(name: str) -> str | None:
@@ -22,7 +20,10 @@ def luigi_flag(name: str) -> str | None:
 def is_the_luigi_command() -> bool:
     """Return whether this process is `luigi --module workflows`, and not some other program."""
     program = Path(sys.argv[0] if sys.argv else "")
-    if program.name != "luigi" and program.parts[-2:] != ("luigi", "__main__.py"):
+    if program.name not in ("luigi", "luigi.exe") and program.parts[-2:] != (
+        "luigi",
+        "__main__.py",
+    ):
         return False
     return (luigi_flag("--module") or "").partition(".")[0] == "workflows"
 
@@ -33,8 +34,7 @@ def tune_process() -> None:
     # objects again and again would take a third of the time to start and end.
     gc.set_threshold(200_000, 50, 50)
     atexit.register(gc.freeze)
-    # By default, the C library gives each freed array back to the system, which must then clear
-    # the pages of the next one. That is a fifth of a build's time.
-    with suppress(AttributeError, OSError):
-        for parameter, value in _MALLOC_SETTINGS.items():
-            ctypes.CDLL(None).mallopt(parameter, value)
+    system.keep_freed_memory()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # The same bytes, whatever the system and locale.
+            stream.reconfigure(encoding="utf-8", errors="surrogateescape", newline="\n")

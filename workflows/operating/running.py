@@ -1,7 +1,6 @@
 """Run stages for a command, and tell the person how it goes."""
 
 import logging
-import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ import luigi.interface
 import luigi.worker
 
 from knflow.errors import KnflowError
+from knflow.runtime import system
 from knflow.runtime.machine import format_bytes
 from knflow.text.report import ReadingReport
 from tasks.requests import last_build_of
@@ -153,7 +153,7 @@ def closing_words(worker: BuildWorker) -> str:
     """Return the message that ends a build: what was read, where the result is, what to do next."""
     root = worker.roots[0]
     folder, last = root.build.workspace.folder, last_build_of(root.build)
-    place = shlex.quote(str(folder))
+    place = system.quoted(folder)
     where, which = ("", "") if place == "output" else (f" --output-dir {place}", f" -m {place}")
     rerun = last.rerun_command(folder) if last else f"knflow rerun{where}"
     if not worker.is_complete and not worker.worker_processes:

@@ -1,10 +1,10 @@
 """`knflow status`: which stages of the last build are done, and why the others are not."""
 
-import os
 import re
 from dataclasses import dataclass
 
 from knflow.errors import InputError
+from knflow.runtime import system
 from tasks.settings.last_build import LastBuild
 from tasks.stage import Stage
 from tasks.store.java import HadoopError
@@ -35,7 +35,7 @@ def _unfinished(name: str, workspace: Workspace) -> StageStatus | None:
             return StageStatus(stage, "running")
         return StageStatus(stage, "failed", cause="the build was killed during this stage")
     if failure := workspace.read_json(workspace.failure_file(name)):
-        log = os.path.relpath(workspace.log_file(name))
+        log = system.relative_path(workspace.log_file(name))
         return StageStatus(stage, "failed", cause=failure["cause"], log=log)
     return None
 

@@ -22,6 +22,7 @@ from knflow.formats.info import ModelInfo
 from knflow.formats.kinds import refuse_sphinx
 from knflow.formats.parts import ModelParts
 from knflow.options import MAX_ORDER, TextOptions
+from knflow.runtime import system
 from knflow.runtime.arrays import Array, Bytes, Log10s, Mask
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.archives import ByteStream, unwrap
@@ -207,7 +208,7 @@ class _Parser:
 def _chunks(path: Path) -> Iterator[bytes]:
     """Yield the file's bytes in chunks of whole lines, unpacking it if it is compressed."""
     try:
-        with path.open("rb") as file:
+        with system.open_to_read(path) as file:
             for stream in unwrap(ByteStream(str(path), file)):
                 refuse_pointer(stream.name, stream.head)
                 refuse_sphinx(path, stream.head)

@@ -21,6 +21,7 @@ from knflow.formats.kenlm.vocabulary import HashedVocabulary
 from knflow.formats.knm.trie import CHECKED_ON_OPENING
 from knflow.formats.parts import ModelParts
 from knflow.options import TextOptions
+from knflow.runtime import system
 from knflow.runtime.arrays import Array, Floats, Ids, Integers, as_bytes
 from knflow.runtime.pages import mapped
 from knflow.runtime.parallel import Budget, ordered_map
@@ -43,7 +44,7 @@ class KenlmFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with path.open("rb") as file:
+        with system.open_to_read(path) as file:
             self._mapped = mapped(file)
         self.layout = layout = read_layout(path, memoryview(self._mapped))
         self._bytes = np.frombuffer(self._mapped, np.uint8)

@@ -16,6 +16,7 @@ import xxhash
 from knflow.formats.info import damaged
 from knflow.formats.knm.child_table import REGION
 from knflow.formats.knm.container import MAX_WIDTH, Column, read_directory
+from knflow.runtime import system
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.pages import mapped
 from knflow.runtime.thresholds import threshold
@@ -50,7 +51,7 @@ class Trie:
 
         Processes that open the same file share its pages.
         """
-        with path.open("rb") as file:
+        with system.open_to_read(path) as file:
             trie = cls(mapped(file) if path.stat().st_size else b"", path)
         if len(trie._bytes) <= CHECKED_ON_OPENING:
             trie.verify()

@@ -1,11 +1,10 @@
 """Open model.sqlite. This module loads no kernels, so it starts quickly."""
 
 import json
-import os
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,13 @@ from typing import Any
 from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.formats.sqlite import schema
+from knflow.formats.sqlite.connections import MUST_WAIT, connections_to
+from knflow.runtime import system
 from knflow.runtime.thresholds import threshold
 from knflow.text.spelling import Spelling
 from knflow.text.vocabulary import Vocabulary
 
 MAGIC = b"SQLite format 3\0"
-_MUST_WAIT = ("SQLITE_BUSY", "SQLITE_READONLY_ROLLBACK")
-_BUSY_SECONDS = 600  # How long a query waits for another program's VACUUM.
 _ROWS_AT_ONCE = threshold(1 << 14, 5)
 
 
@@ -34,7 +33,7 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self.path, self._lock = path, threading.Lock()
-        with path.open("rb") as file:
+        with system.open_to_read(path) as file:
             header = file.read(100).ljust(100, b"\0")
         page_size, pages, version, application = (
             int.from_bytes(header[at : at + size])
@@ -46,16 +45,11 @@ class Database:
             raise ModelError(f"{path} is a database, but not a knflow model. Name another file.")
         check_version(path, version, schema.VERSION)
         self.version = version
-        self._name, self._identity = str(path.resolve()), path.stat()
-        self._connections = [self._connect("mode=ro"), self._connect("mode=ro&immutable=1")]
         try:
-            self._connections[0].execute("PRAGMA schema_version").fetchall()
+            self._connections = connections_to(path)
         except sqlite3.DatabaseError as error:
-            if error.sqlite_errorname in _MUST_WAIT:
-                raise self._error(error) from None
-            self._connections.pop(0).close()  # It cannot be locked, as on a read-only disk.
+            raise self._error(error) from None
         try:
-            self.query(f"PRAGMA mmap_size = {self._identity.st_size}")  # It spares copying pages.
             self.facts = {
                 key: json.loads(value)
                 for key, value in self.query("SELECT key, value FROM metadata")
@@ -64,26 +58,8 @@ class Database:
         except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise damaged(path, f"its metadata: {error}") from None
 
-    def __del__(self) -> None:
-        for connection in getattr(self, "_connections", ()):
-            connection.close()
-
-    def _connect(self, mode: str) -> sqlite3.Connection:
-        address = f"{Path(self._name).as_uri()}?{mode}"
-        return sqlite3.connect(address, timeout=_BUSY_SECONDS, uri=True, check_same_thread=False)
-
-    def _execute(self, sql: str, values: Sequence[Any]) -> sqlite3.Cursor:
-        """Start a query, on the connection that takes locks for as long as the file has its name.
-
-        After that no one can open it to write, and a journal of that name is another file's.
-        """
-        with suppress(OSError):
-            if os.path.samestat(os.stat(self._name), self._identity):
-                return self._connections[0].execute(sql, values)
-        return self._connections[-1].execute(sql, values)
-
     def _error(self, error: Exception) -> ModelError:
-        if getattr(error, "sqlite_errorname", "") in _MUST_WAIT:
+        if getattr(error, "sqlite_errorname", "") in MUST_WAIT:
             return ModelError(
                 f"another program is writing to {self.path}, or was stopped while it did. Let it "
                 "finish, or open the file once with sqlite3, which undoes half a write."
@@ -93,22 +69,23 @@ class Database:
     def query(self, sql: str, *values: Any) -> list[Any]:
         """Run SQL with these parameters, and return all rows. Raises ModelError if it fails."""
         try:
-            with self._lock:
-                return self._execute(sql, values).fetchall()
+            with self._lock, self._connections.one() as connection:
+                return connection.execute(sql, values).fetchall()
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise self._error(error) from None
 
     def batches(self, sql: str, *values: Any) -> Iterator[list[tuple[Any, ...]]]:
         """Yield a long result some thousands of rows at a time, as a tuple for each column."""
         try:
-            with self._lock:
-                cursor = self._execute(sql, values)
-            while True:
+            with ExitStack() as held:
                 with self._lock:
-                    rows = cursor.fetchmany(_ROWS_AT_ONCE)
-                if not rows:
-                    return
-                yield list(zip(*rows, strict=True))
+                    cursor = held.enter_context(self._connections.one()).execute(sql, values)
+                while True:
+                    with self._lock:
+                        rows = cursor.fetchmany(_ROWS_AT_ONCE)
+                    if not rows:
+                        return
+                    yield list(zip(*rows, strict=True))
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise self._error(error) from None
 

@@ -1,13 +1,14 @@
 """Tell whether a database holds anything but a model, before it is replaced."""
 
-import shlex
 import sqlite3
 from contextlib import closing
 from pathlib import Path
 
 from knflow.errors import ModelError
 from knflow.formats.sqlite import schema
+from knflow.formats.sqlite.connections import connect
 from knflow.formats.sqlite.database import MAGIC
+from knflow.runtime import system
 
 _OURS = {
     *("metadata", *schema.TABLES, "ngrams", "backoffs", "predictions", "fast_predictions"),
@@ -20,7 +21,7 @@ _APPLICATION_ID = slice(68, 72)  # In the header.
 def _added_to(path: Path) -> list[str]:
     """Return the names of the objects that a user has added, and of tables that were altered."""
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+        with closing(connect(path, timeout=5)) as connection:
             [(version,)] = connection.execute("PRAGMA user_version")
             found = connection.execute("SELECT name, sql FROM sqlite_master").fetchall()
     except (sqlite3.DatabaseError, UnicodeError) as error:
@@ -42,7 +43,7 @@ def refuse_to_replace_users_data(path: Path) -> None:
         raise ModelError(f"{path} is a folder, where the database should go. Move it away.")
     if not path.is_file():
         return
-    with path.open("rb") as file:
+    with system.open_to_read(path) as file:
         header = file.read(_APPLICATION_ID.stop)
     is_stump = len(header) < _APPLICATION_ID.stop and header[: len(MAGIC)] == MAGIC[: len(header)]
     if not is_stump and int.from_bytes(header[_APPLICATION_ID]) != schema.APPLICATION_ID:
@@ -51,7 +52,7 @@ def refuse_to_replace_users_data(path: Path) -> None:
             "or write the model elsewhere."
         )
     if added := _added_to(path):
-        name = shlex.quote(str(path))
+        name = system.quoted(path)
         raise ModelError(
             f"{path} has work of yours in it ({', '.join(added)}), which a new model would "
             f"replace. Keep it with `mv {name} mine.sqlite`, and run this again. Your own "
@@ -62,4 +63,4 @@ def refuse_to_replace_users_data(path: Path) -> None:
 def remove_journals(path: Path) -> None:
     """Delete the journals of a replaced database, which SQLite would apply to the new one."""
     for suffix in ("-wal", "-shm", "-journal"):
-        path.with_name(path.name + suffix).unlink(missing_ok=True)
+        system.remove(path.with_name(path.name + suffix))

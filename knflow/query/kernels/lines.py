@@ -1,6 +1,7 @@
 """Tokenise and score one line in a single native call."""
 
 import struct
+import threading
 from array import array
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from knflow.query.kernels.trie_streams import matched_length, score_tokens
 from knflow.runtime.arrays import Bytes, Floats, Ids
-from knflow.runtime.kernels import direct, inlined, kernel
+from knflow.runtime.kernels import direct, has_gil, inlined, kernel
 from knflow.runtime.thresholds import threshold
 from knflow.text.characters import close_sentence, split_characters
 from knflow.text.specials import END, UNK
@@ -81,7 +82,8 @@ class LineScorer:
 
     `scoring` is that kernel, and `tables` is the model as the kernel takes it. `scratch_for` makes
     its scratch space for a number of tokens. `splitting` is CHARACTERS, WORDS or KENLM_WORDS, and
-    `roles` is the tokeniser's table of code points. `doubt` is `NativeScorer.doubt`.
+    `roles` is the tokeniser's table of code points. `doubt` is `NativeScorer.doubt`. Make one with
+    `line_scorer_of`.
     """
 
     def __init__(
@@ -94,8 +96,7 @@ class LineScorer:
         doubt: Callable[[float], None],
     ) -> None:
         self._tables, self._scratch_for, self._doubt = tables, scratch_for, doubt
-        self._splitting, self._roles = splitting, roles.copy()
-        self._roles[ord("\n")] = roles[ord("\r")]  # The whole text is one line.
+        self._splitting, self._roles = splitting, roles
         self._model = self._model_with_room(_USUAL_LENGTH)
         self._native = direct(scoring, self._model, b"", True, True, _NO_RESULTS)
 
@@ -127,3 +128,22 @@ class LineScorer:
         if not LOWEST_LOG10 < total <= 0.0:
             self._weigh(total, len(text) + 1)
         return _TOKEN_RESULT.iter_unpack(results[1 : 1 + 2 * results[0]])
+
+
+class _LineScorerPerThread(LineScorer, threading.local):
+    """A line scorer that each thread makes anew when it first uses it, with arrays of its own."""
+
+
+def line_scorer_of(
+    scoring: Callable[..., float],
+    tables: tuple[Any, ...],
+    scratch_for: Callable[[int], Any],
+    splitting: int,
+    roles: Ids,
+    doubt: Callable[[float], None],
+) -> LineScorer:
+    """Return a `LineScorer` that threads may share, even in a Python without the GIL."""
+    roles = roles.copy()
+    roles[ord("\n")] = roles[ord("\r")]  # The whole text is one line.
+    kind = LineScorer if has_gil() else _LineScorerPerThread
+    return kind(scoring, tables, scratch_for, splitting, roles, doubt)

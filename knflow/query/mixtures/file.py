@@ -15,6 +15,7 @@ from knflow.formats.opening import Splitting
 from knflow.query.scorers.base import Scorer
 from knflow.query.scorers.cache import Cache
 from knflow.query.scorers.mixture import MixtureScorer
+from knflow.runtime import system
 from knflow.runtime.files import replacing
 
 log = logging.getLogger("knflow")
@@ -36,7 +37,9 @@ def write_mixture(mixture: MixtureScorer, path: Path) -> None:
     mixture.verify()
     models = [
         {
-            "model": os.path.relpath(Path(name).resolve(), path.resolve().parent),
+            "model": Path(
+                system.relative_path(Path(name).resolve(), path.resolve().parent)
+            ).as_posix(),
             "unit": s.info.text.unit,
             "identity": s.info.identity,
             **({"tokenizer": s.info.text.tokenizer} if s.info.text.tokenizer else {}),

@@ -13,7 +13,7 @@ from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.knm.trie import Trie
 from knflow.options import MAX_ORDER
 from knflow.query.kernels import kenlm as kernels
-from knflow.query.kernels.lines import LineScorer
+from knflow.query.kernels.lines import LineScorer, line_scorer_of
 from knflow.query.scorers.base import Best, best_among, best_of, no_counts, recent
 from knflow.query.scorers.native import NativeScorer
 from knflow.runtime.arrays import Floats, Ids, Integers
@@ -84,7 +84,7 @@ class KenlmScorer(NativeScorer):
         return damaged(self.file.path, "a table has no empty slot, or a value is not a number")
 
     def line_scorer(self, splitting: int, roles: Ids) -> LineScorer:
-        return LineScorer(
+        return line_scorer_of(
             kernels.score_kenlm_line,
             self.tables,
             kernels.line_scratch,

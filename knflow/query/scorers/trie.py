@@ -11,7 +11,7 @@ from knflow.formats.info import damaged
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
 from knflow.query.kernels import trie_histories as kernels
-from knflow.query.kernels.lines import LOWEST_LOG10, LineScorer, score_line
+from knflow.query.kernels.lines import LOWEST_LOG10, LineScorer, line_scorer_of, score_line
 from knflow.query.kernels.trie_streams import (
     matched_lengths,
     score_tokens,
@@ -96,7 +96,7 @@ class TrieScorer(NativeScorer):
 
     def line_scorer(self, splitting: int, roles: Ids) -> LineScorer:
         tables = (*self._tables, self.vocabulary.table, self._unseen, self._uniform)
-        return LineScorer(score_line, tables, scratch_for, splitting, roles, self.doubt)
+        return line_scorer_of(score_line, tables, scratch_for, splitting, roles, self.doubt)
 
     def contexts(self, history: Sequence[int]) -> tuple[Integers, Floats]:
         """Return the successors and the log10 back-off weight of each suffix of the context.

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from knflow.errors import OptionError
+from knflow.runtime import system
 from workflows.cli.flags import command
 
 _ACCEPTED = ("single", "arpa", "threads:", "batch_size:")
@@ -30,4 +31,4 @@ def filter_arpa_command(words: tuple[str, ...]) -> None:
         raise OptionError("name model:FILE or vocab:FILE, and then the file to write.")
     refuse_to_overwrite([output], [name, "-"])
     listed = sys.stdin.buffer.read() if kind == "model" else Path(name).read_bytes()
-    filter_arpa(Path(name if kind == "model" else "/dev/stdin"), listed, Path(output))
+    filter_arpa(Path(name) if kind == "model" else system.STDIN_PATH, listed, Path(output))

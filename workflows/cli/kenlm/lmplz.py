@@ -6,11 +6,12 @@ import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import click
 
 from knflow.errors import InputError, OptionError
+from knflow.runtime import system
 from knflow.runtime.files import STDOUT, is_stream, refuse_to_overwrite, replacing
 from workflows.cli.flags import Command
 from workflows.cli.kenlm.arguments import memory_of, temporary_place
@@ -149,11 +150,12 @@ def lmplz_command(
             f"# Token count: {report['tokens']}\n# Smoothing: Modified Kneser-Ney\n",
         ]
         with ExitStack() as opened:
+            file: IO[bytes]
             if arpa is None or arpa == "-":
                 file = opened.enter_context(open(sys.stdout.fileno(), "wb", closefd=False))
             else:
                 path = Path(arpa)
                 path = path if is_stream(path) else opened.enter_context(replacing(path))
-                file = opened.enter_context(path.open("ab"))
+                file = opened.enter_context(system.open_to_append(path))
             file.write(os.fsencode("".join(header) if verbose_header else ""))
             file.writelines(arpa_of_partitions(parts, budget, Path(folder)))

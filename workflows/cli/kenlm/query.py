@@ -34,7 +34,7 @@ def query_command(model: str, bare: bool, levels: tuple[str, ...], unit: str | N
     from knflow.query.evaluation import perplexity_of
     from knflow.query.loading import as_kenlm_sees, open_scorer
     from knflow.query.word_report import WordReport, kenlms_ids_for
-    from knflow.text.archives import arriving_lines
+    from knflow.text.arriving import arriving_lines
     from knflow.text.cleaning import rewrite_chunk
     from knflow.text.unspaced import UnspacedWatch
 
