@@ -11,10 +11,11 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import sysconfig
 import tarfile
 import time
 import zipfile
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -27,7 +28,9 @@ from workflows.cli import cli
 ROOT = Path(__file__).resolve().parents[1]
 SAMPLE = ROOT / "tasks" / "sample.txt"
 SAMPLE_LINES = SAMPLE.read_text(encoding="utf-8").splitlines()
-KNFLOW, LUIGI = (str(Path(sys.executable).parent / name) for name in ("knflow", "luigi"))
+KNFLOW, LUIGI = (str(Path(sysconfig.get_path("scripts"), name)) for name in ("knflow", "luigi"))
+IS_WINDOWS = sys.platform == "win32"
+posix_only = pytest.mark.skipif(IS_WINDOWS, reason="needs what only POSIX has")
 NINE_JOBS = [
     "UnigramCounts", "TrigramCounts", "BigramCounts", "TrigramStartCounts", "BigramStartCounts",
     "EndCounts", "MiddleCounts", "BigramPKN", "TrigramPKN",
@@ -81,7 +84,8 @@ def started(*arguments, **settings):
     finally:
         if child.poll() is None:
             for each in [*child.children(recursive=True), child]:
-                each.kill()
+                with suppress(psutil.NoSuchProcess):
+                    each.kill()
         child.wait()
         if child.stderr:
             child.stderr.close()

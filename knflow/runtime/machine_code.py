@@ -121,7 +121,7 @@ def native_function(
     """
     described = [_fingerprint(kernel), kinds, holds_gil, _toolchain()]
     keys = (xxhash.xxh3_64_hexdigest(repr([*described, each]).encode()) for each in _processors())
-    names = [f"{kernel.function.__name__}-{key}.kernel" for key in keys]
+    names = [f"{kernel.function.__name__.strip('<>')}-{key}.kernel" for key in keys]
     if not (objects := next(filter(None, map(kernel_cache.read, names)), None)):
         kernel_cache.say_once(
             "compiling kernels for this machine; later runs will not wait for this"

@@ -92,6 +92,7 @@ def test_a_bad_request_gets_the_reason(port, path, body, headers, status, reason
     assert (found, reason in answer["error"]) == (status, True)
 
 
+@pytest.mark.cross_section
 def test_a_rebuilt_model_is_picked_up_and_a_damaged_one_is_not(sample_folder):
     shutil.copytree(sample_folder, "output")
     with serving("output") as port:

@@ -5,7 +5,17 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, free_port, is_listening, process, started, wait_for, write
+from support import (
+    IS_WINDOWS,
+    LUIGI,
+    ROOT,
+    free_port,
+    is_listening,
+    process,
+    started,
+    wait_for,
+    write,
+)
 
 pytestmark = pytest.mark.cross_section
 
@@ -21,7 +31,7 @@ def test_pandas_reads_the_database_by_its_address(sample_folder):
 
 def test_a_plain_luigid_starts_with_our_settings(monkeypatch):
     monkeypatch.setenv("LUIGI_CONFIG_PATH", str(ROOT / "config" / "luigi.cfg"))
-    luigid, port = Path(sys.executable).with_name("luigid"), free_port()
+    luigid, port = f"{LUIGI}d", free_port()
     with started(luigid, "--address", "127.0.0.1", "--port", port, "--state-path", "state") as it:
         wait_for(lambda: is_listening(port) or it.poll() is not None)
         assert it.poll() is None, it.stderr.read()
@@ -47,7 +57,7 @@ def test_importing_and_building_leave_the_process_as_it_was():
                 dict(vars(luigi.interface)), {s: dict(settings[s]) for s in settings.sections()},
                 gc.get_threshold(), csv.field_size_limit(), logging.root.level,
                 [logging.getLogger(name).handlers[:] for name in ("", "luigi-interface")],
-                [signal.getsignal(each) for each in (signal.SIGUSR1, signal.SIGPIPE)],
+                [signal.getsignal(each) for each in signal.valid_signals()],
             )
         before = state()
         import knflow, workflows
@@ -73,5 +83,5 @@ def test_the_users_own_modules_do_not_get_in_the_way():
     said = process(sys.executable, *luigi, status=1).stderr
     assert "tasks.py hides knflow's own package" in said
     assert "the wrong module" not in said
-    process(sys.executable, "-P", *luigi, "--runner", "local")
+    process(sys.executable, "-P", *luigi, "--runner", "embedded" if IS_WINDOWS else "local")
     assert list(Path("output/stages").glob("UnigramCounts-*"))

@@ -1,3 +1,4 @@
+import html
 import json
 import shutil
 from pathlib import Path
@@ -8,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 from support import (
+    IS_WINDOWS,
     LUIGI,
     SAMPLE,
     SAMPLE_LINES,
@@ -233,7 +235,10 @@ def test_bad_mixture_files(pair, change, message):
 def test_compare():
     import pandas as pd
 
-    train, test = write_lines("<训练>.txt", TRAIN), write_lines("test.txt", [*DEV[:40], TRAIN[0]])
+    train, test = (
+        write_lines("训练&lt;.txt" if IS_WINDOWS else "<训练>.txt", TRAIN),
+        write_lines("test.txt", [*DEV[:40], TRAIN[0]]),
+    )
     knflow.train(TRAIN[:50]).save("=other.knm")
     flags = [
         "--test",
@@ -267,7 +272,12 @@ def test_compare():
     )  # Once per order, and per point of the curve.
     assert sorted(pd.read_csv("table.csv")["model"])[0] == "./=other.knm"
     page = Path("report.html").read_text(encoding="utf-8")
-    assert (page.count("<svg"), "<训练>" in page, "&lt;训练&gt;" in page, " src=" in page) == (
+    assert (
+        page.count("<svg"),
+        train.stem in page,
+        html.escape(train.stem) in page,
+        " src=" in page,
+    ) == (
         4,
         False,
         True,

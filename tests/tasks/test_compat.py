@@ -11,6 +11,7 @@ import luigi
 import luigi.interface
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 from support import ROOT, process, write
 
 from knflow.runtime.kernels import direct, kernel
@@ -116,5 +117,5 @@ def test_no_other_module_uses_a_private_name_that_is_not_knflows():
 @pytest.mark.parametrize("name", ["luigi", "numba"])
 def test_the_version_has_a_bound(name):
     required = [each for each in importlib.metadata.requires("knflow") if "extra" not in each]
-    [requirement] = [each for each in required if each.startswith(name)]
-    assert "<" in requirement
+    ours = [Requirement(each) for each in required if each.startswith(name)]
+    assert ours and not any("99" in each.specifier for each in ours)

@@ -76,7 +76,7 @@ class FirstTokens(Stage):
 @pytest.mark.cross_section
 def test_a_stage_as_a_dynamic_dependency():
     assert run(YieldsAModel())
-    assert Path("answer.txt").read_text() == "乙"
+    assert Path("answer.txt").read_text("utf-8") == "乙"
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -141,10 +141,10 @@ def test_a_bare_stage_requires_its_twin():
 
 @pytest.mark.cross_section
 def test_the_bare_command_keeps_the_users_model():
-    knflow_command("build", "mine.txt", "--smoothing", "katz", "--runner", "inline")
+    knflow_command("build", "mine.txt", "--smoothing", "katz", "--partitions", 2)
     before = runs()
     said = luigi_command("BuildIndex").stderr
-    assert "last build in output: --corpus mine.txt" in said and "--runner inline" in said
+    assert "last build in output: --corpus mine.txt" in said and "--partitions 2" in said
     assert not remade(before)
     knflow_command("build", "--order", 2)
     info = knflow_json("info", "-m", "output/model.sqlite")

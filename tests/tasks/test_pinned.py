@@ -10,7 +10,7 @@ from pathlib import Path
 
 import luigi
 import pytest
-from support import SAMPLE_LINES, knflow_command, runs, write
+from support import SAMPLE_LINES, knflow_command, posix_only, runs, write
 
 from workflows import STAGES
 
@@ -75,6 +75,7 @@ def folders_of(flags):
     return sorted(runs())
 
 
+@posix_only  # The ids hold paths.
 @pytest.mark.cross_section
 @pytest.mark.parametrize("name", REQUESTS)
 def test_task_ids_and_rerun_commands(name, luigi_settings):

@@ -15,6 +15,7 @@ from support import (
     knflow_command,
     knflow_json,
     luigi_command,
+    posix_only,
     process,
     query,
     random_lines,
@@ -36,7 +37,7 @@ from tasks.stage import graph_of
 def test_the_users_own_command_twice():
     first = luigi_command("BuildIndex").stderr
     assert "no scheduler at" in first
-    assert "The model is in output/model.sqlite" in first
+    assert f"The model is in {Path('output', 'model.sqlite')}" in first
     assert "Try: knflow predict" in first
     assert "Warning" not in first
     assert remade({}) == {"PrepareCorpus", *NINE_JOBS, "ExportSQLite", "BuildIndex"}
@@ -176,6 +177,7 @@ def test_the_same_model_however_the_work_is_cut(sample_folder, flags):
 
 @pytest.mark.parametrize("runner", ["inline", pytest.param("local", marks=pytest.mark.slow)])
 @pytest.mark.cross_section
+@posix_only
 def test_mrjobs_own_runners_give_the_same_model(sample_folder, runner):
     knflow_command("build", SAMPLE, "--runner", runner, "--partitions", 3, "--workers", 1)
     assert contents("output") == contents(sample_folder)

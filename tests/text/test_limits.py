@@ -1,7 +1,6 @@
 """Input at and beyond the stated limits, in processes with a cap on memory and processor time."""
 
 import gzip
-import resource
 import shutil
 import sys
 from pathlib import Path
@@ -11,6 +10,8 @@ import pytest
 from support import KNFLOW, knflow_json, process, write
 
 import knflow
+
+resource = pytest.importorskip("resource")
 
 
 def capped(*arguments, **settings):

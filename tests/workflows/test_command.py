@@ -14,6 +14,7 @@ from support import (
     SAMPLE_LINES,
     knflow_command,
     knflow_json,
+    posix_only,
     process,
     write,
     write_lines,
@@ -77,6 +78,7 @@ def test_a_closed_pipe_ends_a_command_quietly(sample_folder):
 
 
 @pytest.mark.cross_section
+@posix_only
 def test_bars_on_a_terminal_and_plain_lines_elsewhere():
     assert "\x1b" not in process(KNFLOW, "build", SAMPLE, "--no-sqlite").stderr
     ours, theirs = os.openpty()

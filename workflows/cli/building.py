@@ -1,6 +1,7 @@
 """Commands that build a model and look after its output folder."""
 
 import sys
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -163,7 +164,8 @@ def dashboard_command(port: int, output_dir: str | None) -> None:
     It uses config/luigi.cfg, and keeps the task history in the output folder.
     """
     folder = Path(_folder(output_dir), "dashboard")
-    from workflows.operating.dashboard import serve_dashboard
+    with warnings.catch_warnings(action="ignore"):  # Luigi 3.6 imports pkg_resources.
+        from workflows.operating.dashboard import serve_dashboard
 
     lines = [f"The dashboard is at http://127.0.0.1:{port}/ and the history at /history."]
     if port != 8082:
