@@ -211,7 +211,7 @@ def test_a_finished_folder_holds_the_rows_once():
         before = runs()
         knflow_command("rerun", stage)
         assert remade(before) == {stage, *redone}
-        assert list(Path().resolve().rglob("*.sqlite")) == [Path(exported.output())]
+        assert all(each.samefile("output/model.sqlite") for each in Path().rglob("*.sqlite"))
         assert contents("output") == expected
         assert Path("output/model.sqlite").stat().st_size <= size
         knflow_command("info", "--verify", "-m", "output/model.sqlite")

@@ -43,6 +43,7 @@ def test_the_key_covers_numpys_scalars_and_the_compilers_versions():
     assert compiles(1, PYTHONPATH="other")
 
 
+@pytest.mark.slow
 def test_code_for_the_baseline_serves_any_processor_but_not_the_reverse():
     assert compiles(1, NUMBA_CPU_NAME="generic")
     other = "import llvmlite.binding as llvm; llvm.get_host_cpu_name = lambda: 'another'"
