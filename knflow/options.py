@@ -12,6 +12,7 @@ from knflow.errors import OptionError
 from knflow.runtime.settings import (
     NAME,
     PATH,
+    SHARE,
     SIZE,
     SWITCH,
     Group,
@@ -87,8 +88,8 @@ class ReadOptions(Group):
 
     format: str = option(
         "auto",
-        one_of("auto", *FORMATS, "raw"),
-        f"The files' format: {', '.join(FORMATS)}, or raw (undecoded bytes).",
+        one_of("auto", *FORMATS, "raw", "counts"),
+        f"The files' format: {', '.join(FORMATS)}, raw (undecoded bytes), or for a build, counts.",
     )
     text_field: str | None = option(
         None,
@@ -259,6 +260,27 @@ class ComponentOptions(Group):
 
 
 @dataclass(frozen=True)
+class PublishOptions(Group):
+    """These options say whether a new model becomes the folder's current one, and what is kept."""
+
+    gate: str | None = later_option(
+        None, PATH, "Held-out text on which a new model must do about as well as the current one."
+    )
+    gate_tolerance: float = later_option(
+        0.1, SHARE, "How much higher its perplexity there may be, as 0.1 or as 10%."
+    )
+    keep: int | None = later_option(
+        None,
+        whole(1),
+        "How many models the folder keeps, with the current one. By default as many as were last "
+        "asked for there, or else 2.",
+    )
+    publish_anyway: bool = later_option(
+        False, SWITCH, "This once, publish a model that fails the gate or was rolled back."
+    )
+
+
+@dataclass(frozen=True)
 class RunOptions(Group):
     """These options say where a build runs, and with what resources. None changes the model."""
 
@@ -305,6 +327,7 @@ class RunOptions(Group):
 
 @dataclass(frozen=True)
 class Options(
+    PublishOptions,
     RunOptions,
     ComponentOptions,
     LayoutOptions,

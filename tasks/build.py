@@ -13,8 +13,10 @@ from knflow.text.sources import Source, find_sources
 from tasks.runners.containers import container_budget
 from tasks.session import Session
 from tasks.settings.corpus import paths_of
-from tasks.settings.paths import FILE_OPTIONS, KEPT_PIPE, absolute, is_hdfs, short
+from tasks.settings.paths import FILE_OPTIONS, KEPT_MODEL, absolute, is_hdfs, short
 from tasks.spec import BuildSpec
+from tasks.store.contents import Contents, Signature
+from tasks.store.pins import hash_of_texts, is_own_model, pin, texts_in
 from tasks.store.workspace import Workspace
 
 
@@ -35,23 +37,100 @@ class Build:
         self.corpus_tasks = [item for item in spec.corpus if isinstance(item, luigi.Task)]
 
     @cached_property
-    def corpus_paths(self) -> list[str]:
-        """The corpus's absolute paths. Raises InputError until its tasks are done."""
+    def contents(self) -> Contents:
+        """The hashes of the files that this output folder's builds read."""
+        return self.session.once((Contents, self.workspace.root), lambda: Contents(self.workspace))
+
+    @cached_property
+    def named_paths(self) -> list[str]:
+        """The corpus's absolute paths, as named. Raises InputError until its tasks are done."""
         if waiting := [task for task in self.corpus_tasks if not task.complete()]:
             raise InputError(f"the corpus is not there yet: {waiting[0]} has to run first.")
         return [absolute(path) for item in self.spec.corpus for path in paths_of(item)]
 
-    def corpus_files(self) -> list[Source]:
-        """Return the files of the corpus, on local disk and on HDFS."""
-        names = self.corpus_paths
+    @cached_property
+    def corpus_paths(self) -> list[str]:
+        """The `named_paths`, with a pin in place of the output folder's own model."""
+        names, place = self.named_paths, (self.workspace, self.contents)
+        own = [name for name in names if is_own_model(name, self.workspace)]
+        return [
+            pin(name, *place, lambda: self.hash_of_added) if name in own else name for name in names
+        ]
+
+    def _files(self, names: list[str]) -> list[Source]:
         local = find_sources([short(n) for n in names if not is_hdfs(n)], self.workspace.root)
         return local + self.session.hdfs_sources(tuple(filter(is_hdfs, names)))
+
+    def corpus_files(self) -> list[Source]:
+        """Return the files of the corpus as it is named, on local disk and on HDFS."""
+        return self._files(self.named_paths)
+
+    @cached_property
+    def _added(self) -> dict[Source, str]:
+        """The corpus's files other than this folder's own model, each with its content's hash."""
+        names = [
+            n
+            for n in self.named_paths
+            if not (is_own_model(n, self.workspace) or KEPT_MODEL.search(n))
+        ]
+        files = [source for source in self._files(names) if source.is_corpus]
+        return dict(zip(files, self.contents.hashes(files), strict=True))
+
+    @property
+    def hash_of_added(self) -> str:
+        """One hash for all that the corpus has besides this folder's own model."""
+        return hash_of_texts(list(self._added.values()))
+
+    @cached_property
+    def pins(self) -> list[str]:
+        """The paths in the corpus that stand for a model of this folder."""
+        return list(filter(KEPT_MODEL.search, self.corpus_paths))
+
+    @cached_property
+    def _pinned_texts(self) -> set[str]:
+        return {
+            text
+            for each in self.pins
+            if os.path.exists(each)
+            for text in texts_in(each, self.contents)
+        }
+
+    @cached_property
+    def texts_in_the_model(self) -> list[str]:
+        """The corpus's files that are left out, since a pinned model has their text."""
+        added = self._added.items() if self._pinned_texts else ()
+        return [source.name for source, text in added if text in self._pinned_texts and source.size]
+
+    @property
+    def all_texts(self) -> list[str]:
+        """The hashes of the files whose text the model has, itself or through a pin."""
+        return sorted({*self._pinned_texts, *self.contents.hashes(self.sources)})
 
     @cached_property
     def sources(self) -> list[Source]:
         """The corpus files. Raises InputError if any file that the build reads is missing."""
         find_sources(filter(None, (getattr(self.options, name) for name in FILE_OPTIONS)))
-        return self.corpus_files()
+        found, left_out = self._files(self.corpus_paths), set(self.texts_in_the_model)
+        return [source for source in found if source.name not in left_out]
+
+    @cached_property
+    def count_sources(self) -> list[Source]:
+        """Those of `sources` that are models or files of counts."""
+        return [s for s in self.sources if s.is_corpus and s.has_counts(self.options.format)]
+
+    @cached_property
+    def signatures(self) -> list[Signature]:
+        """What stands for the corpus in a stage's identity."""
+        return self.contents.signatures(self.sources)
+
+    @property
+    def hash_of_sources(self) -> str:
+        """One hash for the content of the corpus."""
+        return hash_of_texts(self.contents.hashes(self.sources))
+
+    def file_signature(self, path: str | None) -> list[Signature]:
+        """Return the signature of the file that an option names, or [] if it names none."""
+        return self.contents.signatures(find_sources([path])) if path else []
 
     @property
     def budget(self) -> Budget:
@@ -75,20 +154,3 @@ class Build:
         return {
             k: list(value) if isinstance(value, tuple) else value for k, value in values.items()
         }
-
-
-def _signature(source: Source) -> tuple[str, int, int]:
-    if kept := KEPT_PIPE.search(source.name):  # Its name is a hash of its text, wherever it lies.
-        return kept[1], source.size, 0
-    name = source.name if is_hdfs(source.name) else os.path.realpath(source.name)
-    return name, source.size, source.modified
-
-
-def signatures(sources: list[Source]) -> list[tuple[str, int, int]]:
-    """Return each corpus file's path, size and modification time, for a stage's identity."""
-    return [_signature(source) for source in sources if source.is_corpus]
-
-
-def file_signature(path: str | None) -> list[tuple[str, int, int]]:
-    """Return the `signatures` of the file that an option names, or [] if it names none."""
-    return signatures(find_sources([path] if path else []))

@@ -27,6 +27,7 @@ from tasks.stages.components import ClassModelStage, InductionStage, RecurrentSt
 from tasks.stages.corpus import CorpusStage
 from tasks.stages.counted import count_stages
 from tasks.stages.finished import PruningStage
+from tasks.stages.gate import GateStage
 from tasks.stages.job_stage import JobStage, NgramCounts, VocabularyStage
 from tasks.stages.model_files import DatabaseStage, IndexStage, TrieStage
 from tasks.stages.probabilities import Probabilities, TuningStage
@@ -37,6 +38,7 @@ class PrepareCorpus(CorpusStage):
 
     The text is decoded, cleaned and tokenised as a stream. A token block is a run of token ids with
     a vocabulary of its own, so it can be counted independently. There are no partitions yet.
+    A source that is a model or a file of counts gives blocks of counts instead.
     """
 
     def requires(self) -> list[Any]:
@@ -183,13 +185,23 @@ class BuildIndex(IndexStage):
     """
 
     def requires(self) -> list[Stage]:
-        return [self.stage(ExportSQLite)]
+        return [self.stage(ExportSQLite), *self.gates()]
 
 
 class CompileModel(TrieStage):
     """Reads the final probabilities, and writes model.knm, a memory-mapped trie for scoring.
 
     The trie is one file, sorted by oldest token, so the partitions' n-grams are sorted anew.
+    """
+
+    def requires(self) -> list[Stage]:
+        return [self.final_stage(), *self.gates()]
+
+
+class CheckGate(GateStage):
+    """Reads the final probabilities and the text of --gate, and fails if the model has got worse.
+
+    The perplexities of the new model and of the folder's current one go into the manifest.
     """
 
     def requires(self) -> list[Stage]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from knflow.estimate.probabilities import options_for_smoother
-from knflow.options import Options, RunOptions
+from knflow.options import Options, PublishOptions, RunOptions
 from knflow.runtime.settings import PATH, parse_option
 from tasks.settings.corpus import CorpusItem, corpus_items
 from tasks.settings.files import knflow_section, toml_options
@@ -14,7 +14,10 @@ from tasks.settings.paths import FILE_OPTIONS, SAMPLE, NamedRelatively, absolute
 
 DECLARED = {each.name: each for each in fields(Options)}
 # These change neither the result nor its place, so they are no part of a task's id.
-TUNING_KNOBS = {each.name for each in fields(RunOptions)} - {"output_dir"}
+TUNING_KNOBS = {each.name for each in fields(RunOptions)} - {"output_dir"} | {
+    "keep",
+    "publish_anyway",
+}
 
 
 def option_value(name: str, value: Any) -> Any:
@@ -56,6 +59,7 @@ class BuildSpec:
 
 def significant(values: Mapping[str, Any]) -> dict[str, Any]:
     """Return those of a build's options that can change what it makes."""
+    values = vars(PublishOptions()) | dict(values)  # The records of knflow 1.1 lack these.
     return {k: v for k, v in values.items() if k not in TUNING_KNOBS and k != "output_dir"}
 
 
@@ -83,6 +87,7 @@ def _inherited(last: LastBuild, folder: str, changes: Mapping[str, Any]) -> dict
         options[name] = last.relocated(options[name], folder)
     if changes.get("unit", "sentencepiece") != "sentencepiece":
         options["tokenizer"] = None
+    options["publish_anyway"] = False
     if "layout" in changes:
         options["quantize"] = None  # It would imply the small layout.
     if all(map(is_sample, options["corpus"])):  # knflow may have been installed elsewhere since.

@@ -34,7 +34,9 @@ from tasks.parameters import TaskWithOptions, announce_last_build, parameters_of
 from tasks.requests import Request, record_last_build, refuse_rivals
 from tasks.runners.yarn import kill_abandoned_jobs
 from tasks.session import Recall, Session
-from tasks.store.manifest import Fingerprint
+from tasks.store.history import History
+from tasks.store.manifest import Fingerprint, Manifest
+from tasks.store.publishing import finish_switch
 from tasks.store.stored_stage import StoredStage
 from tasks.store.work import Work, logged, making
 from tasks.target import StageTarget
@@ -130,6 +132,10 @@ class Stage(TaskWithOptions):
 
     def published_model(self) -> str | None:
         """Return the identity of the model that this stage makes the folder's current one."""
+        return None
+
+    def objection(self, made: Manifest) -> str | None:
+        """Return why a result no longer holds although its files and inputs do, or None."""
         return None
 
     def in_session(self, session: Session | None) -> Self:
@@ -238,6 +244,7 @@ class Stage(TaskWithOptions):
             digest = xxhash.xxh3_64_hexdigest(json.dumps(described).encode())
             name = f"{kind.__name__}-{digest[:12]}"
             stored = StoredStage(stage.build.workspace, name, inputs, stage.published_model())
+            stored.objection = stage.objection
             return stage.build.session.once(stored.folder, lambda: stored)
 
         return stage._once("stored", find)
@@ -262,7 +269,7 @@ class Stage(TaskWithOptions):
             return list(dict.fromkeys(self._session.stand_ins.get(t.task_id, t) for t in tasks))
         return [t._copy(_is_dependency=True) if isinstance(t, Stage) else t for t in tasks]
 
-    def _scheduled(self) -> list["Stage"]:
+    def scheduled(self) -> list["Stage"]:
         """Return this stage, and all that its run has scheduled in the same output folder."""
         root, session = self.build.workspace.root, self.build.session
         asked = [each.in_session(session) for each in session.requested if isinstance(each, Stage)]
@@ -279,12 +286,12 @@ class Stage(TaskWithOptions):
 
     def requests(self) -> list[Request]:
         """Return what the run asks of this stage's folder. Raises OptionError for two models."""
-        refuse_rivals(requests := [each._as_request() for each in self._scheduled()])
+        refuse_rivals(requests := [each._as_request() for each in self.scheduled()])
         return requests
 
     def remember(self) -> None:
         """Record this stage's build as the folder's last one."""
-        if all(each.is_remembered for each in self._scheduled()):
+        if all(each.is_remembered for each in self.scheduled()):
             record_last_build(self.requests(), self.build)
 
     def run(self) -> None:
@@ -298,10 +305,12 @@ class Stage(TaskWithOptions):
             others = scheduled_with(self, TaskWithOptions, workspace.root)
             session.requested += [stage, *others]
         stage.requests()  # It refuses a graph with two models.
-        for each in stage._scheduled():
+        for each in stage.scheduled():
             each.check_destination()
         with session.turn(workspace), logged(stored := stage.stored):
             stage.remember()
+            stage.build.contents.save()
+            finish_switch(History(workspace))
             kill_abandoned_jobs(workspace)
             if stored.problem():  # Another build may have made it while this one waited.
                 with making(stored, stage._report) as work:

@@ -12,6 +12,7 @@ from luigi.target import FileSystemTarget
 from knflow.errors import InputError, KnflowError
 from knflow.runtime import system
 from tasks.build import Build
+from tasks.store.history import History
 from tasks.store.manifest import Manifest
 from tasks.store.stored_stage import StoredStage
 
@@ -45,12 +46,20 @@ class StageTarget(FileSystemTarget):
     @property
     def path(self) -> str:  # type: ignore[override]
         """The stage's file, such as output/model.sqlite; for a stage with several, its folder."""
-        if self.file_name and self.publishes:
-            return str(self.build.workspace.root / self.file_name)
-        folder = self.folder
-        if self.file_name and (made := Manifest.read(folder)) and made.published:  # Handed over.
-            return str(self.build.workspace.root / next(iter(made.published)))
-        return str(folder / (self.file_name or ""))
+        workspace = self.build.workspace
+        if self.file_name and self.publishes and not History(workspace).pending:
+            return str(workspace.root / self.file_name)
+        try:
+            made = Manifest.read(self.folder) if self.file_name else None
+        except InputError:
+            if not self.publishes:
+                raise
+            made = None
+        for name, file in made.published.items() if made else ():  # Or else handed over.
+            return str(self.locate().published_file(name, file) or workspace.root / name)
+        if self.publishes:
+            return str(workspace.root / str(self.file_name))
+        return str(self.folder / (self.file_name or ""))
 
     def __fspath__(self) -> str:
         return self.path

@@ -179,7 +179,7 @@ def _merge(tables: list[Counts], n: int) -> Counts:
     if not len(table):
         return Counts.empty(n)
     any_id = (0, int(max(table.tokens.max(), table.contexts.max(initial=0))))
-    spans = [any_id] * n + [(0, int(table.counts.max()))]
+    spans = [any_id] * n + [(min(int(table.counts.min()), 0), int(table.counts.max()))]
     if n > 1:  # Within a partition, the newest context token needs few bits.
         spans[0] = (int(table.contexts[:, -1].min()), int(table.contexts[:, -1].max()))
     packing = Packing.of(spans)

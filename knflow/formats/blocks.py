@@ -15,6 +15,7 @@ import numpy as np
 import xxhash
 
 from knflow.errors import KnflowError
+from knflow.estimate.given import CountBlock
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import ContextCounts, Counts, CountsOfCounts, Level, Rows
 from knflow.estimate.unigrams import Unigrams
@@ -36,6 +37,7 @@ _TABLES = {
     "Spectrum": CountsOfCounts,
     "Level": Level,
     "Rows": Rows,
+    "CountBlock": CountBlock,
 }
 _FIELDS = {"ends": "continuations"}
 _STORED_NAMES = {value: name for name, value in (_TABLES | _FIELDS).items()}

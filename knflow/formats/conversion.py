@@ -3,14 +3,17 @@
 import errno
 import gzip
 import os
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from knflow.errors import ModelError, OptionError
 from knflow.estimate.editing import truncated, with_only
 from knflow.estimate.entropy import prune_by_entropy
 from knflow.estimate.partitioned import token_weights
 from knflow.formats.arpa.writer import arpa_of_trie
+from knflow.formats.counts import lines_of, rows_of_trie
 from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.kenlm.writer import BinaryOptions, write_binary
 from knflow.formats.kinds import KENLM_SUFFIXES, kind_of, model_file
@@ -27,14 +30,14 @@ from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove
 from knflow.options import ConvertOptions, RunOptions
 from knflow.runtime.arguments import checked
 from knflow.runtime.files import folder_beside, refuse_to_overwrite, replacing, writing_back
-from knflow.runtime.parallel import Budget
+from knflow.runtime.parallel import Budget, ordered_map
 from knflow.text.sources import find_sources
 from knflow.text.word_list import check_coverage, read_word_list
 
 _LAYOUTS = {  # Per suffix. The last is the one that can be quantised.
     ".knm": ("fast", "small"),
     **dict.fromkeys(KENLM_SUFFIXES, ("probing", "trie")),
-    **dict.fromkeys((".sqlite", ".arpa", ".arpa.gz"), ()),
+    **dict.fromkeys((".sqlite", ".arpa", ".arpa.gz", ".counts", ".counts.gz"), ()),
 }
 
 
@@ -125,6 +128,14 @@ def _layout_for(target: Path, options: ConvertOptions) -> str | None:
     return quantisable if options.quantize else usual
 
 
+def _as_text(trie: Trie, name: str, budget: Budget) -> Iterable[Any]:
+    """Return the pieces of a file of counts if its `name` asks for one, or else of an ARPA file."""
+    if not name.removesuffix(".gz").endswith(".counts"):
+        return arpa_of_trie(trie, budget.workers)
+    found = rows_of_trie(trie, min(budget.rows(trie.info.order), 1 << 18), trie.info.order)
+    return (lines.data for lines in ordered_map(lines_of, found, budget.workers))
+
+
 def write_ngram_model(
     model: Trie | ModelParts, target: Path, options: ConvertOptions, budget: Budget
 ) -> None:
@@ -159,9 +170,9 @@ def write_ngram_model(
             remove_journals(target)
         elif name.endswith(".gz"):
             with gzip.GzipFile("", "wb", 3, file, mtime=0) as packed:
-                packed.writelines(arpa_of_trie(as_trie(model, *room), budget.workers))
+                packed.writelines(_as_text(as_trie(model, *room), name, budget))
         else:
-            file.writelines(arpa_of_trie(as_trie(model, *room), budget.workers))
+            file.writelines(_as_text(as_trie(model, *room), name, budget))
 
 
 @checked

@@ -25,6 +25,16 @@ def publish(finished: Path, target: Path) -> None:
     system.replace(finished, target)
 
 
+def link_or_copy(file: Path, new_name: Path) -> None:
+    """Give a file a second name, or if its file system has no hard links, a copy."""
+    try:
+        os.link(os.path.realpath(file), new_name)
+    except (FileExistsError, FileNotFoundError):
+        raise
+    except OSError:
+        shutil.copyfile(file, new_name)
+
+
 @contextmanager
 def writing_back(path: Path) -> Iterator[None]:
     """Keep flushing a growing file to disk while the `with` block runs.

@@ -76,6 +76,17 @@ def positive(high: float = 1e12) -> ValueType:
     return ValueType("X", parse)
 
 
+def _share(value: Any) -> float:
+    text = str(value).strip()
+    try:
+        number = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        number = math.nan
+    if not 0 <= number < math.inf:
+        raise ValueError("give a share such as 0.1, or 10%")
+    return number
+
+
 NO_WORDS = ("false", "no", "off", "0")
 
 
@@ -115,6 +126,7 @@ def several(kind: ValueType, separator: str) -> ValueType:
 
 
 SWITCH = ValueType("", _switch)
+SHARE = ValueType("SHARE", _share)
 SIZE = ValueType("SIZE", _size)
 NAME = ValueType("NAME", _text)
 PATH = ValueType("PATH", lambda value: os.path.expanduser(_text(value)))

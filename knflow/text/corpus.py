@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby, islice
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +80,58 @@ def _cut(vocabulary: Vocabulary, ids: Ids, max_tokens: int) -> Iterator[TokenBlo
         lead = piece[-len(lead) :]
 
 
+def token_blocks_of_parts(
+    chunks: Iterable[tuple[ReadingReport, bytes]],
+    options: TextOptions,
+    workers: int = 1,
+    max_tokens: int = _BLOCK_TOKENS,
+) -> Iterator[tuple[ReadingReport, TokenBlock]]:
+    """Do as `token_blocks` does, for chunks that each come with the report that counts them.
+
+    Each block is yielded with that report. With --dedupe, the chunks must come from `dedupe`.
+    """
+
+    def tokenise(given: tuple[ReadingReport, bytes]) -> tuple[ReadingReport, Vocabulary, Encoded]:
+        report, chunk = given
+        chunk = chunk if options.dedupe else rewrite_chunk(chunk, options)
+        return report, *tokenize_and_number(chunk, options)
+
+    found = ordered_map(tokenise, chunks, workers)
+    for _, part in groupby(found, lambda each: id(each[0])):
+        blank = 0
+        for report, vocabulary, encoded in part:
+            sentences = int(np.count_nonzero(encoded.ids == END))
+            report.lines += sentences
+            report.tokens += len(encoded.ids) - sentences
+            report.symbols += encoded.symbols
+            report.vocabulary = max(report.vocabulary, len(vocabulary) - FIRST_TOKEN)
+            blank += int(np.count_nonzero(np.diff(encoded.line_ends, prepend=0) == 0))
+            yield from ((report, block) for block in _cut(vocabulary, encoded.ids, max_tokens))
+        skipped = report.dropped.get(BAD_BYTES, 0) + report.dropped.get(BAD_RECORDS, 0)
+        report.drop("blank lines", blank - skipped)
+
+
+def to_tokenise(
+    chunks: Iterable[bytes],
+    options: TextOptions,
+    report: ReadingReport,
+    scratch: Path | None = None,
+    warns: bool = True,
+) -> Iterator[tuple[ReadingReport, bytes]]:
+    """Yield chunks for `token_blocks_of_parts`, and warn if the first does not suit the unit.
+
+    `scratch` is the folder for the temporary files of `--dedupe`.
+    """
+    rest = iter(chunks)
+    first = list(islice(rest, 1))
+    if warns and first and (warning := unit_warning(first[0], options)):
+        log.warning(warning)
+    rest = chain(iter(first), rest)
+    del first
+    for chunk in dedupe(rest, options, report, scratch) if options.dedupe else rest:
+        yield report, chunk
+
+
 def token_blocks(
     chunks: Iterable[bytes],
     options: TextOptions,
@@ -87,38 +139,16 @@ def token_blocks(
     *,
     workers: int = 1,
     max_tokens: int = _BLOCK_TOKENS,
-    scratch: Path | None = None,
 ) -> Iterator[TokenBlock]:
     """Yield token blocks of at most `max_tokens` ids each, after applying the text options.
 
     The lines and tokens are counted in `report`, which is complete once the last block has been
-    taken. `scratch` is the folder for the temporary files of `--dedupe`.
+    taken.
     """
-
-    def tokenise(chunk: bytes) -> tuple[Vocabulary, Encoded]:
-        return tokenize_and_number(
-            chunk if options.dedupe else rewrite_chunk(chunk, options), options
-        )
-
-    chunks = iter(chunks)
-    first = next(chunks, b"")
-    if warning := unit_warning(first, options):
-        log.warning(warning)
-    chunks = chain([first], chunks)
-    del first
-    if options.dedupe:
-        chunks = dedupe(chunks, options, report, scratch)
-    blank = 0
-    for vocabulary, encoded in ordered_map(tokenise, chunks, workers):
-        sentences = int(np.count_nonzero(encoded.ids == END))
-        report.lines += sentences
-        report.tokens += len(encoded.ids) - sentences
-        report.symbols += encoded.symbols
-        report.vocabulary = max(report.vocabulary, len(vocabulary) - FIRST_TOKEN)
-        blank += int(np.count_nonzero(np.diff(encoded.line_ends, prepend=0) == 0))
-        yield from _cut(vocabulary, encoded.ids, max_tokens)
-    skipped = report.dropped.get(BAD_BYTES, 0) + report.dropped.get(BAD_RECORDS, 0)
-    report.drop("blank lines", blank - skipped)
+    found = token_blocks_of_parts(
+        to_tokenise(chunks, options, report), options, workers, max_tokens
+    )
+    return (block for _, block in found)
 
 
 def refuse_empty(report: ReadingReport, options: TextOptions) -> None:

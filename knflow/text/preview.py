@@ -59,6 +59,9 @@ def preview_files(reader: Reader, text: TextOptions, n: int) -> Iterator[FilePre
     An error in one file is recorded in its preview, and does not stop the other sources.
     """
     for source in reader.sources:
+        if source.is_corpus and source.has_counts(reader.options.format):
+            yield FilePreview(source.name, "utf-8", "counts")
+            continue
         try:
             found = (_preview(reader, source, each, text, n) for each in reader.streams(source))
             yield from (preview for preview in found if preview.format or preview.error)

@@ -90,7 +90,7 @@ class Reader:
         self._keeps_marks = unit == "kenlm" or options.format in ("text", "raw")
         self._budget = budget
         self.report = ReadingReport()
-        self._finished = self._doubts = 0
+        self._finished = self._doubts = self._files = 0
         self._encoding_in = cache(partial(encoding_in, self.sources))
         self._file: IO[bytes] | None = None
         self._source: Source | None = None
@@ -125,6 +125,8 @@ class Reader:
         if not source.is_corpus:
             self.report.leave_out(source.name, reason_to_leave_out(source))
             return
+        if source.has_counts(self.options.format) and self.options.format not in ("text", "raw"):
+            raise InputError(f"{source.name} holds counts, not text. Only a build can take it.")
         try:
             opened = source.open()
         except OSError as error:
@@ -191,7 +193,7 @@ class Reader:
 
     def _doubt(self, file: CorpusFile) -> None:
         """Log a warning if a file that is read as plain text seems to have another format."""
-        is_due = self.report.files < _DOUBTED_FILES or self.report.files % 100 == 0
+        is_due = self._files < _DOUBTED_FILES or self._files % 100 == 0
         if is_due and self._doubts < _MOST_DOUBTS and (doubt := warning_about(file)):
             self._doubts += 1
             log.warning(doubt)
@@ -203,12 +205,14 @@ class Reader:
         if self._warns:
             self.warn()
 
-    def files_in_part(self) -> Generator[tuple[CorpusFile, str], None, None]:
-        """Yield files as `files` does, for sources that are only a part of a corpus.
+    def files_in_part(
+        self, part: list[Source] | None = None
+    ) -> Generator[tuple[CorpusFile, str], None, None]:
+        """Yield files as `files` does, for a `part` of a corpus: by default, all the sources.
 
         A part may have nothing but a README and the like, and no summary is logged at its end.
         """
-        for source in self.sources:
+        for source in self.sources if part is None else part:
             for file, format in filter(
                 None, map(partial(self.identify, source), self.streams(source))
             ):
@@ -217,6 +221,7 @@ class Reader:
                 yield file, format
                 file.stream.verify_rest()
                 self.report.add_file(file.name, file.decoder.encoding_name, format)
+                self._files += 1
             self._finished += source.size
 
     def chunks_in(self, file: CorpusFile, format: str) -> Iterator[bytes]:
@@ -237,9 +242,10 @@ class Reader:
                 is_marked, pairs = are_marked(pairs, itemgetter(1))
             yield from ((a, without_marks(text)) for a, text in pairs) if is_marked else pairs
 
-    def chunks(self, size: int = CHUNK_BYTES) -> Iterator[bytes]:
-        """Yield the text in chunks of whole lines, of about `size` bytes or more."""
-        pieces = chain.from_iterable(self.chunks_in(*each) for each in self.files())
+    def chunks(self, size: int = CHUNK_BYTES, part: list[Source] | None = None) -> Iterator[bytes]:
+        """Yield the text, or that of a `part`, in chunks of whole lines of `size` bytes or more."""
+        files = self.files() if part is None else self.files_in_part(part)
+        pieces = chain.from_iterable(self.chunks_in(*each) for each in files)
         try:
             for chunk in joined(pieces, size):
                 self.report.size += len(chunk)

@@ -18,6 +18,7 @@ STDIN, STDIN_NAME = "-", "standard input"
 _OUTPUTS = re.compile(
     r"stages|history|dashboard|model\.(knm|sqlite.*)|classes-\d+\.knm|recurrent\.safetensors"
 )
+_COUNTS = re.compile(r"(?i)\.counts(\.(gz|bz2|xz|zst))?$")
 _MODEL = re.compile(
     rb'(?m)^\\data\\\s+ngram +1 *=|\A\{\s*"format": "knflow-mixture"|'
     rb'<meta name="generator" content="knflow">'
@@ -47,6 +48,16 @@ class Source:
     def is_corpus(self) -> bool:
         """This is true if the user named the file, or if it is no output, marker or paperwork."""
         return self.named or not (self.is_output or self.is_marker or is_paperwork(self.name))
+
+    @property
+    def is_model(self) -> bool:
+        """Whether the user named it, and its name is that of one of knflow's models."""
+        return self.named and self.name.lower().endswith((".knm", ".sqlite"))
+
+    def has_counts(self, format: str) -> bool:
+        """Return whether it is a model or a file of counts, given the option --format."""
+        is_named_so = format == "auto" and _COUNTS.search(self.name)
+        return self.is_model or format == "counts" or bool(is_named_so)
 
     def changed(
         self, opened: IO[bytes] | None, at_first: os.stat_result | None
@@ -103,7 +114,7 @@ def refuse_pointer(name: str, head: bytes) -> None:
 
 def _is_output(path: Path) -> bool:
     """Return whether a path is, or lies in, something that a build left in its output folder."""
-    return any(
+    return bool(_OUTPUTS.search(str(path))) and any(
         _OUTPUTS.fullmatch(each.name) and (each.parent / "stages" / "logs").is_dir()
         for each in (path, *path.parents)
     )

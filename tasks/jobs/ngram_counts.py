@@ -27,14 +27,19 @@ class NgramCountsJob(BlockJob):
         """This is true at the model's top order, where the input is the token blocks."""
         return self.n == self.build_options.order
 
+    def reads(self, block: Entry) -> bool:
+        return block.role != Role.GIVEN or block.n > 1
+
     def gathered_keys(self) -> list[int]:
         return self.plan.homes(self.n) if self.reads_corpus else []
 
     def destinations(self, block: Entry) -> list[int]:
         return [] if self.reads_corpus else [self.plan.home(block.key, self.n)]
 
-    def _counted(self, token_block: Record) -> Iterator[Counts]:
-        ids = token_block.table().ids_in(self.unigrams.vocabulary, self.n)
+    def _counted(self, block: Record) -> Iterator[Counts]:
+        if block.role == Role.GIVEN:
+            return iter([block.table().counts_in(self.unigrams.vocabulary)])
+        ids = block.table().ids_in(self.unigrams.vocabulary, self.n)
         return count_ngrams(ids, lead_for(self.n), self.n, self.boundaries)
 
     def _routed(self, tables: Iterable[Counts]) -> Iterator[Pair]:
@@ -44,7 +49,7 @@ class NgramCountsJob(BlockJob):
 
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         """Yield a block's counts by partition. Openings of this order become ordinary counts."""
-        if record.role == Role.TOKEN_BLOCK:
+        if self.reads_corpus:
             yield from self._routed(self._counted(record))
         elif record.role == Role.COUNTS:
             yield from self.routed(Role.COUNTS, sum_over_oldest(record.table()))

@@ -23,12 +23,16 @@ class UnigramCountsJob(BlockJob):
 
     WRITES = Role.UNIGRAMS
 
+    def reads(self, block: Entry) -> bool:
+        return block.role != Role.GIVEN or block.n == 1
+
     def destinations(self, block: Entry) -> list[int]:
         return [SUMMARY]
 
-    def mapper(self, key: int, token_block: Record) -> Iterator[Pair]:
-        """Yield one token block's unigram counts, for the summary."""
-        unigrams = count_unigrams(token_block.table(), self.boundaries)
+    def mapper(self, key: int, block: Record) -> Iterator[Pair]:
+        """Yield a block's unigram counts, for the summary: those given, or else its tokens'."""
+        table = block.table()
+        unigrams = table if block.role == Role.GIVEN else count_unigrams(table, self.boundaries)
         yield SUMMARY, Record.of(Role.UNIGRAMS, 1, unigrams)
 
     def map_all(self, pairs: Iterable[Pair]) -> Iterator[Pair]:

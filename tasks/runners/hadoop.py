@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 
 from knflow.errors import InputError, OptionError
@@ -21,6 +22,7 @@ from tasks.store import hdfs
 from tasks.store.java import HadoopError, calling_java
 from tasks.store.part_files import SUMMARY_FILE, StoredRecord
 from tasks.store.stored_stage import StoredStage
+from tasks.store.work import Work
 from tasks.streaming.attempt import PARTS
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
@@ -88,7 +90,7 @@ def _properties(request: JobRequest, schedule: Schedule, tag: str) -> dict[str, 
         found |= configured_jobconf()
     if options.queue:
         found["mapreduce.job.queuename"] = options.queue
-    systems = {"/".join(source.name.split("/")[:3]) + "/" for source in request.sources}
+    systems = {"/".join(source.name.split("/")[:3]) + "/" for source in chain(*request.pieces)}
     servers = [_setting("mapreduce.job.hdfs-servers"), *sorted(systems)]
     return found | {
         "mapreduce.job.name": f"knflow {request.work.name}",
@@ -196,6 +198,11 @@ def _collect(request: JobRequest, schedule: Schedule, output: str, folder: str) 
     return receipts
 
 
+def folder_for(work: Work, hdfs_dir: str) -> str:
+    """Return the folder on HDFS for the part files of a stage that is being made."""
+    return f"{work.workspace.remote_root(hdfs_dir)}/{work.name}-{work.manifest.run}"
+
+
 def run(request: JobRequest) -> list[Receipt]:
     """Run a job on Hadoop, and return its tasks' receipts.
 
@@ -204,7 +211,7 @@ def run(request: JobRequest) -> list[Receipt]:
     """
     work, workspace = request.work, request.work.workspace
     root, tag = workspace.remote_root(request.options.hdfs_dir), f"knflow-{work.manifest.run}"
-    folder = f"{root}/{request.work.name}-{work.manifest.run}"
+    folder = folder_for(work, request.options.hdfs_dir)
     task_bytes = int(_setting("mapreduce.input.fileinputformat.split.maxsize") or TASK_BYTES)
     log.setLevel(logging.INFO)
     _remove_all(root, request.work.name)
@@ -216,7 +223,7 @@ def run(request: JobRequest) -> list[Receipt]:
             blocks = [block for stage in stages for block in stage]
             schedule = schedule_blocks(request.job_here(), blocks, task_bytes)
         else:
-            schedule = schedule_corpus(request.sources, task_bytes)
+            schedule = schedule_corpus(request.pieces, task_bytes)
         with closing(_submit(request, schedule, temporary, tag)) as job:
             _wait_for(job, request, temporary, bool(schedule.shuffled))
             work.manifest.facts["counters"] = job.counters()

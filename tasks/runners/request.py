@@ -34,7 +34,7 @@ class JobRequest:
     container: Budget | None  # Of one task on a cluster, by which partitions are sized.
     side_tables: list[Record] = field(default_factory=list)
     inputs: list[StoredStage] = field(default_factory=list)  # The stages whose records it reads,
-    sources: list[Source] = field(default_factory=list)  # or the files of the corpus.
+    pieces: list[list[Source]] = field(default_factory=list)  # or the corpus's files, in runs.
 
     def __post_init__(self) -> None:
         self.settings: dict[str, Any] = {  # The JSON values that every task gets.

@@ -44,7 +44,7 @@ def _partitions(
     """Yield the groups of blocks that must go to the same task, each with its key."""
     groups = defaultdict(list)
     for block in blocks:
-        if block.entry.role == Role.TOKEN_BLOCK:
+        if block.entry.role in (Role.TOKEN_BLOCK, Role.GIVEN):
             yield block.entry.key, [block]
         else:
             for key in job.destinations(block.entry) if job.JOINS else [block.entry.key]:
@@ -81,12 +81,21 @@ def schedule_blocks(job: BlockJob, blocks: list[StoredRecord], task_bytes: int) 
     return Schedule(assignments, sorted(shuffled), Totals.of_reading(b.entry for b in blocks))
 
 
-def schedule_corpus(sources: list[Source], task_bytes: int) -> Schedule:
-    """Return a schedule that gives each task about `task_bytes`: small files, or a split of one."""
-    splits = (split for source in sources for split in splits_of(source, task_bytes))
-    shares = _batches(splits, lambda each: max(each.stop - each.start, _OPENING_BYTES), task_bytes)
+def schedule_corpus(pieces: list[list[Source]], task_bytes: int) -> Schedule:
+    """Return a schedule that gives each task about `task_bytes`: small files, or a split of one.
+
+    An input is the number of its piece, a file, and a range of its bytes.
+    """
+    splits = (
+        (number, split)
+        for number, sources in enumerate(pieces)
+        for source in sources
+        for split in splits_of(source, task_bytes)
+    )
+    shares = _batches(splits, lambda s: max(s[1].stop - s[1].start, _OPENING_BYTES), task_bytes)
     assignments = [
-        Assignment(number, [(s.name, s.size, s.modified, s.named, a, b) for s, a, b in batch])
-        for number, batch in enumerate(shares)
+        Assignment(at, [(n, s.name, s.size, s.modified, s.named, a, b) for n, (s, a, b) in batch])
+        for at, batch in enumerate(shares)
     ]
-    return Schedule(assignments, [], Totals(bytes_read=sum(source.size for source in sources)))
+    size = sum(source.size for sources in pieces for source in sources)
+    return Schedule(assignments, [], Totals(bytes_read=size))

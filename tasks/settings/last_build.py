@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from knflow.errors import KnflowError
 from knflow.runtime import system
-from tasks.settings.paths import KEPT_PIPE, NamedRelatively, short
+from tasks.settings.paths import KEPT_MODEL, KEPT_PIPE, NamedRelatively, short
 
 LAST_BUILD = Path("stages", "last-build.json")
 
@@ -53,7 +53,8 @@ class LastBuild:
     def relocated(self, name: str, folder: str) -> str:
         """Return where one of the build's files is now, as `folder` may have been moved."""
         root = Path(folder).resolve()
-        if (kept := KEPT_PIPE.search(name)) and (copy := root / "stages/input" / kept[1]).exists():
+        kept = KEPT_PIPE.search(name) or KEPT_MODEL.search(name)
+        if kept and (copy := root / kept[0].replace("\\", "/")).exists():
             return str(copy)
         if name not in self.relative:
             return name

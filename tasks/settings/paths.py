@@ -11,8 +11,9 @@ _PACKAGE = Path(__file__).parents[1]
 SAMPLE = _PACKAGE / "sample.txt"
 CONFIG = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.parent / "config"
 # The options, besides the corpus, that name a file to read.
-FILE_OPTIONS = ("vocab", "tune", "prune_vocab", "tokenizer")
+FILE_OPTIONS = ("vocab", "tune", "prune_vocab", "tokenizer", "gate")
 KEPT_PIPE = re.compile(r"stages[/\\]input[/\\](stdin-[0-9a-f]{16})$")  # A pipe's text.
+KEPT_MODEL = re.compile(r"stages[/\\]input[/\\]model-([0-9a-f]{16})\.(knm|sqlite)$")  # A pin.
 _ADDRESS = re.compile(r"(?!(https?|ftps?|file):)[a-z][a-z\d+.-]+://", re.IGNORECASE)
 
 

@@ -57,11 +57,8 @@ class ArpaStage(JobStage):
             added = text.count(b"\n") - 2 if n == 2 else 0  # Those of a model without boundaries.
             record = Record.of_bytes(Role.TEXT, n, added, text)
             work.parts.write(arpa_key(n), [record], arpa_part_name(arpa_key(n)))
-        if remote := work.manifest.remote:
-            for name in work.manifest.files:
-                hdfs.upload(work.folder / name, f"{remote}/{name}")
-                (work.folder / name).unlink()
-            work.manifest.files, work.manifest.remote_files = {}, hdfs.fingerprints(remote)
+        if work.manifest.remote:
+            work.move_to_hdfs()
 
     def command_to_join(self) -> str:
         """Return the shell command that makes one file of the finished parts."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from knflow.errors import import_extra
+from knflow.errors import InputError, import_extra
 from knflow.formats.info import ModelInfo
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Ids
@@ -26,6 +26,10 @@ def _streams(stage: Stage, work: Work, order: int = 1, share: float = 0) -> Iter
 
     Going through them is this `share` of the stage's work.
     """
+    if given := stage.build.count_sources:
+        raise InputError(
+            f"{stage.name} needs the text itself, and {given[0].name} has only counts."
+        )
     vocabulary = Counted(stage).unigrams.vocabulary
     records = [record for _, record in stage.stage("PrepareCorpus").stored.records(work.scratch)]
     reading = Tally(work.progress, "read {} tokens", sum(each.rows for each in records), (0, share))

@@ -1,7 +1,9 @@
 """The first stage, which turns the user's files into token blocks."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import asdict
+from importlib.metadata import version
 from typing import Any
 
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
@@ -11,21 +13,25 @@ from knflow.text.corpus import (
     USUAL_ORDER,
     TokenBlock,
     refuse_empty,
+    to_tokenise,
     token_block_sizes,
-    token_blocks,
+    token_blocks_of_parts,
 )
 from knflow.text.reader import Reader, reason_to_leave_out, refuse_only_paperwork
 from knflow.text.report import ReadingReport
+from knflow.text.sources import Source, changed_while_read
 from knflow.text.splits import refuse_mixed_encodings
 from knflow.text.subwords import with_embedded_tokenizer
-from tasks.build import file_signature, signatures
 from tasks.jobs.prepare_corpus import PrepareCorpusJob
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
 from tasks.settings.paths import is_hdfs
 from tasks.stage import Frames, Stage, Work
 from tasks.stages.showing import refuse_context, result_records
+from tasks.store.cleaning import family_of
 from tasks.store.hdfs_corpus import refuse_changed
+from tasks.store.manifest import Entry
+from tasks.store.pieces import Piece, pieces_of, record, take_over
 from tasks.store.records import Record, Role
 
 log = logging.getLogger("knflow")
@@ -36,89 +42,173 @@ class CorpusStage(Stage):
 
     With --runner hadoop and no --dedupe, a corpus that is all on the cluster's file system is read
     there, by a map-only job. Any other is read by this process, which writes a part file per block.
+    Either way, the blocks of files that an earlier build has read are taken over.
     """
 
     counted = "tokens"
 
-    def settings(self) -> Any:
+    def _reading(self) -> list[Any]:
+        """Return the options that decide a file's token blocks."""
         text = self.options.only(TextOptions).recorded()
         del text["boundaries"]  # Token blocks mark the end of each sentence either way.
         if self.options.tokenizer:
-            text["tokenizer"] = file_signature(self.options.tokenizer)
+            text["tokenizer"] = self.build.file_signature(self.options.tokenizer)
         if self.options.order > USUAL_ORDER:  # knflow 1.0's token blocks overlap too little.
             text["order"] = MAX_ORDER
-        return [signatures(self.build.sources), self.options.only(ReadOptions).recorded(), text]
+        return [self.options.only(ReadOptions).recorded(), text]
+
+    def settings(self) -> Any:
+        given = [[self.options.order, self.options.boundaries]] if self.build.count_sources else []
+        return [self.build.signatures, *self._reading(), *given]
 
     def make(self, work: Work) -> None:
-        """Write the token blocks, and keep the reading report in the manifest."""
-        on_cluster = self.options.runner == "hadoop"
-        if on_cluster and (reason := self._reason_to_read_here()):
-            on_cluster = False
-            if any(is_hdfs(source.name) for source in self.build.sources):
-                log.warning(
-                    "PrepareCorpus runs on this machine, and not on the cluster: %s", reason
-                )
-        report = self._read_on_cluster(work) if on_cluster else self._read_here(work)
-        refuse_changed(self.build.sources, self.build.spec.corpus)
-        refuse_empty(report, self.options.only(TextOptions))
-        work.manifest.facts["input"] = asdict(report)
-
-    def _reason_to_read_here(self) -> str | None:
-        """Return why the cluster's tasks cannot read the corpus, or None if they can."""
-        if local := [each.name for each in self.build.sources if not is_hdfs(each.name)]:
-            return f"{local[0]} is a local file."
-        return "--dedupe must see all the lines." if self.options.dedupe else None
-
-    def _read_on_cluster(self, work: Work) -> ReadingReport:
-        report, sources = ReadingReport(), self.build.sources
-        for source in sources:
+        """Write the blocks, and keep the reading report in the manifest."""
+        build, report = self.build, ReadingReport()
+        if left_out := build.texts_in_the_model:
+            log.warning(
+                "left out %s, since the model has that text already", ", ".join(left_out[:5])
+            )
+        given = self._read_counts(work)
+        texts = [s for s in build.sources if s.is_corpus and s not in build.count_sources]
+        on_cluster = self._is_for_the_cluster(texts)
+        pieces = self._pieces(work, texts, on_cluster)
+        unread = [piece for piece in pieces if not piece.origin]
+        if kept := sum(len(piece.sources) for piece in pieces if piece.origin):
+            log.info(
+                "%s of %s files are unchanged, and are not read", f"{kept:,}", f"{len(texts):,}"
+            )
+        (self._read_on_cluster if on_cluster else self._read_here)(work, unread)
+        take_over(pieces, work)
+        record([given, *pieces], work.manifest)
+        if on_cluster:
+            work.move_to_hdfs()
+        refuse_changed(build.sources, build.spec.corpus)
+        if changed := build.contents.first_changed(
+            s for piece in (given, *unread) for s in piece.sources
+        ):
+            raise changed_while_read(changed)
+        for piece in (given, *pieces):
+            report.add(piece.report)
+        for source in build.sources:
             if not source.is_corpus:
                 report.leave_out(source.name, reason_to_leave_out(source))
-        tokenizer = with_embedded_tokenizer(self.options.only(TextOptions)).tokenizer
-        build = self.build
+        refuse_only_paperwork(report)
+        refuse_empty(report, self.options.only(TextOptions))
+        work.manifest.records = report.tokens + report.lines
+        work.manifest.facts |= {"input": asdict(report), "content": build.hash_of_sources}
+        work.manifest.facts["family"] = family_of(build.corpus_paths)
+
+    def _is_for_the_cluster(self, texts: list[Source]) -> bool:
+        """Return whether the cluster's tasks read the text. If some lies there and not, say why."""
+        if self.options.runner != "hadoop" or not any(is_hdfs(each.name) for each in texts):
+            return False
+        local = [f"{each.name} is a local file." for each in texts if not is_hdfs(each.name)]
+        if reasons := local or ["--dedupe must see all the lines."] * self.options.dedupe:
+            log.warning(
+                "PrepareCorpus runs on this machine, and not on the cluster: %s", reasons[0]
+            )
+        return not reasons
+
+    def _block_sizes(self) -> tuple[int, int]:
+        """Return the bytes of text in a chunk, and the tokens in a block, which must fit a task."""
+        chunk_bytes, max_tokens = token_block_sizes(self.build.budget, self.options.order)
+        if container := self.build.container:
+            max_tokens = min(max_tokens, token_block_sizes(container, self.options.order)[1])
+        return chunk_bytes, max_tokens
+
+    def _pieces(self, work: Work, texts: list[Source], on_cluster: bool) -> list[Piece]:
+        if self.options.dedupe:
+            if any(work.workspace.stages.glob("PrepareCorpus-*")):
+                log.warning(
+                    "--dedupe must see all the lines, so unchanged files are read again too"
+                )
+            return [Piece(texts, "", "")]
+        budget = self.build.job_budget
+        most = (
+            token_block_sizes(budget, self.options.order)[1]
+            if on_cluster
+            else self._block_sizes()[1]
+        )
+        settings = [version("knflow"), *self._reading()]  # A release may read a file otherwise.
+        return pieces_of(
+            texts, self.build.contents.signatures(texts), work, settings, on_cluster, most
+        )
+
+    def _read_counts(self, work: Work) -> Piece:
+        """Write the blocks of the sources that are models or files of counts."""
+        piece = Piece(self.build.count_sources, "", "")
+        if not piece.sources:
+            return piece
+        from knflow.formats.count_sources import count_blocks
+
+        budget = min(self.build.budget, self.build.job_budget, key=lambda each: each.rows(1))
+        for source in piece.sources:
+            for block in count_blocks(source, self.options, budget, work.scratch, piece.report):
+                name, n = f"part-given-{len(piece.blocks):05d}", getattr(block, "n", 1)
+                piece.blocks += work.parts.write(0, [Record.of(Role.GIVEN, n, block)], name)
+                work.progress(0, f"read {work.manifest.records:,} counts of {source.name}")
+        return piece
+
+    def _read_on_cluster(self, work: Work, pieces: list[Piece]) -> None:
+        from tasks.runners.hadoop import folder_for
+
+        build, encodings = self.build, []
+        work.manifest.remote = folder_for(work, self.options.hdfs_dir)
         request = JobRequest(
             PrepareCorpusJob, work, self.options, build.job_budget, build.container
         )
+        tokenizer = with_embedded_tokenizer(self.options.only(TextOptions)).tokenizer
         request.settings["options"]["tokenizer"] = tokenizer
-        request.sources = [source for source in sources if source.is_corpus]
-        encodings = []
-        for receipt in run_job(request):
-            report.add(ReadingReport(**receipt.facts["input"]))
-            encodings += receipt.facts["encodings"]
+        request.pieces = [piece.sources for piece in pieces]
+        for receipt in run_job(request) if pieces else []:
+            for entry in map(Entry._make, receipt.entries):
+                pieces[entry.key].blocks.append(entry)
+            for number, report, found in receipt.facts["pieces"]:
+                pieces[number].report.add(ReadingReport(**report))
+                encodings += found
         refuse_mixed_encodings(encodings)
-        refuse_only_paperwork(report)
-        return report
 
-    def _read_here(self, work: Work) -> ReadingReport:
-        budget, reading = self.build.budget, self.options.only(ReadOptions)
-        reader = Reader(self.build.sources, reading, unit=self.options.unit, budget=budget)
+    def _read_here(self, work: Work, pieces: list[Piece]) -> None:
+        budget, text = self.build.budget, self.options.only(TextOptions)
+        reading = self.options.only(ReadOptions)
+        reader = Reader(self.build.sources, reading, unit=text.unit, budget=budget)
         budget = budget.beside(reader.longest_window())
-        total = max(sum(source.size for source in reader.sources), 1)
-        chunk_bytes, max_tokens = token_block_sizes(budget, self.options.order)
-        if container := self.build.container:  # A token block must fit in a task.
-            max_tokens = min(max_tokens, token_block_sizes(container, self.options.order)[1])
-        found = token_blocks(
-            reader.chunks(size := min(chunk_bytes, total // (2 * budget.workers) + 1)),
-            self.options.only(TextOptions),
-            reader.report,
-            workers=budget.workers,
-            max_tokens=max_tokens,
-            scratch=work.scratch,
+        total = max(sum(source.size for piece in pieces for source in piece.sources), 1)
+        chunk_bytes, max_tokens = map(
+            min, self._block_sizes(), token_block_sizes(budget, self.options.order)
         )
+        size = min(chunk_bytes, total // (2 * budget.workers) + 1)
+        by_report, taken = {id(piece.report): piece for piece in pieces}, 0
 
-        def write(numbered: tuple[int, TokenBlock]) -> None:
-            work.parts.write(numbered[0], [Record.of(Role.TOKEN_BLOCK, 0, numbered[1])])
+        def chunks() -> Iterator[tuple[ReadingReport, bytes]]:
+            nonlocal taken
+            for piece in pieces:
+                reader.report, is_first = piece.report, piece is pieces[0]
+                found = reader.chunks(size, piece.sources)
+                for chunk in to_tokenise(found, text, piece.report, work.scratch, warns=is_first):
+                    taken += 1
+                    yield chunk
 
-        written = ordered_map(write, enumerate(found), min(budget.workers, 2), ahead=0)
-        for blocks, _ in enumerate(written, 1):  # The reader is some chunks ahead of them.
-            read = reader.position * min(blocks * size / max(reader.report.size, 1), 1)
+        def write(
+            numbered: tuple[int, tuple[ReadingReport, TokenBlock]],
+        ) -> tuple[Piece, list[Entry]]:
+            number, (report, block) = numbered
+            records = [Record.of(Role.TOKEN_BLOCK, 0, block)]
+            return by_report[id(report)], work.parts.write(number, records)
+
+        blocks = token_blocks_of_parts(chunks(), text, budget.workers, max_tokens)
+        written = ordered_map(write, enumerate(blocks), min(budget.workers, 2), ahead=0)
+        for count, (piece, entries) in enumerate(written, 1):
+            piece.blocks += entries
+            read = reader.position * count / max(count, taken)  # The reader is some chunks ahead.
             tokens = f"{work.manifest.records:,} tokens"
             done, whole, rate = map(format_bytes, (read, total, read / max(work.seconds, 1e-3)))
             work.progress(read / total, f"read {done} of {whole}, {tokens}, {rate}/s")
-        return reader.report
 
     def frames(self, context: str | None) -> Frames:
         from knflow.query.frames import sentence_frames
 
         refuse_context(self, context)
-        return sentence_frames(record.table() for record in result_records(self))
+        return sentence_frames(
+            each.table() for each in result_records(self) if each.role == Role.TOKEN_BLOCK
+        )

@@ -7,7 +7,6 @@ from knflow.errors import OptionError
 from knflow.options import TextOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.word_list import read_word_list
-from tasks.build import file_signature
 from tasks.jobs.base import BlockJob
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest
@@ -78,7 +77,10 @@ class VocabularyStage(JobStage):
 
     def settings(self) -> Any:
         limits = asdict(self.options.only(VocabularyOptions))
-        return [self.options.boundaries, limits | {"vocab": file_signature(self.options.vocab)}]
+        return [
+            self.options.boundaries,
+            limits | {"vocab": self.build.file_signature(self.options.vocab)},
+        ]
 
     def job_budget(self) -> Budget:
         return self.build.job_budget

@@ -1,21 +1,28 @@
 """The bases of the stages that write the model's files: model.sqlite and model.knm."""
 
-from dataclasses import asdict
+import time
+from contextlib import suppress
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from knflow.errors import KnflowError
+from knflow.errors import InputError, KnflowError, ModelError
 from knflow.formats.kinds import KNM_NAME, SQLITE_NAME
 from knflow.formats.knm.fast import trie_of, write_fast
 from knflow.formats.knm.small import write_quantised, write_small
 from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import is_pruned
-from knflow.formats.sqlite.ownership import refuse_to_replace_users_data, remove_journals
-from knflow.options import LayoutOptions
+from knflow.formats.sqlite.ownership import refuse_to_replace_users_data
+from knflow.options import ComponentOptions, LayoutOptions
 from knflow.runtime.files import writing_back
+from tasks.spec import significant
 from tasks.stage import Frames, Stage, Work
-from tasks.stages.finished import client_budget, finished_model
-from tasks.store.current import give_own_name, make_current
+from tasks.stages.finished import client_budget, finished_model, reading_report
+from tasks.stages.gate import ANYWAY
+from tasks.store.cleaning import remove_earlier_states
+from tasks.store.history import Entry, History, current_identity, time_at
+from tasks.store.manifest import Fingerprint
+from tasks.store.publishing import hand_in, publish_pending
 
 _EXPORTED = "ngrams.sqlite"
 
@@ -57,15 +64,63 @@ class ModelFileStage(Stage):
 
     publishes = True
 
+    def gates(self) -> list[Stage]:
+        """Return the stages that must pass before the file is published."""
+        return self.stages("CheckGate") if self.options.gate else []
+
     def published_model(self) -> str:
         return self.final_stage().identity
 
+    def check_destination(self) -> None:
+        super().check_destination()
+        rejected = [] if self.options.publish_anyway else History(self.build.workspace).rejected
+        with suppress(InputError):  # Its corpus is still to be fetched.
+            if rejected and self.published_model() in rejected:
+                raise ModelError(
+                    f"this build makes the model {self.published_model()}, which was rolled back, "
+                    f"so the current one stays.\n{ANYWAY}"
+                )
+
+    def _entry(self, name: str, made: Fingerprint) -> Entry:
+        """Return what the history says of the model, with this one file."""
+        build, report = self.build, reading_report(self)
+        left_out = {"corpus", *(each.name for each in fields(ComponentOptions))}
+        options = {k: v for k, v in significant(build.recorded()).items() if k not in left_out}
+        sizes = report["tokens"], report["vocabulary"]
+        entry = Entry(
+            self.published_model(), time_at(time.time()), build.named_paths, options, *sizes
+        )
+        entry.files, entry.stages = {name: made}, [each.stored.name for each in self.graph()]
+        for gate in self.gates():
+            entry.gate = gate.stored.manifest.facts["perplexity"]
+        if len(build.pins) == 1:
+            entry.base, entry.added = Path(build.pins[0]).name, build.hash_of_added
+        return entry
+
     def publish(self, work: Work, finished: Path) -> None:
-        """Publish the file, make its model the current one, and remove an earlier model's file."""
-        give_own_name(self.build.workspace, self.published_model(), finished)
-        super().publish(work, finished)
-        coming = {request.publishes for request in self.requests()}
-        make_current(self.build.workspace, self.published_model(), coming)
+        """Hand in the file. The model becomes current once it has all the files of this run."""
+        work.progress(1, f"publishing {finished.name}")
+        work.manifest.published[finished.name] = made = Fingerprint.of(finished)
+        self.check_destination()
+        workspace, entry = self.build.workspace, self._entry(finished.name, made)
+        with workspace.publishing():
+            history = hand_in(workspace, entry, finished, self.build.all_texts)
+            assert history.pending
+            awaited = {each.publishes for each in self.requests() if each.model == entry.id}
+            if current_identity(workspace) == entry.id or awaited <= history.pending.files.keys():
+                self._make_current(history)
+
+    def _make_current(self, history: History) -> None:
+        publish_pending(history, self.options.keep)
+        in_use = [each.folder for each in self.requests() if each.folder]
+        remove_earlier_states(history, self.stage("PrepareCorpus").stored.manifest, in_use)
+
+    def publish_what_waits(self) -> None:
+        """Publish the model if its file still waits for another, which this run does not make."""
+        workspace = self.build.workspace
+        if (pending := History(workspace).pending) and pending.id == self.published_model():
+            with self.build.session.turn(workspace), workspace.publishing():
+                self._make_current(History(workspace))
 
 
 class IndexStage(ModelFileStage):
@@ -75,6 +130,7 @@ class IndexStage(ModelFileStage):
 
     def check_destination(self) -> None:
         refuse_to_replace_users_data(self.build.workspace.folder / SQLITE_NAME)
+        super().check_destination()
 
     def frames(self, context: str | None) -> Frames:
         from knflow.query.frames import view_frames
@@ -95,7 +151,6 @@ class IndexStage(ModelFileStage):
             add_index(parts, path, client_budget(self), work.progress)
         work.manifest.records = sum(parts.info.ngrams)
         self.publish(work, path)
-        remove_journals(self.build.workspace.root / SQLITE_NAME)
         exported.stored.hand_over(work.manifest.published)
 
 

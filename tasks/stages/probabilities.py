@@ -5,9 +5,9 @@ from typing import Any
 from knflow.errors import OptionError
 from knflow.estimate.smoothers import Parameters
 from knflow.estimate.tuning import HeldOut, tune
-from knflow.options import ModelOptions, Options, ReadOptions, TextOptions
+from knflow.options import ModelOptions, ReadOptions, TextOptions
 from knflow.text.corpus import read_ids
-from tasks.build import file_signature
+from tasks.build import Build
 from tasks.stage import Frames, Stage, Work, of_order
 from tasks.stages.counted import Counted, StoredTables, side_table
 from tasks.stages.job_stage import JobStage
@@ -15,12 +15,13 @@ from tasks.stages.showing import refuse_context
 from tasks.store.records import SUMMARY, Record, Role
 
 
-def smoothing_settings(options: Options) -> dict[str, Any]:
+def smoothing_settings(build: Build) -> dict[str, Any]:
     """Return the options that change the estimated probabilities, for a stage's identity.
 
     A file is represented by its signature. --prune-entropy is blanked, as a later stage applies it.
     """
-    files = {name: file_signature(getattr(options, name)) for name in ("tune", "prune_vocab")}
+    options = build.options
+    files = {name: build.file_signature(getattr(options, name)) for name in ("tune", "prune_vocab")}
     return options.only(ModelOptions).recorded() | files | {"prune_entropy": None}
 
 
@@ -39,7 +40,7 @@ class TuningStage(Stage):
             raise OptionError("TuneSmoother needs held-out text. Name it with --tune.")
 
     def settings(self) -> Any:
-        return smoothing_settings(self.options)
+        return smoothing_settings(self.build)
 
     def make(self, work: Work) -> None:
         options, counted = self.options, Counted(self)
@@ -74,7 +75,7 @@ class Probabilities(JobStage):
         return [*tables, self.stage("UnigramCounts")] if self.n == 2 else tables
 
     def settings(self) -> Any:
-        return smoothing_settings(self.options)
+        return smoothing_settings(self.build)
 
     def side_tables(self) -> list[Record | None]:
         tables = [*super().side_tables(), side_table(self, Role.UNIGRAMS)]

@@ -104,6 +104,13 @@ def rename(address: str, new_address: str) -> None:
             raise HadoopError(f"Hadoop could not rename {address}. Run the build again.")
 
 
+def copy(address: str, new_address: str) -> None:
+    """Copy a file, and make the folders above the copy."""
+    with _at(address, "copy") as (java, system, path):
+        streams = system.open(path), system.create(java.path(new_address), True)
+        java["org.apache.hadoop.io.IOUtils"].copyBytes(*streams, _BUFFER_BYTES, True)
+
+
 def upload(file: Path, address: str) -> None:
     """Copy a local file to an address, and make the folders above it."""
     with (
@@ -184,11 +191,20 @@ def read(address: str, offset: int, size: int) -> bytearray:
 
 
 @lru_cache(maxsize=1 << 18)
+def checksum(address: str) -> str | None:
+    """Return the file system's own checksum of a file, or None. Object stores may have none."""
+    with _at(address, "check") as (_, system, path):
+        found = system.getFileChecksum(path)
+        return None if found is None else str(found.getBytes()[: found.getLength()].hex())
+
+
 def _fingerprint(file: Status) -> Fingerprint:
-    with _at(file.address, "check") as (_, system, path):
-        if (checksum := system.getFileChecksum(path)) is None:  # Object stores may have none.
-            return Fingerprint(file.size, f"modified {file.modified}")
-        return Fingerprint(file.size, checksum.getBytes()[: checksum.getLength()].hex())
+    return Fingerprint(file.size, checksum(file.address) or f"modified {file.modified}")
+
+
+def fingerprint(address: str) -> Fingerprint | None:
+    """Return a file's size and the file system's own checksum, or None if it is missing."""
+    return next(map(_fingerprint, matching(literal(address))), None)
 
 
 def fingerprints(folder: str) -> dict[str, Fingerprint]:

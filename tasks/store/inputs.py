@@ -11,7 +11,7 @@ from knflow.formats.kinds import info_of
 from knflow.runtime import system
 from knflow.text.sources import STDIN, find_sources
 from tasks.settings.paths import is_sample, short
-from tasks.store.current import MODEL_NAMES
+from tasks.store.history import MODEL_NAMES
 from tasks.store.manifest import Fingerprint, Manifest
 from tasks.store.workspace import Workspace
 

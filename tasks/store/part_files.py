@@ -40,10 +40,11 @@ class PartWriter:
         self.folder, self.manifest = folder, manifest
         self._lock = threading.Lock()
 
-    def write(self, key: int, records: Iterable[Record], name: str | None = None) -> None:
+    def write(self, key: int, records: Iterable[Record], name: str | None = None) -> list[Entry]:
         """Write all the records of one key to one file, or no file if there are none.
 
-        Call it once for each key. The file's `name` is `part_name(key)` by default.
+        Returns their entries. Call it once for each file. Its
+        `name` is `part_name(key)` by default.
         """
         name = name or part_name(key)
         digest, entries, size = xxhash.xxh3_64(), [], 0
@@ -61,6 +62,7 @@ class PartWriter:
                 self.manifest.files[name] = Fingerprint(size, digest.hexdigest())
                 self.manifest.entries += entries
                 self.manifest.records += count_ngrams(entries)
+        return entries
 
 
 def _fetch(file: str, offset: int, size: int) -> Bytes:

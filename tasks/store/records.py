@@ -15,6 +15,7 @@ class Role(StrEnum):
     """A role says what a record holds. Manifests store the values, so they must never change."""
 
     TOKEN_BLOCK = "passage"
+    GIVEN = auto()  # Counts from a source that is a model or a file of counts.
     UNIGRAMS = auto()  # The vocabulary, with each token's count.
     PLAN = auto()  # The ranges of contexts that are the partitions.
     COUNTS = auto()  # c(g) for each n-gram g.

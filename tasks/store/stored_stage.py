@@ -8,7 +8,7 @@ from pathlib import Path
 from knflow.errors import KnflowError
 from knflow.runtime import system
 from tasks.store import hdfs
-from tasks.store.current import is_superseded
+from tasks.store.history import History, current_identity
 from tasks.store.manifest import NAME, Fingerprint, Manifest
 from tasks.store.part_files import (
     StoredRecord,
@@ -28,18 +28,24 @@ def _first_problem(
     return next(filter(None, problems), None)
 
 
+def no_objection(made: Manifest) -> None:
+    """Let a result hold for as long as its files and its inputs do."""
+
+
 @dataclass(eq=False, repr=False)
 class StoredStage:
     """The result in the folder stages/`name`, which may be missing or damaged.
 
     `inputs` are the results that it is made from. If it publishes a model's file, `model` is that
-    model's identity. Once it has been found intact, it is not checked again.
+    model's identity. `objection` may find another reason why a sound result no longer holds.
+    Once it has been found intact, it is not checked again.
     """
 
     workspace: Workspace
     name: str
     inputs: Sequence["StoredStage"] = ()
     model: str | None = None
+    objection: Callable[[Manifest], str | None] = no_objection
 
     def __post_init__(self) -> None:
         self.stage, _, self.identity = self.name.rpartition("-")
@@ -59,8 +65,12 @@ class StoredStage:
         for earlier in self.inputs:
             if earlier.problem() or earlier.manifest.run != manifest.inputs.get(earlier.name):
                 return f"{earlier.stage} is to be rebuilt, or has been since"
-        if self.model and is_superseded(self.workspace, self.model):
-            return "another model has been built in this folder since"
+        if self.model and current_identity(self.workspace) not in (None, self.model):
+            pending = History(self.workspace).pending
+            if not (pending and pending.id == self.model):
+                return "another model has been built in this folder since"
+        if objection := self.objection(manifest):
+            return objection
         self._intact = manifest
         return None
 
@@ -77,9 +87,20 @@ class StoredStage:
         self._damages[manifest.run] = damage
         return damage
 
+    def published_file(self, name: str, made: Fingerprint) -> Path | None:
+        """Return where a file is that the stage published, or None if it is gone or was changed.
+
+        It is in the output folder, unless it still waits for its model's other file.
+        """
+        if made.found(path := self.workspace.root / name, made) == made:
+            return path
+        return History(self.workspace).waiting_file(name, made)
+
     def local_damage(self, manifest: Manifest) -> str | None:
         """Return what is wrong with the stage's files on this machine, or None."""
-        if manifest.published != self.workspace.still_published(manifest):
+        if not all(map(self.published_file, manifest.published, manifest.published.values())):
+            if self.model in History(self.workspace).rejected:
+                return "its model was rolled back"
             return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
         files, folder = manifest.files, system.relative_path(self.folder)
         return _first_problem(folder, files, lambda n: Fingerprint.found(self.folder / n, files[n]))

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from knflow.errors import KnflowError
+from tasks.store import hdfs
 from tasks.store.manifest import Fingerprint, Manifest
 from tasks.store.part_files import PartWriter
 from tasks.store.stored_stage import StoredStage
@@ -44,6 +45,14 @@ class Work:
         if verb != last_verb or self.seconds - then >= _REPORT_SECONDS:
             self._told = verb, self.seconds
             self._tell(min(done, 0.99), message, url)
+
+    def move_to_hdfs(self) -> None:
+        """Move the files that were written here to the stage's folder on HDFS, and list that."""
+        remote = str(self.manifest.remote)
+        for name in self.manifest.files:
+            hdfs.upload(self.folder / name, f"{remote}/{name}")
+            (self.folder / name).unlink()
+        self.manifest.files, self.manifest.remote_files = {}, hdfs.fingerprints(remote)
 
     def keep(self, name: str) -> None:
         """Enter in the manifest a file that the stage wrote into its folder."""

@@ -59,6 +59,10 @@ class Workspace:
         except OSError as error:
             return isinstance(error, Timeout)
 
+    def publishing(self) -> FileLock:
+        """Return the lock by which two stages of one run take turns to change the history."""
+        return FileLock(self.logs / ".publishing")
+
     def unfinished(self) -> dict[Path, str]:
         """Return the temporary folders, each with the name that it was made for."""
         found = self.stages.glob(f"{_UNFINISHED}*")

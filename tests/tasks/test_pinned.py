@@ -4,7 +4,6 @@ pinned.json holds what knflow 1.1.0 gives for each request below.
 """
 
 import json
-import os
 import shutil
 from pathlib import Path
 
@@ -96,9 +95,3 @@ def identities_of_other_stages():
 
 def test_the_hashes_of_the_other_stages():
     assert identities_of_other_stages() == PINNED["identities"]
-
-
-def test_a_file_enters_the_hash_by_its_path_size_and_time():
-    os.utime(path := write("a.txt", "abc"), ns=(0, 5_000_000_000))
-    [files, *_] = STAGES["PrepareCorpus"](corpus=path).settings()
-    assert files == [(os.path.realpath(path), 3, 5_000_000_000)]

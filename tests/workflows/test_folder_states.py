@@ -1,5 +1,6 @@
 """Whatever is done to a project, its folder answers as a fresh build of the last request would."""
 
+import json
 import os
 import shutil
 import tempfile
@@ -23,13 +24,14 @@ REQUESTS = {
 
 
 class Project(RuleBasedStateMachine):
-    """`expected` is the model of the last build, with the corpus as that build saw it."""
+    """`current` has the lines and the options of the model that the folder should answer with."""
 
     def __init__(self):
         super().__init__()
         self.home, self.edits, self.folder = Path(tempfile.mkdtemp(dir=Path.cwd())), 0, "output"
         (self.home / "0").mkdir()
         os.chdir(self.home / "0")
+        self.lines_of, self.is_rolled_back = {}, False
         self.texts = {"-": random_lines(98, 20)}
         for name in ("a.txt", "b.txt"):
             self.edit(name)
@@ -38,11 +40,19 @@ class Project(RuleBasedStateMachine):
         os.chdir(self.home.parent)
         shutil.rmtree(self.home)
 
-    def run(self, *arguments):
-        knflow_command(*arguments, "--output-dir", self.folder, input="\n".join(self.texts["-"]))
+    def run(self, *arguments, status=0):
+        text = "\n".join(self.texts["-"])
+        return knflow_command(*arguments, "--output-dir", self.folder, input=text, status=status)
+
+    def publish(self, *arguments):
+        """Build. After a rollback, the build may be the very one that was rejected."""
+        self.run(*arguments, *["--publish-anyway"] * self.is_rolled_back)
+        self.expect()
 
     def expect(self):
-        self.expected = knflow.train(self.texts[self.corpus], **self.options).score_many(ASKED)
+        self.current = self.base + self.texts[self.corpus], self.options
+        self.lines_of[knflow.Model(self.folder).info.identity] = self.current
+        self.is_last_builds = True
         undone = {name for name, row in statuses(self.folder).items() if row["status"] != "done"}
         assert undone <= (set() if self.has_database else {"ExportSQLite", "BuildIndex"})
 
@@ -53,7 +63,7 @@ class Project(RuleBasedStateMachine):
     @rule(**REQUESTS)
     def build(self, corpus, order, smoothing, sqlite):
         self.corpus, self.options = corpus, {"order": order, "smoothing": smoothing}
-        self.has_database = sqlite
+        self.has_database, self.base = sqlite, []
         flags = [
             "--order",
             order,
@@ -61,13 +71,39 @@ class Project(RuleBasedStateMachine):
             smoothing,
             "--sqlite" if sqlite else "--no-sqlite",
         ]
-        self.run("build", corpus, *flags)
-        self.expect()
+        self.publish("build", corpus, *flags)
 
+    @precondition(lambda self: self.is_last_builds)
     @rule(command=st.sampled_from(["rerun", "rerun UnigramCounts", "rerun CompileModel", "build"]))
     def rerun(self, command):
-        self.run(*command.split())
-        self.expect()
+        self.publish(*command.split())
+
+    @rule()
+    def add_a_day_to_the_model(self):
+        self.base, self.options = self.current
+        self.corpus = f"day-{self.edits}.txt"
+        self.edit(self.corpus)
+        flags = [word for name, value in self.options.items() for word in (f"--{name}", value)]
+        flags.append("--sqlite" if self.has_database else "--no-sqlite")
+        for _ in range(2):
+            self.publish("build", Path(self.folder, "model.knm"), self.corpus, *flags)
+
+    @rule()
+    def fail_at_the_gate(self):
+        bad, gate = write_lines("bad.txt", ["zyx"]), write_lines("gate.txt", ASKED)
+        assert "not published" in self.run("build", bad, "--gate", gate, status=1).stderr
+        self.is_last_builds = False
+
+    @rule(place=st.integers(0, 1))
+    def roll_back(self, place):
+        entry = json.loads(self.run("history", "--json").stdout)[-place]
+        self.run("rollback", entry["id"])
+        self.current = self.lines_of[entry["id"]]
+        self.is_rolled_back, self.is_last_builds = True, False
+
+    @rule()
+    def touch(self):
+        os.utime("a.txt")
 
     @rule()
     def clean(self):
@@ -92,9 +128,11 @@ class Project(RuleBasedStateMachine):
         self.folder += "x"
 
     @invariant()
-    def every_model_file_is_the_last_builds(self):
+    def every_model_file_is_the_current_models(self):
+        expected = knflow.train(self.current[0], **self.current[1]).score_many(ASKED)
+        assert len(list(Path(self.folder).glob("history/*/model.knm"))) <= 2
         for path in [self.folder, *Path(self.folder).glob("model.*")]:
-            assert knflow.Model(path).score_many(ASKED) == approx(self.expected)
+            assert knflow.Model(path).score_many(ASKED) == approx(expected)
 
 
 TestProject = Project.TestCase

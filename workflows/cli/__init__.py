@@ -18,6 +18,7 @@ COMMANDS = {  # By the group in which --help lists them, and by their module.
     "Build": {
         "previewing": ["preview"],
         "building": ["build", "status", "show", "rerun", "clean", "dashboard"],
+        "history": ["history", "rollback", "diff"],
         "mixing": ["mix"],
         "comparing": ["compare"],
         "kenlm.lmplz": ["lmplz"],

@@ -31,12 +31,12 @@ sqlite_flag = click.option(
 )
 
 
-def _folder(output_dir: str | None) -> str:
+def output_folder(output_dir: str | None) -> str:
     """Import Luigi, and return the output folder: the named, the configured or the default one."""
     import_luigi()
-    from tasks.spec import output_folder
+    from tasks import spec
 
-    return output_folder(output_dir)
+    return spec.output_folder(output_dir)
 
 
 @command("build", "knflow build news/ --order 5 --memory 2G")
@@ -51,8 +51,9 @@ def build_command(
 ) -> None:
     """Build model.knm and model.sqlite from CORPUS.
 
-    CORPUS is any number of files, folders, globs and archives, or - for standard input. Without
-    it, the output folder's last build is taken up again, under the flags given. In a new folder,
+    CORPUS is any number of files, folders, globs and archives, or - for standard input. A finished
+    model or a file of counts among them adds its text. Without CORPUS,
+    the output folder's last build is taken up again, under the flags given. In a new folder,
     the small sample is used.
     """
     import_luigi()
@@ -67,7 +68,7 @@ def build_command(
 @json_flag
 def status_command(output_dir: str | None, as_json: bool) -> None:
     """List each stage of the last build as done, failed, stale, running or waiting."""
-    folder = _folder(output_dir)
+    folder = output_folder(output_dir)
     from workflows.operating.status import statuses
 
     found = statuses(folder)
@@ -98,7 +99,7 @@ def show_command(
     On a terminal the columns are aligned under a heading. In a pipe they are separated by tabs,
     and there is no heading.
     """
-    folder = _folder(output_dir)
+    folder = output_folder(output_dir)
     from knflow.query.frames import first_rows
     from workflows.operating import show
     from workflows.operating.last_build import LastGraph
@@ -142,9 +143,9 @@ def rerun_command(
 @click.option("--dry-run", is_flag=True, help="Only show what would be removed.")
 @json_flag
 def clean_command(output_dir: str | None, dry_run: bool, as_json: bool) -> None:
-    """Remove the stage folders that neither the current model nor the last build uses."""
-    folder = _folder(output_dir)
-    from workflows.operating.cleaning import clean
+    """Remove the stage folders that neither a kept model nor the last build uses."""
+    folder = output_folder(output_dir)
+    from workflows.operating.last_build import clean
 
     unused = clean(folder, dry_run)
     if as_json:
@@ -163,7 +164,7 @@ def dashboard_command(port: int, output_dir: str | None) -> None:
 
     It uses config/luigi.cfg, and keeps the task history in the output folder.
     """
-    folder = Path(_folder(output_dir), "dashboard")
+    folder = Path(output_folder(output_dir), "dashboard")
     with warnings.catch_warnings(action="ignore"):  # Luigi 3.6 imports pkg_resources.
         from workflows.operating.dashboard import serve_dashboard
 

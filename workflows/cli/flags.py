@@ -16,6 +16,7 @@ from knflow.options import (
     ConvertOptions,
     LayoutOptions,
     ModelOptions,
+    PublishOptions,
     ReadOptions,
     RunOptions,
     TextOptions,
@@ -41,6 +42,7 @@ _SECTIONS: dict[type[Group], str] = {
     LayoutOptions: "The model's file",
     ConvertOptions: "The model's file",
     ComponentOptions: "Class and recurrent models",
+    PublishOptions: "Publishing",
     RunOptions: "Running",
 }
 _FOREIGN = "A model from another toolkit"

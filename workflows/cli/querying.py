@@ -230,7 +230,8 @@ def info_command(model_path: str, verify: bool, splitting: Splitting, as_json: b
 def convert_command(source: str, target: str, splitting: Splitting, **settings: Any) -> None:
     """Convert a model, and perhaps prune it.
 
-    TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm, .sqlite, or for KenLM's binary
-    format .binary, .bin or .klm. An ARPA file may come from a pipe, as - or /dev/stdin.
+    TARGET's suffix chooses the format: .arpa, .arpa.gz, .knm, .sqlite, .counts or
+    .counts.gz for SRILM's file of counts, or for KenLM's binary format
+    .binary, .bin or .klm. An ARPA file may come from a pipe, as - or /dev/stdin.
     """
     knflow.convert(source, target, **splitting, **settings)

@@ -14,7 +14,7 @@ from knflow.query.documents import lines_where
 from knflow.text.decoding import count_lines
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
-from tasks.build import Build, signatures
+from tasks.build import Build
 
 SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # The samples' sizes, for the learning curve.
 TEST_SHARE = 0.1
@@ -68,7 +68,7 @@ def make_splits(build: Build, test: str | None, seed: int) -> Splits:
     """
     reading, workspace = build.options.only(ReadOptions), build.workspace
     tests = find_sources([test] if test else [])
-    described = json.dumps([signatures(build.sources), signatures(tests), asdict(reading), seed])
+    described = json.dumps([build.signatures, build.file_signature(test), asdict(reading), seed])
     prefix = f"split-{xxhash.xxh3_64_hexdigest(described.encode())}"
     names = ["test"] if test else ["test", "train"]
     names += [f"sample{number}" for number in range(len(SHARES))]

@@ -10,7 +10,6 @@ from knflow.estimate.counting import add_counts
 from knflow.estimate.tables import Counts
 from knflow.options import LayoutOptions, ReadOptions
 from knflow.query.model import Model
-from tasks.build import file_signature
 from tasks.graph import BigramCounts, TuneSmoother
 from tasks.stage import Stage, Work, graph_of
 from tasks.stages.counted import Counted, all_bigrams
@@ -39,7 +38,7 @@ class AssessModel(Stage):
         return [self.final_stage()]
 
     def settings(self) -> Any:
-        return file_signature(self.test)
+        return self.build.file_signature(self.test)
 
     def make(self, work: Work) -> None:
         compile_model(self, work, path := work.scratch / "model.knm", LayoutOptions())

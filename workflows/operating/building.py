@@ -18,6 +18,7 @@ from tasks.graph import BuildIndex, CompileModel
 from tasks.parameters import announce_last_build, as_parameters
 from tasks.session import Session
 from tasks.stage import Stage, graph_of
+from tasks.store.history import History
 from workflows.operating.schedulers import find_scheduler
 from workflows.operating.worker import BuildWorker
 
@@ -37,6 +38,28 @@ def warn_of_unheeded(given: Mapping[str, Any], roots: list[Stage]) -> None:
                 flag_of(option.name),
                 model,
             )
+
+
+def change_of_text(worker: BuildWorker) -> tuple[str | None, str | None]:
+    """Say how the text of a model that a run has published differs from the one before it.
+
+    Returns that sentence and a warning, each None if it does not apply.
+    """
+    published = [each.stored for each in worker.roots if each.published_model()]
+    entry = (
+        published and worker.had_work and History(published[0].workspace).get(published[0].model)
+    )
+    if not (entry and (before := entry.replaced)):
+        return None, None
+    growth = entry.tokens / before["tokens"] - 1
+    said = (
+        f"The text went from {before['tokens']:,} to {entry.tokens:,} tokens ({growth:+.1%}), and "
+        f"the vocabulary from {before['vocabulary']:,} to {entry.vocabulary:,}."
+    )
+    shrank = (
+        "the text has shrunk by more than half. `knflow rollback` brings the earlier model back"
+    )
+    return said, shrank if growth < -0.5 else None
 
 
 def model_stages(given: Mapping[str, Any], config: str | None, sqlite: bool | None) -> list[Stage]:
@@ -109,7 +132,9 @@ def build(
     luigi_log.addHandler(quiet)  # Otherwise Python would print the failure that is raised below.
     try:
         roots = model_stages(given, str(config) if config else None, sqlite)
-        if run_in_this_process(roots, {"local_scheduler": local_scheduler}).is_complete:
+        if (worker := run_in_this_process(roots, {"local_scheduler": local_scheduler})).is_complete:
+            if warning := change_of_text(worker)[1]:
+                log.warning(warning)
             return Model(roots[0].target.path)
         if failures:
             raise failures[0]

@@ -1,4 +1,4 @@
-"""The graph of a folder's last build, against the corpus as it is now."""
+"""A folder's last build: its graph against the corpus as it is now, and what it leaves unused."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -10,7 +10,12 @@ from tasks.graph import BuildIndex, CompileModel, PrepareCorpus
 from tasks.parameters import parameters_of
 from tasks.session import Session
 from tasks.settings.last_build import LastBuild
+from tasks.settings.paths import short
 from tasks.stage import STAGES, Stage, graph_of
+from tasks.store.cleaning import Unused, unused
+from tasks.store.history import History
+from tasks.store.publishing import finish_switch
+from tasks.store.workspace import Workspace
 
 
 def stage_named(name: str) -> type[Stage]:
@@ -72,6 +77,8 @@ class LastGraph:
         wanted, session, workspace = self.roots, self.build.session, self.build.workspace
         if name is not None:
             chosen = self.stage(name)
+            for root in self.roots:
+                root.check_destination()
             after = [s for s in self.stages if chosen in s.graph() and s.target.was_built()]
             with session.locked(workspace), session.turn(workspace):
                 workspace.discard(chosen.stored.name)
@@ -79,3 +86,19 @@ class LastGraph:
             wanted = list(dict.fromkeys([*self.roots, *after, chosen]))
         needed = {earlier for stage in wanted for earlier in graph_of(stage.earlier_stages())}
         return [stage for stage in wanted if stage not in needed]
+
+
+def clean(folder: str, dry_run: bool) -> list[Unused]:
+    """Return what an output folder no longer uses, and unless `dry_run`, remove it.
+
+    Removing waits for any build in the folder. Raises KnflowError if nothing has been built there.
+    """
+    workspace, session = Workspace(short(folder)), Session()
+    LastBuild.required(folder)
+    if dry_run:
+        return list(unused(workspace))
+    with session.locked(workspace), session.turn(workspace):
+        finish_switch(History(workspace))
+        for each in (found := list(unused(workspace))):
+            each.remove()
+    return found

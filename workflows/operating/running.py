@@ -21,7 +21,8 @@ from tasks.settings.paths import SAMPLE
 from tasks.stage import PROGRESS_EVENT, Stage, graph_of
 from tasks.stages.arpa import ArpaStage
 from tasks.stages.finished import reading_report
-from workflows.operating.building import run_in_this_process
+from tasks.stages.gate import GateStage
+from workflows.operating.building import change_of_text, run_in_this_process
 from workflows.operating.last_build import LastGraph
 from workflows.operating.messages import say, show_log_messages
 from workflows.operating.process import luigi_flag, tune_process
@@ -165,6 +166,10 @@ def closing_words(worker: BuildWorker) -> str:
     counted = [stage for stage in graph_of(worker.roots) if stage.name == "UnigramCounts"]
     if worker.had_work and counted:
         lines.append(str(ReadingReport(**reading_report(counted[0]))))
+    for gate in (stage for stage in graph_of(worker.roots) if isinstance(stage, GateStage)):
+        lines += [gate.figures()] if worker.had_work else []
+    change, warning = change_of_text(worker)
+    lines += filter(None, [change])
     files = {n: f for each in worker.roots for n, f in each.stored.manifest.published.items()}
     lines += [f"The model is in {folder / n} ({format_bytes(f.size)})" for n, f in files.items()]
     if not files:
@@ -181,6 +186,8 @@ def closing_words(worker: BuildWorker) -> str:
         lines.append("This is a model of the small sample. For your own text, add --corpus PATH.")
     else:
         lines.append(f"Try: knflow predict{which}")
+    if warning:
+        lines.append(f"knflow: warning: {warning.replace('rollback`', f'rollback{where}`')}.")
     if last and (left := LastGraph(root.build, last).remaining()):
         lines = [line for line in lines if not line.startswith("Nothing to do")]
         count = f"{left} stages of the last build remain" if left > 1 else ""

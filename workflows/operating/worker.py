@@ -24,6 +24,9 @@ from tasks.requests import last_build_of
 from tasks.runners.yarn import kill_abandoned_jobs
 from tasks.session import Session
 from tasks.stage import Stage, graph_of
+from tasks.stages.model_files import ModelFileStage
+from tasks.store.history import History
+from tasks.store.publishing import finish_switch
 from workflows.operating.first_run import compiling_ahead
 from workflows.operating.schedulers import SchedulerLink
 
@@ -96,6 +99,9 @@ class BuildWorker(luigi.worker.Worker):
         root.requests()
         self._locks.enter_context(self.session.locked(root.build.workspace))
         kill_abandoned_jobs(root.build.workspace)
+        if (history := History(root.build.workspace)).switching:  # A kill has left it unfinished.
+            with self.session.turn(history.workspace):
+                finish_switch(history)
         self.roots.append(root)
         stages = [stage for stage in root.graph() if stage not in known]
         for stage in (each for each in stages if not each.complete()):
@@ -195,6 +201,9 @@ class BuildWorker(luigi.worker.Worker):
         with compiling_ahead(sorted(map(str, files), reverse=True)):
             has_workers = self.worker_processes and self.roots
             succeeded = self._run_until_done() if has_workers else super().run()
+        models = [stage for stage in graph_of(self.roots) if isinstance(stage, ModelFileStage)]
+        if models and self.is_complete:
+            models[0].publish_what_waits()
         if self._link.url and self.is_complete:
             for stage in self._unfinished:  # Luigi counts a stage that another made as undone.
                 super().add(stage)
