@@ -200,7 +200,8 @@ def test_text_is_added_to_the_folders_own_model_once():
     assert is_model_of(OLD + NEW, smoothing="kn")
     write_lines("new.txt", mended := NEW[:-1])  # A rerun takes the mended text in its place.
     knflow_command("rerun", "--smoothing", "modified-kn")
-    assert is_model_of(text := OLD + mended)
+    text = OLD + mended
+    assert is_model_of(text)
     for day in range(3):  # A build takes it for the next day's.
         build("output/model.knm", write_lines("new.txt", lines := SAMPLE_LINES[99 + day :: 50]))
         text += lines

@@ -1,5 +1,6 @@
 """A folder that is rebuilt again and again: the gate, the history, and what stays on the disk."""
 
+import multiprocessing
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ from support import (
     knflow_command,
     knflow_json,
     luigi_command,
+    posix_only,
     runs,
     statuses,
     write,
@@ -174,37 +176,38 @@ def test_both_files_under_the_users_own_worker():
         assert tokens_of() == [size_of(TRAIN[:size])] * 2
 
 
-class Killed(BaseException):
-    pass
+def killed_at(last, command):
+    """Run a command, and end the process just before its `last` change to a model's names."""
+    steps = count()
+
+    def dying(step):
+        def call(*names, **settings):
+            if re.search(r"history|model\.|current", str(names)) and next(steps) == last:
+                os._exit(9)
+            return step(*names, **settings)
+
+        return call
+
+    for name in ("replace", "rename", "link", "unlink"):
+        setattr(os, name, dying(getattr(os, name)))
+    knflow_command(command)
 
 
+@posix_only
+@pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize("command", ["rollback", pytest.param("rerun", marks=pytest.mark.slow)])
-def test_a_kill_between_any_two_steps_mixes_and_loses_nothing(monkeypatch, command):
-    """After the kill, every later step fails too, so nothing is tidied up."""
+def test_a_kill_between_any_two_steps_mixes_and_loses_nothing(command):
     build(TRAIN[:10], "--order", 1)
     build(TRAIN[:20], "--order", 1)
     write_lines("a.txt", TRAIN[:30])
     shutil.move("output", "start")
     for last in count():
         shutil.copytree("start", "output")
-        steps = count()
-
-        def dying(step, last=last, steps=steps):
-            def call(*names, **settings):
-                if re.search("history|model\\.|current", str(names)) and next(steps) >= last:
-                    raise Killed
-                return step(*names, **settings)
-
-            return call
-
-        with monkeypatch.context() as patch:
-            for name in ("replace", "rename", "link", "unlink"):
-                patch.setattr(os, name, dying(getattr(os, name)))
-            try:
-                knflow_command(command)
-                break
-            except (Killed, AssertionError):
-                pass
+        child = multiprocessing.get_context("fork").Process(target=killed_at, args=(last, command))
+        child.start()
+        child.join()
+        if child.exitcode != 9:
+            break
         assert len(set(tokens_of())) == 1
         knflow_command("clean")
         assert tokens_of() == [next(each["tokens"] for each in history() if each["current"])] * 2
@@ -213,7 +216,7 @@ def test_a_kill_between_any_two_steps_mixes_and_loses_nothing(monkeypatch, comma
             assert tokens_of() == [each["tokens"]] * 2
         assert len(history()) == 2
         shutil.rmtree("output")
-    assert last > 6
+    assert child.exitcode == 0 and last > 6
 
 
 def corpora():
@@ -226,7 +229,7 @@ def test_the_stages_of_earlier_states_go():
     sizes = []
     for day in range(1, 6):
         knflow_command("build", write_lines(f"day-{day}.txt", TRAIN[day : 40 + day]))
-        sizes.append(len(list(Path("output").rglob("*"))))
+        sizes.append(len(list(Path("output").glob("*/*"))) + len(list(Path().rglob("*.log"))))
     assert sizes[1] == sizes[-1] and corpora() == 4
     assert list(Path("output/stages/input").glob("stdin-*"))
     before = runs()
