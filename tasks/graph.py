@@ -27,7 +27,7 @@ from tasks.stages.components import ClassModelStage, InductionStage, RecurrentSt
 from tasks.stages.corpus import CorpusStage
 from tasks.stages.counted import count_stages
 from tasks.stages.finished import PruningStage
-from tasks.stages.gate import GateStage
+from tasks.stages.gate import GateStage, gates_of
 from tasks.stages.job_stage import JobStage, NgramCounts, VocabularyStage
 from tasks.stages.model_files import DatabaseStage, IndexStage, TrieStage
 from tasks.stages.probabilities import Probabilities, TuningStage
@@ -174,7 +174,8 @@ class ExportSQLite(DatabaseStage):
     """
 
     def requires(self) -> list[Stage]:
-        return [self.final_stage()]  # At order 3 and without --prune-entropy, TrigramPKN.
+        # At order 3, without --prune-entropy and --gate, that is TrigramPKN alone.
+        return [self.final_stage(), *gates_of(self)]
 
 
 class BuildIndex(IndexStage):
@@ -185,7 +186,7 @@ class BuildIndex(IndexStage):
     """
 
     def requires(self) -> list[Stage]:
-        return [self.stage(ExportSQLite), *self.gates()]
+        return [self.stage(ExportSQLite), *gates_of(self)]
 
 
 class CompileModel(TrieStage):
@@ -195,7 +196,7 @@ class CompileModel(TrieStage):
     """
 
     def requires(self) -> list[Stage]:
-        return [self.final_stage(), *self.gates()]
+        return [self.final_stage(), *gates_of(self)]
 
 
 class CheckGate(GateStage):

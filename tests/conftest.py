@@ -1,5 +1,6 @@
 import os
 import socket
+import sys
 import tempfile
 from pathlib import Path
 
@@ -16,6 +17,10 @@ _settings.write_text(
 )
 os.environ["LUIGI_CONFIG_PATH"] = str(_settings)
 os.environ["OMP_WAIT_POLICY"] = "PASSIVE"  # PyTorch's spinning threads crawl beside other tests.
+if sys.platform == "win32" and "WINEPREFIX" in os.environ:
+    import _winapi
+
+    del _winapi.CopyFile2  # Wine lacks this call, and shutil.copy2 can do without it.
 
 settings.register_profile(
     "seeded",

@@ -2,6 +2,7 @@
 
 import errno
 import gzip
+import logging
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from knflow.estimate.entropy import prune_by_entropy
 from knflow.estimate.partitioned import token_weights
 from knflow.formats.arpa.writer import arpa_of_trie
 from knflow.formats.counts import lines_of, rows_of_trie
+from knflow.formats.info import limits_on_vocabulary
 from knflow.formats.kenlm.reader import KenlmFile
 from knflow.formats.kenlm.writer import BinaryOptions, write_binary
 from knflow.formats.kinds import KENLM_SUFFIXES, kind_of, model_file
@@ -132,6 +134,10 @@ def _as_text(trie: Trie, name: str, budget: Budget) -> Iterable[Any]:
     """Return the pieces of a file of counts if its `name` asks for one, or else of an ARPA file."""
     if not name.removesuffix(".gz").endswith(".counts"):
         return arpa_of_trie(trie, budget.workers)
+    if trie.info.pruned or limits_on_vocabulary(trie.info):
+        logging.getLogger("knflow").warning(
+            "the model is pruned or has a limited vocabulary, so these are not all its text's counts"
+        )
     found = rows_of_trie(trie, min(budget.rows(trie.info.order), 1 << 18), trie.info.order)
     return (lines.data for lines in ordered_map(lines_of, found, budget.workers))
 

@@ -13,6 +13,7 @@ from knflow.estimate.given import CountBlock
 from knflow.estimate.unigrams import Unigrams
 from knflow.formats.conversion import as_trie, read_ngram_model
 from knflow.formats.counts import CountedRows, rows_of_lines, rows_of_trie
+from knflow.formats.info import limits_on_vocabulary
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
 from knflow.options import Options, ReadOptions, TextOptions
@@ -57,8 +58,7 @@ def _objection_to(trie: Trie, options: Options) -> str | None:
         return f"it was built with --dedupe, and its lines are no longer known. {again}"
     if flags := _other_text_options(info.text, ours):
         return f"it was built with other text options. Pass {flags}"
-    limits = [name for name in ("vocab", "vocab_size") if info.options.get(name)]
-    limits += ["min_count"] * (info.options.get("min_count", 1) > 1)
+    limits = limits_on_vocabulary(info)
     if limits and trie.integers(1, Column.COUNTS)[UNK]:
         listed = options.vocab and read_word_list(options.vocab, options.only(TextOptions))
         if listed != trie.vocabulary:

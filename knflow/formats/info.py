@@ -79,6 +79,12 @@ class ModelInfo:
         return info
 
 
+def limits_on_vocabulary(info: ModelInfo) -> list[str]:
+    """Return the names of the options by which a model's vocabulary was limited."""
+    limits = [name for name in ("vocab", "vocab_size") if info.options.get(name)]
+    return limits + ["min_count"] * (info.options.get("min_count", 1) > 1)
+
+
 def damaged(path: Path | str, how: object) -> ModelError:
     """Return the error to raise for a damaged model file. `how` says what is wrong with it."""
     return ModelError(f"{path} is damaged ({how}). Build it or copy it again.")

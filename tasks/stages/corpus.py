@@ -4,8 +4,10 @@ import logging
 from collections.abc import Iterator
 from dataclasses import asdict
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
+from knflow.formats.kinds import KNM_NAME
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.runtime.machine import format_bytes
 from knflow.runtime.parallel import ordered_map
@@ -30,6 +32,7 @@ from tasks.stage import Frames, Stage, Work
 from tasks.stages.showing import refuse_context, result_records
 from tasks.store.cleaning import family_of
 from tasks.store.hdfs_corpus import refuse_changed
+from tasks.store.history import History, current_identity
 from tasks.store.manifest import Entry
 from tasks.store.pieces import Piece, pieces_of, record, take_over
 from tasks.store.records import Record, Role
@@ -64,10 +67,7 @@ class CorpusStage(Stage):
     def make(self, work: Work) -> None:
         """Write the blocks, and keep the reading report in the manifest."""
         build, report = self.build, ReadingReport()
-        if left_out := build.texts_in_the_model:
-            log.warning(
-                "left out %s, since the model has that text already", ", ".join(left_out[:5])
-            )
+        self._warn_about_models()
         given = self._read_counts(work)
         texts = [s for s in build.sources if s.is_corpus and s not in build.count_sources]
         on_cluster = self._is_for_the_cluster(texts)
@@ -97,6 +97,22 @@ class CorpusStage(Stage):
         work.manifest.records = report.tokens + report.lines
         work.manifest.facts |= {"input": asdict(report), "content": build.hash_of_sources}
         work.manifest.facts["family"] = family_of(build.corpus_paths)
+
+    def _warn_about_models(self) -> None:
+        """Say so where a model among the sources does not get the text that one might expect."""
+        build = self.build
+        if names := build.texts_in_the_model[:5]:
+            log.warning("left out %s, since the model has that text already", ", ".join(names))
+        current = History(build.workspace).get(current_identity(build.workspace))
+        is_same_base = current and [current.base] == [Path(each).name for each in build.pins]
+        if current and is_same_base and current.added != build.hash_of_added:
+            log.warning(
+                "the text that was last added has changed, and this takes its place. To add it as "
+                "well, roll back, and name the model and the text to `knflow build`"
+            )
+        for name in build.options.corpus:
+            if (model := Path(name, KNM_NAME)).is_file():
+                log.warning("%s is left out. To add its text, name that file itself", model)
 
     def _is_for_the_cluster(self, texts: list[Source]) -> bool:
         """Return whether the cluster's tasks read the text. If some lies there and not, say why."""
@@ -161,7 +177,7 @@ class CorpusStage(Stage):
         request.settings["options"]["tokenizer"] = tokenizer
         request.pieces = [piece.sources for piece in pieces]
         for receipt in run_job(request) if pieces else []:
-            for entry in map(Entry._make, receipt.entries):
+            for entry in (Entry(*each) for each in receipt.entries):
                 pieces[entry.key].blocks.append(entry)
             for number, report, found in receipt.facts["pieces"]:
                 pieces[number].report.add(ReadingReport(**report))

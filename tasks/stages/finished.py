@@ -20,6 +20,7 @@ from tasks.stage import Frames, Stage, Work, graph_of, of_order
 from tasks.stages.counted import Counted, StoredTables, cost_of_vocabulary
 from tasks.stages.probabilities import fitted_parameters
 from tasks.stages.showing import record_frames
+from tasks.store.cleaning import remove_earlier_states
 from tasks.store.records import SUMMARY, Record, Role
 
 log = logging.getLogger("knflow")
@@ -73,6 +74,13 @@ def reading_report(stage: Stage) -> dict[str, Any]:
     report = stage.stage("PrepareCorpus").stored.manifest.facts["input"]
     counts = Counted(stage).unigrams.counts
     return {**report, "vocabulary": len(counts) - FIRST_TOKEN, "unknown": int(counts[UNK])}
+
+
+def free_earlier_states(stage: Stage) -> None:
+    """Remove the stages of earlier states of a build's corpus that nothing needs."""
+    in_use = [each.folder for each in stage.requests() if each.folder]
+    corpus = stage.stage("PrepareCorpus").stored.manifest
+    remove_earlier_states(stage.build.workspace, corpus, in_use)
 
 
 def holders_of_model(stage: Stage) -> list[Stage]:

@@ -11,7 +11,7 @@ from knflow.options import ReadOptions
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
 from tasks.stage import Stage, Work
-from tasks.stages.finished import client_budget, finished_model
+from tasks.stages.finished import client_budget, finished_model, free_earlier_states
 from tasks.store.history import current_identity
 from tasks.store.manifest import Manifest
 
@@ -20,6 +20,11 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("knflow")
 ANYWAY = "To publish it all the same, run this again with --publish-anyway."
+
+
+def gates_of(stage: Stage) -> list[Stage]:
+    """Return the stages that must pass before a build makes its model's files."""
+    return stage.stages("CheckGate") if stage.options.gate else []
 
 
 class GateStage(Stage):
@@ -94,6 +99,7 @@ class GateStage(Stage):
         work.progress(1, "scoring the held-out text")
         work.manifest.records = sum(parts.info.ngrams)
         if (verdict := self._verdict(new, facts)) and not self.options.publish_anyway:
+            free_earlier_states(self)  # Those of earlier failures would otherwise pile up.
             raise KnflowError(f"the new model is not published: {verdict}.\n{ANYWAY}")
         if verdict:
             log.warning("the new model is published though %s", verdict)

@@ -17,12 +17,11 @@ from knflow.options import ComponentOptions, LayoutOptions
 from knflow.runtime.files import writing_back
 from tasks.spec import significant
 from tasks.stage import Frames, Stage, Work
-from tasks.stages.finished import client_budget, finished_model, reading_report
-from tasks.stages.gate import ANYWAY
-from tasks.store.cleaning import remove_earlier_states
+from tasks.stages.finished import client_budget, finished_model, free_earlier_states, reading_report
+from tasks.stages.gate import ANYWAY, gates_of
 from tasks.store.history import Entry, History, current_identity, time_at
 from tasks.store.manifest import Fingerprint
-from tasks.store.publishing import hand_in, publish_pending
+from tasks.store.publishing import hand_in, keep_only, publish_pending
 
 _EXPORTED = "ngrams.sqlite"
 
@@ -64,10 +63,6 @@ class ModelFileStage(Stage):
 
     publishes = True
 
-    def gates(self) -> list[Stage]:
-        """Return the stages that must pass before the file is published."""
-        return self.stages("CheckGate") if self.options.gate else []
-
     def published_model(self) -> str:
         return self.final_stage().identity
 
@@ -91,7 +86,7 @@ class ModelFileStage(Stage):
             self.published_model(), time_at(time.time()), build.named_paths, options, *sizes
         )
         entry.files, entry.stages = {name: made}, [each.stored.name for each in self.graph()]
-        for gate in self.gates():
+        for gate in gates_of(self):
             entry.gate = gate.stored.manifest.facts["perplexity"]
         if len(build.pins) == 1:
             entry.base, entry.added = Path(build.pins[0]).name, build.hash_of_added
@@ -112,15 +107,22 @@ class ModelFileStage(Stage):
 
     def _make_current(self, history: History) -> None:
         publish_pending(history, self.options.keep)
-        in_use = [each.folder for each in self.requests() if each.folder]
-        remove_earlier_states(history, self.stage("PrepareCorpus").stored.manifest, in_use)
+        free_earlier_states(self)
 
-    def publish_what_waits(self) -> None:
-        """Publish the model if its file still waits for another, which this run does not make."""
-        workspace = self.build.workspace
-        if (pending := History(workspace).pending) and pending.id == self.published_model():
+    def settle_history(self) -> None:
+        """End a run whose stages are all complete, though it may have made none of them.
+
+        The model's file may still wait for another that this run does not make, and --keep may be
+        new.
+        """
+        history, keep = History(workspace := self.build.workspace), self.options.keep
+        is_waiting = history.pending and history.pending.id == self.published_model()
+        if is_waiting or keep not in (None, history.keep):
             with self.build.session.turn(workspace), workspace.publishing():
-                self._make_current(History(workspace))
+                if is_waiting:
+                    self._make_current(History(workspace))
+                elif keep:
+                    keep_only(History(workspace), keep)
 
 
 class IndexStage(ModelFileStage):

@@ -111,12 +111,11 @@ def _family(made: Manifest) -> set[str]:
     return {*made.facts.get("family", []), *family_of(read)}
 
 
-def remove_earlier_states(history: History, corpus: Manifest, in_use: list[str]) -> None:
+def remove_earlier_states(workspace: Workspace, corpus: Manifest, in_use: list[str]) -> None:
     """Remove the stages of a corpus's earlier states that no kept model needs, and their pins.
 
     `corpus` is the manifest of the current PrepareCorpus, and `in_use` are the run's own stages.
     """
-    workspace = history.workspace
     manifests, family = _manifests(workspace), _family(corpus)
     earlier = {
         name

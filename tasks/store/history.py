@@ -40,7 +40,7 @@ class Entry:
     files: dict[str, Fingerprint] = field(default_factory=dict)
     stages: list[str] = field(default_factory=list)  # The folders that it was made from.
     gate: float | None = None  # Its perplexity at the gate, if it went through one.
-    replaced: dict[str, int] | None = None  # The tokens and vocabulary of the model before it.
+    replaced: dict[str, Any] | None = None  # The tokens, vocabulary and gate of the one before.
     base: str | None = None  # The pinned model of this folder that text was added to,
     added: str | None = None  # and a hash of that text.
 

@@ -104,7 +104,7 @@ def _remove(folder: Path) -> None:
         folder.rmdir()
 
 
-def _evict(history: History, current: Entry) -> None:
+def _evict(history: History, current: Entry | None) -> None:
     """Keep the last models and the current one. Those that were rolled back go first."""
     by_merit = sorted(history.entries, key=lambda e: (e is current, e.id not in history.rejected))
     kept = by_merit[-history.keep :]
@@ -116,6 +116,12 @@ def _evict(history: History, current: Entry) -> None:
     for folder in history.workspace.history.glob("[0-9a-f]" * 12):
         if not any((folder / name).exists() for name in MODEL_NAMES):
             _remove(folder)
+
+
+def keep_only(history: History, keep: int) -> None:
+    """Keep so many models from now on."""
+    history.keep = keep
+    _evict(history, history.get(current_identity(history.workspace)))
 
 
 def finish_switch(history: History) -> None:
@@ -194,7 +200,12 @@ def publish_pending(history: History, keep: int | None) -> None:
         entry = replace(entry, time=current.time, replaced=current.replaced)
     elif current and current.tokens:
         entry = replace(
-            entry, replaced={"tokens": current.tokens, "vocabulary": current.vocabulary}
+            entry,
+            replaced={
+                "tokens": current.tokens,
+                "vocabulary": current.vocabulary,
+                "gate": current.gate,
+            },
         )
     if SQLITE_NAME in entry.files:
         refuse_to_replace_users_data(history.workspace.folder / SQLITE_NAME)

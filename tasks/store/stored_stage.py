@@ -20,6 +20,9 @@ from tasks.store.part_files import (
 from tasks.store.records import SUMMARY, Pair, Record, Role
 from tasks.store.workspace import Workspace
 
+_ROLLED_BACK = "its model was rolled back"
+_SUPERSEDED = "another model has been built in this folder since"
+
 
 def _first_problem(
     folder: str, expected: dict[str, Fingerprint], found: Callable[[str], Fingerprint | None]
@@ -68,7 +71,7 @@ class StoredStage:
         if self.model and current_identity(self.workspace) not in (None, self.model):
             pending = History(self.workspace).pending
             if not (pending and pending.id == self.model):
-                return "another model has been built in this folder since"
+                return _SUPERSEDED
         if objection := self.objection(manifest):
             return objection
         self._intact = manifest
@@ -76,7 +79,8 @@ class StoredStage:
 
     def damage(self) -> str | None:
         """Return what is wrong with the stage's own files, or None if it is intact or unbuilt."""
-        return self._damage(Manifest.read(self.folder)) if self.folder.exists() else None
+        found = self._damage(Manifest.read(self.folder)) if self.folder.exists() else None
+        return None if found in (_ROLLED_BACK, _SUPERSEDED) else found
 
     def _damage(self, manifest: Manifest | None) -> str | None:
         if manifest is None:
@@ -99,8 +103,11 @@ class StoredStage:
     def local_damage(self, manifest: Manifest) -> str | None:
         """Return what is wrong with the stage's files on this machine, or None."""
         if not all(map(self.published_file, manifest.published, manifest.published.values())):
-            if self.model in History(self.workspace).rejected:
-                return "its model was rolled back"
+            history = History(self.workspace)
+            for entry in history.entries:
+                is_kept = manifest.published.items() <= entry.files.items()
+                if is_kept and entry.id != current_identity(self.workspace):
+                    return _ROLLED_BACK if entry.id in history.rejected else _SUPERSEDED
             return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
         files, folder = manifest.files, system.relative_path(self.folder)
         return _first_problem(folder, files, lambda n: Fingerprint.found(self.folder / n, files[n]))

@@ -17,11 +17,14 @@ from support import (
     knflow_command,
     manifest,
     process,
+    remade,
+    runs,
     stage_folder,
     write,
     write_lines,
 )
 
+import knflow
 from tasks.store import hdfs
 from tasks.store.manifest import Manifest
 
@@ -117,3 +120,21 @@ def test_a_stage_that_the_first_release_left_on_hdfs_is_read(hadoop, sample_fold
     process(KNFLOW, "build", SAMPLE, "--partitions", 2, "--local-scheduler")
     assert manifest("TrigramCounts")["run"] == made.run
     assert contents("output") == contents(sample_folder)
+
+
+def test_only_new_files_are_read_on_the_cluster_and_counts_join_them(hadoop):
+    folder = f"{hadoop.hdfs}/days"
+    for day in range(3):
+        hadoop.put(f"{folder}/{day}.txt", text_of(100 * day, 100 * day + 100))
+    on_hadoop("PrepareCorpus", folder)
+    hadoop.put(f"{folder}/0.txt", text_of(0, 100))  # Only its time changes.
+    assert "Nothing to do" in on_hadoop("PrepareCorpus", folder).stderr
+    hadoop.put(f"{folder}/1.txt", text_of(300, 400))
+    knflow.train(SAMPLE_LINES[100:200] + SAMPLE_LINES[400:]).save("rest.knm")
+    corpus = [folder, os.path.abspath("rest.knm")]
+    assert "2 of 3 files are unchanged" in on_hadoop("TrigramCounts", json.dumps(corpus)).stderr
+    before = runs()
+    process(KNFLOW, "build", *corpus, "--local-scheduler", "--no-sqlite")
+    assert "TrigramCounts" not in remade(before)
+    assert knflow.Model().to_frame().equals(knflow.train(SAMPLE_LINES).to_frame())
+    assert len(list(Path("output/stages").glob("PrepareCorpus-*"))) == 1

@@ -199,7 +199,7 @@ def test_text_is_added_to_the_folders_own_model_once():
     build("output/model.knm", "new.txt", "--smoothing", "kn")
     assert is_model_of(OLD + NEW, smoothing="kn")
     write_lines("new.txt", mended := NEW[:-1])  # A rerun takes the mended text in its place.
-    knflow_command("rerun", "--smoothing", "modified-kn")
+    assert "takes its place" in knflow_command("rerun", "--smoothing", "modified-kn").stderr
     text = OLD + mended
     assert is_model_of(text)
     for day in range(3):  # A build takes it for the next day's.

@@ -137,10 +137,10 @@ def test_the_splits_of_a_corpus_are_shared_out_by_their_size():
     [source] = find_sources([write("corpus.txt", "a\n" * 500_000)])
     small = replace(source, size=100_000)
     for sources, tasks in (([source], [1] * 4), ([small] * 5, [2, 2, 1])):
-        schedule = schedule_corpus(sources, 250_000)
+        schedule = schedule_corpus([sources], 250_000)
         assert [len(each.inputs) for each in schedule.assignments] == tasks
     # Three splits of 333 kB: the last of them leaves room in its task for 50 kB more.
-    schedule = schedule_corpus([source, replace(source, size=50_000)], 400_000)
+    schedule = schedule_corpus([[source], [replace(source, size=50_000)]], 400_000)
     assert [len(each.inputs) for each in schedule.assignments] == [1, 1, 2]
 
 

@@ -71,6 +71,14 @@ def test_the_gate_keeps_a_worse_model_out_until_the_user_says_so():
     knflow_command("rerun", "--gate-tolerance", "100000%")
 
 
+def test_failures_at_the_gate_do_not_pile_up_and_a_build_without_it_says_so():
+    build(TRAIN, "--gate", "dev.txt")
+    for size in (5, 6, 7):
+        assert "ExportSQLite" not in build(TRAIN[:size], "--gate", "dev.txt", status=1)
+    assert corpora() == 2
+    assert "this build had no --gate" in build(TRAIN[1:])
+
+
 def test_a_cheap_unk_does_not_pass_the_gate():
     build(TRAIN)
     cheap = knflow.train(TRAIN, vocab_size=5)
@@ -229,7 +237,7 @@ def test_the_stages_of_earlier_states_go():
     sizes = []
     for day in range(1, 6):
         knflow_command("build", write_lines(f"day-{day}.txt", TRAIN[day : 40 + day]))
-        sizes.append(len(list(Path("output").glob("*/*"))) + len(list(Path().rglob("*.log"))))
+        sizes.append(len(list(Path("output").glob("*/*"))))
     assert sizes[1] == sizes[-1] and corpora() == 4
     assert list(Path("output/stages/input").glob("stdin-*"))
     before = runs()

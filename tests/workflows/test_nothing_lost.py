@@ -125,6 +125,7 @@ def test_a_folder_has_one_current_model():
     assert is_model_of(SECOND)
     luigi_command("BuildIndex", "--corpus", "a.txt")
     assert is_model_of(FIRST)
+    luigi_command("BuildIndex", "--corpus", "a.txt", "--order", 2)
     assert not Path("output/model.knm").exists()
 
 
@@ -179,7 +180,7 @@ def test_models_in_the_corpus_folder_are_not_text():
         knflow.convert("earlier", name)
     knflow.mix(["earlier"], weights=[1]).save("mixture.json")
     for corpus, folder in ((".", "output"), ("**/*", "other")):
-        assert "earlier/stages" in knflow_command("build", corpus, "--output-dir", folder).stderr
+        assert "earlier/history" in knflow_command("build", corpus, "--output-dir", folder).stderr
         assert is_model_of(FIRST, folder)
     before = runs()
     knflow_command("build", "a.txt", "--output-dir", "earlier", "--order", 2)

@@ -233,6 +233,8 @@ def test_clean_removes_only_what_knflow_wrote_and_no_longer_uses(built):
         write("output/stages/Mine-0123456789ab/part-00000", "mine"),
     ]
     build("--smoothing", "katz")
+    assert knflow_json("clean", "--dry-run") == []  # The earlier model is kept.
+    build("--smoothing", "katz", "--keep", 1)
     before = runs()
     unused = knflow_json("clean", "--dry-run")
     assert {row["name"].split("-")[0] for row in unused} == {"BigramPKN", "TrigramPKN", *FILES}
@@ -246,7 +248,7 @@ def test_clean_removes_only_what_knflow_wrote_and_no_longer_uses(built):
 
 
 def test_clean_frees_the_stages_of_a_model_that_is_no_longer_current(built):
-    build("--smoothing", "katz", "--no-sqlite")
+    build("--smoothing", "katz", "--no-sqlite", "--keep", 1)
     freed = {row["name"].split("-")[0] for row in knflow_json("clean")}
     assert freed == {"BigramPKN", "TrigramPKN", *FILES}
 

@@ -1,13 +1,14 @@
 """Commands for a folder that is rebuilt again and again: history, rollback and diff."""
 
 import os
+import re
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import knflow
-from knflow.errors import KnflowError
+from knflow.errors import KnflowError, OptionError
 from knflow.options import Options
 from knflow.runtime.machine import format_bytes
 from knflow.runtime.settings import flag_of
@@ -102,8 +103,10 @@ def rollback_command(identity: str | None, output_dir: str | None) -> None:
 
 def _model(name: str, output_dir: str | None) -> "knflow.Model":
     """Open a model by its path, or by the start of its id in the folder's history."""
-    if os.path.exists(name) or not name.isalnum():
+    if os.path.exists(name):
         return knflow.Model(name)
+    if not re.fullmatch("[0-9a-f]+", name):
+        raise OptionError(f"{name} is neither a file, a folder, nor an id of `knflow history`.")
     history = _history(output_dir)
     folder = history.folder_of(history.named(name))
     return knflow.Model(folder if folder.is_dir() else history.workspace.folder)

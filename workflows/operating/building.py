@@ -40,26 +40,30 @@ def warn_of_unheeded(given: Mapping[str, Any], roots: list[Stage]) -> None:
             )
 
 
-def change_of_text(worker: BuildWorker) -> tuple[str | None, str | None]:
+def change_of_text(worker: BuildWorker) -> tuple[str | None, list[str]]:
     """Say how the text of a model that a run has published differs from the one before it.
 
-    Returns that sentence and a warning, each None if it does not apply.
+    Returns that sentence, or None if there was none before, and the warnings about the change.
     """
     published = [each.stored for each in worker.roots if each.published_model()]
     entry = (
         published and worker.had_work and History(published[0].workspace).get(published[0].model)
     )
     if not (entry and (before := entry.replaced)):
-        return None, None
+        return None, []
     growth = entry.tokens / before["tokens"] - 1
     said = (
         f"The text went from {before['tokens']:,} to {entry.tokens:,} tokens ({growth:+.1%}), and "
         f"the vocabulary from {before['vocabulary']:,} to {entry.vocabulary:,}."
     )
-    shrank = (
-        "the text has shrunk by more than half. `knflow rollback` brings the earlier model back"
-    )
-    return said, shrank if growth < -0.5 else None
+    warnings = []
+    if before["gate"] and not entry.gate:
+        warnings.append("the earlier model went through a gate, but this build had no --gate")
+    if growth < -0.5:
+        warnings.append(
+            "the text has shrunk by more than half. `knflow rollback` undoes this build"
+        )
+    return said, warnings
 
 
 def model_stages(given: Mapping[str, Any], config: str | None, sqlite: bool | None) -> list[Stage]:
@@ -133,7 +137,7 @@ def build(
     try:
         roots = model_stages(given, str(config) if config else None, sqlite)
         if (worker := run_in_this_process(roots, {"local_scheduler": local_scheduler})).is_complete:
-            if warning := change_of_text(worker)[1]:
+            for warning in change_of_text(worker)[1]:
                 log.warning(warning)
             return Model(roots[0].target.path)
         if failures:

@@ -168,7 +168,7 @@ def closing_words(worker: BuildWorker) -> str:
         lines.append(str(ReadingReport(**reading_report(counted[0]))))
     for gate in (stage for stage in graph_of(worker.roots) if isinstance(stage, GateStage)):
         lines += [gate.figures()] if worker.had_work else []
-    change, warning = change_of_text(worker)
+    change, doubts = change_of_text(worker)
     lines += filter(None, [change])
     files = {n: f for each in worker.roots for n, f in each.stored.manifest.published.items()}
     lines += [f"The model is in {folder / n} ({format_bytes(f.size)})" for n, f in files.items()]
@@ -186,7 +186,7 @@ def closing_words(worker: BuildWorker) -> str:
         lines.append("This is a model of the small sample. For your own text, add --corpus PATH.")
     else:
         lines.append(f"Try: knflow predict{which}")
-    if warning:
+    for warning in doubts:
         lines.append(f"knflow: warning: {warning.replace('rollback`', f'rollback{where}`')}.")
     if last and (left := LastGraph(root.build, last).remaining()):
         lines = [line for line in lines if not line.startswith("Nothing to do")]

@@ -203,7 +203,7 @@ class BuildWorker(luigi.worker.Worker):
             succeeded = self._run_until_done() if has_workers else super().run()
         models = [stage for stage in graph_of(self.roots) if isinstance(stage, ModelFileStage)]
         if models and self.is_complete:
-            models[0].publish_what_waits()
+            models[0].settle_history()
         if self._link.url and self.is_complete:
             for stage in self._unfinished:  # Luigi counts a stage that another made as undone.
                 super().add(stage)
