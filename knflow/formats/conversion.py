@@ -136,7 +136,7 @@ def _as_text(trie: Trie, name: str, budget: Budget) -> Iterable[Any]:
         return arpa_of_trie(trie, budget.workers)
     if trie.info.pruned or limits_on_vocabulary(trie.info):
         logging.getLogger("knflow").warning(
-            "the model is pruned or has a limited vocabulary, so these are not all its text's counts"
+            "the model is pruned or has a limited vocabulary, so some counts are missing"
         )
     found = rows_of_trie(trie, min(budget.rows(trie.info.order), 1 << 18), trie.info.order)
     return (lines.data for lines in ordered_map(lines_of, found, budget.workers))

@@ -84,8 +84,8 @@ def rows_of_lines(name: str, chunks: Iterable[bytes], order: int) -> Iterator[Co
         if len(wrong := lines[(counts < 0) | (orders < 1)]):
             raise InputError(
                 f"{name}, line {first_line + wrong[0]}: this is not an n-gram, a tab and a whole "
-                "number. To mix text with counts, leave --format out, and end the counts' name with "
-                ".counts."
+                "number. To mix text with counts, leave --format out, and end their file's "
+                "name with .counts."
             )
         for n in range(1, order + 1):
             if (chosen := (orders == n) & (counts > 0)).any():

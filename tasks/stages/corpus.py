@@ -146,9 +146,10 @@ class CorpusStage(Stage):
             else self._block_sizes()[1]
         )
         settings = [version("knflow"), *self._reading()]  # A release may read a file otherwise.
-        return pieces_of(
-            texts, self.build.contents.signatures(texts), work, settings, on_cluster, most
-        )
+        # A file that is left out when it is found is refused when it is named.
+        pairs = zip(texts, self.build.contents.signatures(texts), strict=True)
+        signatures = [(source.named, *signature) for source, signature in pairs]
+        return pieces_of(texts, signatures, work, settings, on_cluster, most)
 
     def _read_counts(self, work: Work) -> Piece:
         """Write the blocks of the sources that are models or files of counts."""

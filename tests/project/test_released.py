@@ -45,8 +45,12 @@ def test_a_released_output_folder_opens_and_reruns(release):
     before, stored = runs(), views("output")
     redone = {"ExportSQLite", "BuildIndex"} if version == "1.0.0" else set()  # A newer format.
     assert {name for name, row in statuses().items() if row["status"] != "done"} == redone
+    os.utime(corpus)
     luigi_command("BuildIndex")
     assert remade(before) == redone
     knflow_command("rerun", "FourgramPKN")
     assert remade(before) == {"FourgramPKN", "ExportSQLite", "BuildIndex", "CompileModel"}
+    assert views("output") == with_sentences_counted(stored)
+    knflow_command("build", write_lines("new.txt", SAMPLE_LINES[200:]))
+    knflow_command("rollback")
     assert views("output") == with_sentences_counted(stored)
