@@ -101,10 +101,14 @@ class Build:
         added = self._added.items() if self._pinned_texts else ()
         return [source.name for source, text in added if text in self._pinned_texts and source.size]
 
-    @property
+    @cached_property
+    def _hashes(self) -> list[str]:
+        return self.contents.hashes(self.sources)
+
+    @cached_property
     def all_texts(self) -> list[str]:
         """The hashes of the files whose text the model has, itself or through a pin."""
-        return sorted({*self._pinned_texts, *self.contents.hashes(self.sources)})
+        return sorted({*self._pinned_texts, *self._hashes})
 
     @cached_property
     def sources(self) -> list[Source]:
@@ -123,10 +127,10 @@ class Build:
         """What stands for the corpus in a stage's identity."""
         return self.contents.signatures(self.sources)
 
-    @property
+    @cached_property
     def hash_of_sources(self) -> str:
         """One hash for the content of the corpus."""
-        return hash_of_texts(self.contents.hashes(self.sources))
+        return hash_of_texts(self._hashes)
 
     def file_signature(self, path: str | None) -> list[Signature]:
         """Return the signature of the file that an option names, or [] if it names none."""

@@ -47,6 +47,7 @@ _MARKS = {
     b"\x84\x31\x95\x33": "gb18030",
 }
 _BINARY_MAGIC = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"%PDF-", b"\x7fELF", b"SQLite format 3\0")
+_ASCII = bytes(range(128))
 _CONTROLS = bytes([*range(9), *range(14, 27), *range(28, 32)])
 _SIGN = "[¤¦§¨©¬®¯°±¶¸¼½¾×÷†‡‰ƒ„”‚€\u2500-\u25ff\x80-\x9f]"
 _WESTERN_LETTER = "[À-ÏÑ-ÖØ-Üß-ïñ-öø-üŒœŠšŽž]"
@@ -109,14 +110,13 @@ def _beyond_ascii(text: str) -> str:
 
 def _utf8_share(sample: bytes) -> float:
     """Return the share of the bytes beyond ASCII that are valid UTF-8."""
-    beyond = bytes_beyond_ascii(sample)
     invalid = len(sample) - len(sample.decode("utf-8", "ignore").encode())
-    return 1 - invalid / beyond if beyond else 1.0
+    return 1 - invalid / bytes_beyond_ascii(sample) if invalid else 1.0
 
 
 def bytes_beyond_ascii(sample: bytes) -> int:
     """Return how many bytes of a sample are 0x80 or above."""
-    return len(sample.translate(None, bytes(range(128))))
+    return len(sample.translate(None, _ASCII))
 
 
 def telling_sample(text: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """Turn what the user named (files, folders, globs, standard input) into a list of sources."""
 
+import errno
 import glob
 import os
 import re
@@ -8,8 +9,9 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path, PurePosixPath
+from functools import cache, cached_property, partial
+from operator import attrgetter
+from pathlib import Path
 from typing import IO
 
 from knflow.errors import InputError
@@ -44,7 +46,7 @@ class Source:
     is_output: bool = False  # Whether a build of knflow's made it.
     is_marker: bool = False  # Whether it is a job's own file or folder, such as _SUCCESS.
 
-    @property
+    @cached_property
     def is_corpus(self) -> bool:
         """This is true if the user named the file, or if it is no output, marker or paperwork."""
         return self.named or not (self.is_output or self.is_marker or is_paperwork(self.name))
@@ -94,8 +96,10 @@ def changed_while_read(name: str) -> InputError:
 
 def is_hidden(relative: str) -> bool:
     """Return whether a path in a folder or archive has a part that is a dot file or __MACOSX."""
-    parts = PurePosixPath(relative).parts
-    return any((part.startswith(".") and part != "..") or part == "__MACOSX" for part in parts)
+    parts = relative.split("/")
+    return any(
+        (part[:1] == "." and part not in (".", "..")) or part == "__MACOSX" for part in parts
+    )
 
 
 def is_paperwork(name: str) -> bool:
@@ -133,15 +137,15 @@ def is_model(head: bytes) -> bool:
     return (b"\\data\\" in start or b"knflow" in start) and bool(_MODEL.search(start))
 
 
-def _opened(path: Path) -> IO[bytes]:
-    return path.open("rb")
+def _opened(name: str) -> IO[bytes]:
+    return open(name, "rb")
 
 
 def _file(path: Path, named: bool) -> Source:
     status = path.stat()
     kinds = (False, False) if named else (_is_output(path), _is_marker(path))
     facts = (status.st_size, status.st_mtime_ns, named, *kinds)
-    return Source(str(path), partial(_opened, path), *facts)
+    return Source(str(path), partial(_opened, str(path)), *facts)
 
 
 def _is_entered(path: Path) -> bool:
@@ -149,17 +153,29 @@ def _is_entered(path: Path) -> bool:
     return path.is_dir() and not (_is_output(path) or _is_marker(path))
 
 
+def _is(test: Callable[[], bool]) -> bool:
+    """Return the answer of a folder entry's test, or False for a link that leads in a circle."""
+    try:
+        return test()
+    except OSError as error:
+        if error.errno != errno.ELOOP:
+            raise
+        return False
+
+
 def _folder(path: Path, visited: set[Path]) -> Iterator[Source]:
     if path.resolve() in visited:
         return
     visited.add(path.resolve())
-    for entry in sorted(path.iterdir()):
-        if is_hidden(entry.name):
-            continue
-        if _is_entered(entry):
-            yield from _folder(entry, visited)
-        elif entry.is_file() or entry.is_dir():
-            yield _file(entry, named=False)
+    with os.scandir(path) as entries:
+        shown = sorted(
+            (each for each in entries if not is_hidden(each.name)), key=attrgetter("name")
+        )
+    for entry in shown:
+        if _is(entry.is_dir) and _is_entered(path / entry.name):
+            yield from _folder(path / entry.name, visited)
+        elif _is(entry.is_file) or _is(entry.is_dir):
+            yield _file(path / entry.name, named=False)
 
 
 def _expand(pattern: str, left_out: Path | None) -> Iterator[Source]:
@@ -194,7 +210,8 @@ def find_sources(
     from the output folder `leave_out`. Raises InputError if a pattern gives no file, cannot be
     read, or is that folder.
     """
-    found: dict[str, Source] = {}
+    found: dict[tuple[str, str], Source] = {}
+    real = cache(os.path.realpath)  # For folders, each of which may have many files.
     for pattern in (os.fspath(each) for each in patterns):
         try:
             sources = list(_expand(pattern, leave_out.resolve() if leave_out else None))
@@ -203,6 +220,9 @@ def find_sources(
         if not sources:
             raise InputError(f"{pattern} holds no files. Name a file or folder with text in it.")
         for source in sources:
-            if (key := os.path.realpath(source.name)) not in found or source.named:
+            folder, name = os.path.split(source.name)
+            is_link = os.path.islink(source.name)
+            key = os.path.split(os.path.realpath(source.name)) if is_link else (real(folder), name)
+            if key not in found or source.named:
                 found[key] = source
     return list(found.values())

@@ -47,7 +47,7 @@ class Contents:
             manifests = map(Manifest.read, workspace.stages.glob("PrepareCorpus-*"))
             is_earlier = any(each and "pieces" not in each.facts for each in manifests)
             stored = {"files": {}, "earlier": {}, "since": time.time_ns() * is_earlier}
-        self._stored, self._is_saved = stored, True
+        self._stored, self._is_saved, self._here = stored, True, os.getcwd()
         self._found: dict[tuple[str, int, int], str] = {}  # In this run, whose stages must agree.
 
     def _local_hash(self, name: str, key: str) -> str:
@@ -74,7 +74,7 @@ class Contents:
     def hash_of(self, name: str) -> str:
         """Return the hash of a local file's bytes. Raises InputError if it cannot be read."""
         try:
-            return self._local_hash(name, os.path.abspath(name))
+            return self._local_hash(name, os.path.join(self._here, name))
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}.") from None
 

@@ -26,6 +26,8 @@ def detect(file: CorpusFile) -> bool:
     """Return whether the file starts as subtitles do, or is named as subtitles and has a cue."""
     if substation.detect(file) or lyrics.detect(file):
         return True
+    if b"-->" not in file.head and b"WEBVTT" not in file.head:
+        return False
     lines = [line.strip() for line in file.sample[:2]] or [""]
     if re.match(r"WEBVTT(?:[ \t]|$)", lines[0]):
         return lines[0] == "WEBVTT" or any(map(_TIMING.match, file.sample))
