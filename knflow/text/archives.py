@@ -61,6 +61,7 @@ class ByteStream(io.BufferedIOBase):
         self.is_decompressed = self._has_failed = False
         with _blaming(name):
             self.head = self._unread = taken + file.read(HEAD_BYTES)
+        self._is_short = len(self.head) - len(taken) < HEAD_BYTES  # Then it has all been read.
 
     def readable(self) -> bool:
         return True
@@ -69,7 +70,7 @@ class ByteStream(io.BufferedIOBase):
         everything = size is None or size < 0
         cut = len(self._unread) if everything else size
         data, self._unread = self._unread[:cut], self._unread[cut:]
-        if size is not None and len(data) == size:
+        if self._is_short or len(data) == size:
             return data
         with _blaming(self.name):
             self._has_failed = True  # Unless the next line succeeds.

@@ -49,7 +49,7 @@ class _Inflater:
 class Codec:
     """A compression format: how its files start, and what may follow one of its streams."""
 
-    signature: bytes
+    signature: re.Pattern[bytes]
     decompressor: Callable[[], Any]
     allows_zeros: Callable[[int, bool], bool]  # Given their number, and whether they end the file.
 
@@ -58,19 +58,23 @@ def _only_at_the_end(zeros: int, is_end: bool) -> bool:
     return is_end
 
 
-GZIP = Codec(rb"\x1f\x8b\x08", partial(_Inflater, 16 + zlib.MAX_WBITS), _only_at_the_end)
-BZIP2 = Codec(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.BZ2Decompressor, _only_at_the_end)
+GZIP = Codec(
+    re.compile(rb"\x1f\x8b\x08"), partial(_Inflater, 16 + zlib.MAX_WBITS), _only_at_the_end
+)
+BZIP2 = Codec(re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"), bz2.BZ2Decompressor, _only_at_the_end)
 XZ = Codec(
-    rb"\xfd7zXZ\x00",
+    re.compile(rb"\xfd7zXZ\x00"),
     partial(lzma.LZMADecompressor, lzma.FORMAT_XZ),
     lambda zeros, _: zeros % 4 == 0,
 )
 ZSTD = Codec(
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
     partial(zstd.ZstdDecompressor, options={zstd.DecompressionParameter.window_log_max: 31}),
     lambda *_: False,
 )
-DEFLATE = Codec(rb"x[\x01\x5e\x9c\xda]", partial(_Inflater, zlib.MAX_WBITS), lambda *_: False)
+DEFLATE = Codec(
+    re.compile(rb"x[\x01\x5e\x9c\xda]"), partial(_Inflater, zlib.MAX_WBITS), lambda *_: False
+)
 
 
 def codec_of(head: bytes, name: str = "") -> Codec | None:
@@ -79,7 +83,7 @@ def codec_of(head: bytes, name: str = "") -> Codec | None:
     Hadoop's default, DEFLATE, has a signature that a text may start with too, so `name` must agree.
     """
     codecs = (GZIP, BZIP2, XZ, ZSTD, *[DEFLATE] * name.endswith(".deflate"))
-    return next((each for each in codecs if re.match(each.signature, head)), None)
+    return next((each for each in codecs if each.signature.match(head)), None)
 
 
 def long_window(head: bytes) -> int:
@@ -125,7 +129,7 @@ class Decompressed(io.RawIOBase):
             rest += more
         if zeros and not self._codec.allows_zeros(zeros, not rest):
             raise OSError("it has zeros where compressed data should start")
-        if rest and not re.match(self._codec.signature, rest):
+        if rest and not self._codec.signature.match(rest):
             raise OSError("it goes on with bytes that do not start a compressed stream")
         self._decompressor = self._codec.decompressor() if rest else None
         self._window, self._unpacked = long_window(rest), 0

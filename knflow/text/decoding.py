@@ -24,6 +24,7 @@ READ_BYTES = threshold(1 << 20, HEAD_BYTES)  # The first piece also tells the fi
 MAX_LINE_BYTES = 256 << 20
 SKIPPED = "\ufeff\x1c\ufeff".encode()  # Holds the place of a line left out. It has no tokens.
 _SHORT_FILE = threshold(20_000, 2)  # So few lines are not worth loading a kernel for.
+_SHORT_CHUNK = threshold(1 << 14, 20)  # Bytes in which Python counts the lines sooner than NumPy.
 JSON_ARRAY = re.compile(rb'\s*\[\s*(?:\{\s*"[^"\n]*"\s*:|"(?:[^"\\\n]|\\.)*+"\s*(?:,\s*"|\]\s*$))')
 _NAMES = {"cp950": "big5", "cp932": "shift-jis", "cp949": "euc-kr", "cp874": "tis-620"}
 _NAMES |= {"euc_jp": "euc-jp", "big5hkscs": "big5-hkscs", "iso2022_jp_ext": "iso-2022-jp"}
@@ -35,6 +36,8 @@ codecs.register_error("knflow-mark", lambda error: ("\udcff", getattr(error, "en
 
 def count_lines(chunk: bytes) -> int:
     """Return the number of line feeds in a chunk."""
+    if len(chunk) < _SHORT_CHUNK:
+        return chunk.count(b"\n")
     return int(np.count_nonzero(as_bytes(chunk) == 10))
 
 

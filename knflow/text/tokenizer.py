@@ -14,7 +14,6 @@ import numpy as np
 
 from knflow.options import TextOptions
 from knflow.runtime.arrays import Array, Ids, Integers, as_bytes
-from knflow.runtime.thresholds import threshold
 from knflow.text import words
 from knflow.text.characters import LINE_BREAK, SENTENCE_BREAK, SPACE, SPACES, split_characters
 from knflow.text.cleaning import (
@@ -36,7 +35,6 @@ from knflow.text.vocabulary import SPECIAL_LINES, Vocabulary, number_words
 _CODE_POINTS = 1 << 21  # All that four bytes of UTF-8 can spell, valid or not.
 _WIDE_SPACES = [point for point in SPACES if point > 127]
 _FIRST_MARK = 0x110000
-_SHORT_CHUNK = threshold(1 << 18, 20)  # Bytes in which Python counts the lines quickly enough.
 
 
 @dataclass(frozen=True)
@@ -75,8 +73,7 @@ def _buffers(chunk: bytes) -> tuple[Ids, Array]:
 
     Pages that the kernel never touches cost no memory.
     """
-    lines = chunk.count(b"\n") if len(chunk) < _SHORT_CHUNK else count_lines(chunk)
-    return np.empty(len(chunk), np.int32), np.empty(lines, np.int64)
+    return np.empty(len(chunk), np.int32), np.empty(count_lines(chunk), np.int64)
 
 
 def _without_boms(chunk: bytes, options: TextOptions) -> bytes:
