@@ -69,8 +69,8 @@ def assert_it_recovers(building, reference, sample_folder):
     assert done.items() <= runs().items()
     assert digest() == digest(reference[1])
     assert knflow.Model("output/model.knm").to_frame().equals(knflow.Model(reference[1]).to_frame())
-    assert sorted(os.listdir("output")) == ["model.knm", "model.sqlite", "stages"]
-    records = {"current.json", "last-build.json", "logs"}
+    assert sorted(os.listdir("output")) == ["history", "model.knm", "model.sqlite", "stages"]
+    records = {"current.json", "hashes.json", "last-build.json", "logs"}
     assert set(os.listdir("output/stages")) - {".lock"} == {*runs(), *records}
     assert len(runs()) == len(STAGES)
 
