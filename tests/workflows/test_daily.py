@@ -93,6 +93,7 @@ def test_a_verdict_holds_only_against_the_model_that_it_met():
     build(TRAIN[:50], "--gate", "dev.txt", status=1)
 
 
+@pytest.mark.slow
 def test_the_options_under_luigi():
     flags = ["--corpus", "a.txt", "--gate", "dev.txt", "--gate-tolerance", "5%", "--keep", 3]
     build(TRAIN)
