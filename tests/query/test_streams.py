@@ -24,6 +24,7 @@ from knflow.query.kernels.lines import CHARACTERS
 from knflow.query.kernels.trie_streams import SPAN
 from knflow.query.model import model_of, scorer_of
 from knflow.query.scorers.trie import TrieScorer
+from workflows.operating import first_run
 
 
 def backed_off(entries, ngram):
@@ -118,6 +119,14 @@ def test_a_damaged_table_of_wide_nodes_gives_wrong_numbers_at_worst():
 def test_the_first_builds_helper_writes_real_models():
     process(sys.executable, "-m", "workflows.operating.first_run", "model.sqlite", "model.knm")
     assert knflow.Model("model.knm").info.ngrams == knflow.Model("model.sqlite").info.ngrams
+
+
+def test_a_first_build_goes_on_if_its_helper_cannot_start(monkeypatch):
+    monkeypatch.setattr(first_run.kernel_cache, "is_empty", lambda: True)
+    monkeypatch.setattr(first_run.machine, "cores", lambda: 2)
+    monkeypatch.setattr(sys, "executable", str(Path("no-python").absolute()))
+    with first_run.compiling_ahead(["model.knm"]):
+        assert knflow.train(["ab"]).score("ab") < 0
 
 
 def test_a_line_with_a_token_for_each_byte_gets_a_result_for_each():

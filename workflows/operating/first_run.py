@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from knflow.runtime import kernel_cache, machine
@@ -21,17 +21,16 @@ def compiling_ahead(file_names: list[str]) -> Iterator[None]:
     It does so only if the kernel cache is empty and there is a second core. The process is killed
     when the block ends.
     """
-    if not (file_names and machine.cores() > 1 and kernel_cache.is_empty()):
+    with ExitStack() as stack:
+        if file_names and machine.cores() > 1 and kernel_cache.is_empty():
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            command = [sys.executable, "-P", "-m", __name__, *(f"{folder}/{n}" for n in file_names)]
+            quiet = subprocess.DEVNULL
+            with suppress(OSError):  # The build then compiles everything by itself.
+                helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+                stack.enter_context(helper)
+                stack.callback(helper.kill)
         yield
-        return
-    quiet = subprocess.DEVNULL
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        command = [sys.executable, "-P", "-m", __name__, *(f"{folder}/{n}" for n in file_names)]
-        with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
-            try:
-                yield
-            finally:
-                helper.kill()
 
 
 def _write_tiny_models(paths: list[str]) -> None:
