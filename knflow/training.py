@@ -14,7 +14,6 @@ from knflow.estimate.probabilities import (
     Estimator,
     OrderStatistics,
     check_smoothing,
-    unigram_tables,
 )
 from knflow.estimate.tables import Counts, Level
 from knflow.estimate.tuning import HeldOut, tune
@@ -58,20 +57,10 @@ def _count_tables(
     continuations: Counts | None = None
     for n in range(options.order, 1, -1):
         counts = counting.add_counts([piece for piece in pieces if piece.n == n], n)
-        middles = None if continuations is None else counting.context_counts(continuations)
-        found.insert(
-            0, CountTables(counts, counting.context_counts(counts), continuations, middles)
-        )
+        found.insert(0, CountTables.of(counts, continuations))
         pieces.append(suffixes.sum_over_oldest(counts))
         continuations = suffixes.continuation_counts(counts)
-    return [
-        unigram_tables(
-            unigrams,
-            continuations,
-            None if continuations is None else counting.context_counts(continuations),
-        ),
-        *found,
-    ]
+    return [CountTables.of(unigrams.as_table(), continuations), *found]
 
 
 def _statistics(tables: CountTables) -> OrderStatistics:
@@ -80,7 +69,7 @@ def _statistics(tables: CountTables) -> OrderStatistics:
     after_bos = counting.bos_counts_of_counts(tables.counts) if tables.counts.n > 1 else None
     if tables.continuations is None:
         return OrderStatistics(raw, after_bos)
-    return OrderStatistics(raw, after_bos, counting.counts_of_counts(tables.continuations.counts))
+    return OrderStatistics(raw, after_bos, counting.counts_of_counts(tables.continuations))
 
 
 def estimate(

@@ -6,8 +6,10 @@ count. So for order n, `fields` is (n + 1, 4) and `keys` is (words, rows); see `
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy import uint64
 
 from knflow.estimate.keys import BASE, MASK, SHIFT, WORD, Keys, Packing, sort_keys
 from knflow.estimate.tables import ContextCounts, Counts, CountsOfCounts, Level
@@ -239,14 +241,14 @@ def sum_contexts(sizes: Integers, counts: Integers, columns: Integers) -> None:
         columns[context, 2], columns[context, 3] = twice, more
 
 
-def context_counts(table: Counts) -> ContextCounts:
-    """Return c(h •), N₁(h •), N₂(h •) and N₃₊(h •) for each context h of a table.
+def context_counts(sizes: Integers, counts: Integers) -> ContextCounts:
+    """Return c(h •), N₁(h •), N₂(h •) and N₃₊(h •) for contexts h with `sizes` of the `counts`.
 
     Modified Kneser-Ney makes its back-off weights of these (Chen and Goodman, 1998, section 3).
     """
-    columns = np.empty((len(table.sizes), 4), np.int64)
-    sum_contexts(table.sizes, table.counts, columns)
-    return ContextCounts(table.contexts, columns)
+    columns = np.empty((len(sizes), 4), np.int64)
+    sum_contexts(sizes, counts, columns)
+    return ContextCounts(columns)
 
 
 def with_sums(level: Level) -> Level:
@@ -255,22 +257,49 @@ def with_sums(level: Level) -> Level:
     They equal the sums of the training text only if no n-gram was pruned.
     """
     starts, middles = (
-        None
-        if column is None
-        else context_counts(Counts(level.contexts, level.sizes, level.tokens, column)).columns
+        None if column is None else context_counts(level.sizes, column).columns
         for column in (level.counts, level.continuations)
     )
     return replace(level, starts=starts, middles=middles)
 
 
+@kernel
+def _tally_small(counts: Integers, tallies: Integers) -> None:
+    """Count each value in a zeroed `tallies`, of (4, limit + 1). The last cell gets all the higher.
+
+    Neighbouring values go to different rows, so that a run of equal ones need not wait on itself.
+    """
+    limit = uint64(tallies.shape[1] - 1)
+    for row in range(len(counts)):
+        tallies[uint64(row & 3), min(uint64(counts[row]), limit)] += 1
+
+
 def counts_of_counts(counts: Integers) -> CountsOfCounts:
     """Return how many of `counts` have each value above zero."""
-    dense = np.bincount(np.minimum(counts, _DENSE_COUNTS))[:_DENSE_COUNTS]
-    small = np.flatnonzero(dense[1:]) + 1
-    large, frequencies = np.unique(counts[counts >= _DENSE_COUNTS], return_counts=True)
+    _tally_small(counts, tallies := np.zeros((4, _DENSE_COUNTS + 1), np.int64))
+    dense = tallies.sum(axis=0)
+    small = np.flatnonzero(dense[1:-1]) + 1
+    rest = counts[counts >= _DENSE_COUNTS] if dense[-1] else counts[:0]
+    large, frequencies = np.unique(rest, return_counts=True)
     return CountsOfCounts(
         np.concatenate([small, large]), np.concatenate([dense[small], frequencies])
     )
+
+
+@kernel
+def _counts_after(token: int, table: Any, found: Integers) -> int:
+    """Copy to `found` the counts under the contexts that start with `token`; return how many.
+
+    `table` has the contexts, the sizes and the counts of a `Counts`. `found` is as long as those.
+    """
+    contexts, sizes, counts = table
+    row = size = 0
+    for context in range(len(sizes)):
+        if contexts[context, 0] == token:
+            for at in range(row, row + sizes[context]):
+                found[size], size = counts[at], size + 1
+        row += sizes[context]
+    return size
 
 
 def bos_counts_of_counts(table: Counts) -> CountsOfCounts:
@@ -278,7 +307,9 @@ def bos_counts_of_counts(table: Counts) -> CountsOfCounts:
 
     Nothing precedes those, so Kneser-Ney uses their raw counts in place of continuation counts.
     """
-    return counts_of_counts(table.take(np.flatnonzero(table.contexts[:, 0] == BEGIN)).counts)
+    found = np.empty(len(table), np.int64)
+    size = _counts_after(BEGIN, (table.contexts, table.sizes, table.counts), found)
+    return counts_of_counts(found[:size])
 
 
 def add_counts_of_counts(statistics: Iterable[CountsOfCounts]) -> CountsOfCounts:

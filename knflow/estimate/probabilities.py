@@ -13,19 +13,20 @@ query treats both forms as back-off.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from knflow.errors import OptionError
+from knflow.estimate.aligned import aligned_continuations
 from knflow.estimate.counting import add_counts_of_counts, context_counts, counts_of_counts
-from knflow.estimate.joins import find_contexts, find_rows
+from knflow.estimate.joins import find_rows
 from knflow.estimate.smoothers import Parameters, Smoother, smoother_class
 from knflow.estimate.tables import ContextCounts, Counts, CountsOfCounts, Level, stored_log10
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import ModelOptions
 from knflow.runtime.arrays import Floats, Integers, Mask, group_sums
+from knflow.runtime.intrinsics import copy
 from knflow.runtime.kernels import kernel
 from knflow.runtime.settings import flag_of
 from knflow.text.specials import BEGIN, END, FIRST_TOKEN, UNK
@@ -36,83 +37,65 @@ _NOTHING = 1e-9  # A mass below this is rounding error.
 
 
 @kernel
-def _adjust_counts(raw: Any, found: Integers, lower: Any, out: Any) -> None:
-    """Join a table of counts with its continuation counts, and write the adjusted counts.
+def _adjust_counts(raw: Any, lower: Any, out: Any) -> None:
+    """Write the adjusted counts a(g), and their sums per context, to `out`.
 
-    The adjusted count a(g) is N(• g), or c(g) if g starts with <s>, which nothing can precede
-    (Heafield et al., 2013, section 3.2).
-
-    `raw` and `lower` hold the columns of the counts and of the continuation counts, each followed
-    by its (contexts, 4) sums. `found` gives each context of `raw` its index in `lower`, or -1.
-    Under a context, the successors in `lower` must all be in `raw`, in the same order. `out` gets
-    N(• g) and a(g) for each n-gram, and the (contexts, 4) sums of a(g).
+    a(g) is N(• g), or c(g) if g starts with <s>, which nothing can precede (Heafield et al., 2013,
+    section 3.2). `raw` has the contexts, of one token or more, and their sizes; then, like `lower`
+    and `out`, a count for each n-gram and their (contexts, 4) sums.
     """
-    contexts, sizes, tokens, counts, starts = raw
-    offsets, lower_tokens, lower_counts, middles = lower
-    continuations, adjusted, sums = out
+    contexts, sizes, counts, starts = raw
+    adjusted, sums = out
+    copy(adjusted.ctypes.data, lower[0].ctypes.data, 8 * len(adjusted))
+    copy(sums.ctypes.data, lower[1].ctypes.data, 32 * len(sums))
     row = 0
     for context in range(len(sizes)):
-        other, opens = found[context], contexts.shape[1] > 0 and contexts[context, 0] == BEGIN
-        at, stop = (offsets[other], offsets[other + 1]) if other >= 0 else (0, 0)
-        for column in range(4):
-            below = middles[other, column] if other >= 0 else 0
-            sums[context, column] = starts[context, column] if opens else below
-        for _ in range(sizes[context]):
-            count = 0
-            if at < stop and lower_tokens[np.uint64(at)] == tokens[np.uint64(row)]:
-                count, at = lower_counts[np.uint64(at)], at + 1
-            continuations[np.uint64(row)] = count
-            adjusted[np.uint64(row)] = counts[np.uint64(row)] if opens else count
-            row += 1
+        if contexts[context, 0] == BEGIN:
+            for column in range(4):
+                sums[context, column] = starts[context, column]
+            for at in range(row, row + sizes[context]):
+                adjusted[at] = counts[at]
+        row += sizes[context]
 
 
 @dataclass(frozen=True)
 class CountTables:
-    """This holds all that was counted about the n-grams of one order in one partition.
+    """All that was counted about the n-grams of one order in one partition.
 
     `counts` is c(h w), and `starts` its sums per context, such as c(h •). `continuations` is N(• h
-    w), and `middles` its sums per context, such as N(• h •).
+    w), and `middles` its sums, such as N(• h •). All are aligned with the rows of `counts`.
     """
 
     counts: Counts
     starts: ContextCounts
-    continuations: Counts | None = None  # These two are absent at the top order.
+    continuations: Integers | None = None  # These two are absent at the top order.
     middles: ContextCounts | None = None
 
-    @cached_property
-    def _adjusted(self) -> tuple[Integers, Integers, Integers]:
-        """Return N(• g) and the adjusted count per n-gram, and the latter's sums per context."""
-        assert self.continuations is not None and self.middles is not None
-        table, below = self.counts, self.continuations
-        found = find_contexts(table.contexts, below.contexts)
-        out = (*np.empty((2, len(table)), np.int64), np.empty((len(found), 4), np.int64))
-        raw = (table.contexts, table.sizes, table.tokens, table.counts, self.starts.columns)
-        _adjust_counts(
-            raw, found, (below.offsets, below.tokens, below.counts, self.middles.columns), out
-        )
-        return out  # type: ignore[return-value]
-
-    @property
-    def aligned_continuations(self) -> Integers | None:
-        """Return N(• g) for each n-gram of `counts`, or None at the top order."""
-        return None if self.continuations is None else self._adjusted[0]
+    @classmethod
+    def of(cls, counts: Counts, continuations: Counts | None) -> Self:
+        """Align the continuation counts, which are None at the top order, and sum both."""
+        starts = context_counts(counts.sizes, counts.counts)
+        if continuations is None:
+            return cls(counts, starts)
+        aligned = aligned_continuations(counts, continuations)
+        return cls(counts, starts, aligned, context_counts(counts.sizes, aligned))
 
     def used(self, adjusted: bool) -> tuple[Integers, ContextCounts]:
         """Return each n-gram's count, and the sums per context, either adjusted or raw.
 
         At the top order, the adjusted counts are the raw ones.
         """
-        if not adjusted or self.continuations is None:
-            return self.counts.counts, self.starts
-        return self._adjusted[1], ContextCounts(self.counts.contexts, self._adjusted[2])
-
-
-def unigram_tables(
-    unigrams: Unigrams, continuations: Counts | None, middles: ContextCounts | None
-) -> CountTables:
-    """Return the count tables of order 1, whose only context is the empty one."""
-    table = unigrams.as_table()
-    return CountTables(table, context_counts(table), continuations, middles)
+        table, starts = self.counts, self.starts.columns
+        if not adjusted or self.continuations is None or self.middles is None:
+            return table.counts, self.starts
+        if table.n == 1:
+            return self.continuations, self.middles
+        lower = self.continuations, self.middles.columns
+        if (lower[0].shape, lower[1].shape) != (table.counts.shape, starts.shape):
+            raise ValueError("the continuation counts are not aligned with the counts")
+        out = np.empty_like(table.counts), np.empty_like(starts)
+        _adjust_counts((table.contexts, table.sizes, table.counts, starts), lower, out)
+        return out[0], ContextCounts(out[1])
 
 
 @dataclass(frozen=True)
@@ -228,7 +211,7 @@ class Estimator:
         kept, leftover = self._shares(table, counts, contexts, parameters)
         unset = np.empty(0, np.float32)
         level = Level(table.contexts, table.sizes, table.tokens, unset, unset, table.counts)
-        level = replace(level, continuations=count_tables.aligned_continuations, probabilities=kept)
+        level = replace(level, continuations=count_tables.continuations, probabilities=kept)
         if (stays := self._stays(table)) is not None:
             leftover += group_sums(np.where(stays, 0, kept), table.offsets)
             level = replace(level, log10_probabilities=kept.astype(np.float32)).where(stays)

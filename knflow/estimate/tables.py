@@ -134,11 +134,12 @@ class ContextCounts:
     """This table sums up the counts of each context's successors.
 
     Its columns are their total, and how many are 1, 2, and 3 or more. For raw counts, those are
-    c(h •), N₁(h •), N₂(h •) and N₃₊(h •) in Chen and Goodman (1998), section 3.
+    c(h •), N₁(h •), N₂(h •) and N₃₊(h •) in Chen and Goodman (1998), section 3. Without
+    `contexts`, the rows are those of the contexts of the table that was summed.
     """
 
-    contexts: Ids
     columns: Integers  # A row per context: total, once, twice, more.
+    contexts: Ids | None = None
 
     @property
     def totals(self) -> Integers:
@@ -155,7 +156,7 @@ class ContextCounts:
         return self.columns[:, 1] + self.columns[:, 2] + self.columns[:, 3]
 
     def __len__(self) -> int:
-        return len(self.contexts)
+        return int(np.count_nonzero(self.totals))
 
 
 @dataclass(frozen=True)

@@ -72,12 +72,12 @@ class HeldOut:
         asked = self._ngrams[n - 1]
         counts, contexts = counted.used(self.smoother.uses_continuations(n))
         self.counts[n - 1, asked.positions] += gather(counts, find_rows(asked, counted.counts))
-        found = find_contexts(asked.contexts, contexts.contexts)
+        found = find_contexts(asked.contexts, counted.counts.contexts)
         self.contexts[n - 1, asked.positions] += gather(contexts.columns, found)
 
     def context_counts(self, n: int) -> ContextCounts:
         """Return the training sums of each held-out token's context at order `n`."""
-        return ContextCounts(np.empty((len(self.lengths), 0), np.int32), self.contexts[n - 1])
+        return ContextCounts(self.contexts[n - 1])
 
     def shares(self, n: int, parameters: Parameters) -> tuple[Floats, Floats]:
         """Return, per token, what its n-gram of order `n` keeps, and its context's leftover."""

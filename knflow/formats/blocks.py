@@ -1,13 +1,13 @@
 """Encode a table of arrays as a *block* of bytes: a versioned header, and then the columns.
 
-Ids are stored in the narrowest type that holds them all. Counts are mostly small, so each gets one
-byte, and the few that need more follow the bytes. Both are widened again when they are read.
+Columns of integers are packed, and widened again when they are read.
 Nothing is pickled, so reading a block runs no code from it.
 """
 
 import json
 import math
 import struct
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -15,17 +15,19 @@ import numpy as np
 import xxhash
 
 from knflow.errors import KnflowError
+from knflow.estimate.aligned import Continuations, Estimates
 from knflow.estimate.given import CountBlock
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import ContextCounts, Counts, CountsOfCounts, Level, Rows
 from knflow.estimate.unigrams import Unigrams
-from knflow.runtime.arrays import Array, Bytes, Integers
-from knflow.runtime.intrinsics import lowest_bit, match_mask_8
-from knflow.runtime.kernels import inlined, kernel
+from knflow.formats import packing
+from knflow.runtime.arrays import Array
+from knflow.runtime.thresholds import threshold
 from knflow.text.corpus import TokenBlock
 
-_MAGIC, _VERSION = b"KNB", 2  # Version 1 stored counts as it does ids.
-_ESCAPE = 255  # In the place of a count that follows the bytes.
+_MAGIC, _VERSION = b"KNB", 3  # Version 1 packed nothing, and version 2 gave each count a byte.
+_COUNTS, _IDS = "counts", "ids"  # The forms of packed columns. Any other is a NumPy type.
+_WHOLE_BYTES_UP_TO = threshold(16, 3)  # Bits. Ids of whole bytes are quicker to widen.
 _HEADER = struct.Struct("<3sBIQ")  # magic, version, size of the description, checksum of the rest
 # The names that blocks store must never change, though those of the classes and fields may.
 _TABLES = {
@@ -38,6 +40,8 @@ _TABLES = {
     "Level": Level,
     "Rows": Rows,
     "CountBlock": CountBlock,
+    "Continuations": Continuations,
+    "Estimates": Estimates,
 }
 _FIELDS = {"ends": "continuations"}
 _STORED_NAMES = {value: name for name, value in (_TABLES | _FIELDS).items()}
@@ -47,68 +51,33 @@ class DamagedBlockError(KnflowError):
     """A block is cut short, fails its checksum, or is not of a format that this knflow reads."""
 
 
-@kernel
-def _split_counts(values: Integers, small: Bytes, large: Integers) -> int:
-    """Write a byte per value to `small`, and return how many values also went to `large`.
-
-    All three arrays are (values,). A value outside 0 to 254 becomes _ESCAPE in `small`. The start
-    of `large` gets those values in their order, so the k-th escape stands for large[k].
-    """
-    size = 0
-    for at in range(len(values)):
-        small[at] = min(np.uint64(values[at]), np.uint64(_ESCAPE))
-    for start in range(0, len(values), 64):
-        found = _escapes(small, start)
-        while found:
-            large[size], size, found = (
-                values[start + lowest_bit(found)],
-                size + 1,
-                found & found - 1,
-            )
-    return size
-
-
-@kernel
-def _join_counts(small: Bytes, large: Integers, values: Integers) -> None:
-    """Undo `_split_counts`: fill `values` from `small`, with large[k] for its k-th escape.
-
-    `small` and `values` have the same length. `large` is never read past its end.
-    """
-    size = 0
-    for at in range(len(values)):
-        values[at] = small[at]
-    for start in range(0, len(values), 64):
-        found = _escapes(small, start)
-        while found and size < len(large):
-            values[start + lowest_bit(found)], size, found = (
-                large[size],
-                size + 1,
-                found & found - 1,
-            )
-
-
-@inlined
-def _escapes(small: Bytes, start: int) -> int:
-    """Return a 64-bit mask in which bit i is set if small[start + i] exists and is _ESCAPE."""
-    if start + 64 <= len(small):
-        return match_mask_8(small.ctypes.data + start, _ESCAPE)
-    found = 0
-    for at in range(start, len(small)):
-        found |= (small[at] == _ESCAPE) << at - start
-    return found
-
-
-def _narrowed(column: Array) -> list[Array]:
-    """Return the arrays to store for a column: two for int64 (see `_split_counts`), or else one."""
+def _packed(column: Array) -> tuple[str, list[int], list[Array]]:
+    """Return a column's stored form, the numbers that `_unpacked` needs, and its arrays."""
+    flat = np.ascontiguousarray(column).reshape(-1)
     if column.dtype == np.int64:
-        small, large = np.empty(column.size, np.uint8), np.empty(column.size, np.int64)
-        return [small, large[: _split_counts(column.ravel(), small, large)]]
-    if column.dtype.kind == "i" and column.size:
+        words, small, large = packing.pack_counts(flat)
+        return _COUNTS, [len(small), len(large)], [words, small, large]
+    if column.dtype == np.int32 and column.size:
         # Seen as unsigned, a negative value is huge, so its column stays as wide as it is.
-        highest = column.view(f"u{column.itemsize}").max()
-        if (narrow := np.min_scalar_type(highest)).itemsize < column.itemsize:
-            return [column.astype(narrow, order="C")]
-    return [np.ascontiguousarray(column)]
+        highest = int(flat.view(np.uint32).max())
+        if (bits := highest.bit_length()) <= _WHOLE_BYTES_UP_TO:
+            flat = flat.astype(np.min_scalar_type(highest))
+        elif bits < 32:
+            return _IDS, [bits], [packing.pack_ids(flat, bits)]
+    return flat.dtype.str, [], [flat]
+
+
+def _unpacked(form: str, numbers: list[int], size: int, take: Callable[[Any, int], Array]) -> Array:
+    """Return a column of `size` values. `take` gives the next stored array of a type and length."""
+    if form == _COUNTS:
+        words, small = take(np.int64, -(-size // 32)), take(np.uint8, numbers[0])
+        return packing.unpack_counts(words, small, take(np.int64, numbers[1]), size)
+    if form == _IDS:
+        [bits] = numbers
+        return packing.unpack_ids(take(np.uint8, packing.packed_size(size, bits)), bits, size)
+    if numbers:  # Counts of version 2.
+        return packing.unpack_bytes(take(np.uint8, size), take(np.int64, numbers[0]))
+    return take(form, size)
 
 
 def encode(table: Any) -> list[bytes | memoryview]:
@@ -119,21 +88,14 @@ def encode(table: Any) -> list[bytes | memoryview]:
     shapes, stored = [], []
     for name in (each.name for each in fields(table)):
         if (column := getattr(table, name)) is not None:
-            narrow, *large = arrays = _narrowed(column)
-            shapes.append(
-                [
-                    _STORED_NAMES.get(name, name),
-                    column.dtype.str,
-                    narrow.dtype.str,
-                    column.shape,
-                    *map(len, large),
-                ]
-            )
+            form, numbers, arrays = _packed(column)
+            stored_name = _STORED_NAMES.get(name, name)
+            shapes.append([stored_name, column.dtype.str, form, column.shape, *numbers])
             stored += arrays
     description = json.dumps([_STORED_NAMES[type(table)], shapes]).encode()
     pieces: list[bytes | memoryview] = [description + b" " * (-len(description) % 8)]
     for column in stored:
-        pieces += [column.reshape(-1).view(np.uint8).data, bytes(-column.nbytes % 8)]
+        pieces += [column.view(np.uint8).data, bytes(-column.nbytes % 8)]
     digest = xxhash.xxh3_64()
     for piece in pieces:
         digest.update(piece)
@@ -154,13 +116,15 @@ def decode(data: Any) -> Any:
     if magic != _MAGIC or version > _VERSION or xxhash.xxh3_64_intdigest(view) != checksum:
         raise DamagedBlockError("a block fails its checksum")
     name, shapes = json.loads(bytes(view[:size]))
-    columns = {}
-    for column, wide, narrow, shape, *large in shapes:
-        stored = np.frombuffer(view, narrow, math.prod(shape), size)
+
+    def take(dtype: Any, length: int) -> Array:
+        nonlocal size
+        stored = np.frombuffer(view, dtype, length, size)
         size += stored.nbytes + -stored.nbytes % 8
-        if large:
-            small, stored = stored, np.empty(len(stored), np.int64)
-            _join_counts(small, np.frombuffer(view, np.int64, large[0], size), stored)
-            size += 8 * large[0]
-        columns[_FIELDS.get(column, column)] = stored.reshape(shape).astype(wide, copy=False)
+        return stored
+
+    columns = {}
+    for column, wide, form, shape, *numbers in shapes:
+        values = _unpacked(form, numbers, math.prod(shape), take)
+        columns[_FIELDS.get(column, column)] = values.reshape(shape).astype(wide, copy=False)
     return _TABLES[name](**columns)

@@ -7,7 +7,6 @@ import numpy as np
 
 from knflow.estimate.counting import context_counts
 from knflow.estimate.smoothers import Smoother, smoother_class
-from knflow.estimate.tables import Counts
 from knflow.formats.knm.container import Column
 from knflow.options import SMOOTHERS, ModelOptions
 from knflow.query.scorers.base import Scorer, recent
@@ -101,8 +100,7 @@ class _Orders:
         step = replace(step, count=int(count[0]), discount=float(count[0] - kept))
         if (info.pruned and n > 1) or not counts.any():  # Pruned successors do not add up.
             return replace(step, context_count=None if info.pruned else 0), None
-        empty = Counts.empty(n)
-        sums = context_counts(replace(empty, sizes=np.array([len(counts)]), counts=counts))
+        sums = context_counts(np.array([len(counts)]), counts)
         scale = float(smoother.scale(info.parameters[n - 1], sums)[0])
         if info.pruned and node is not None:  # The unigrams add up, unless some were pruned too.
             left = 1 - scale * smoother.discounted(info.parameters[0], counts).sum()

@@ -85,6 +85,7 @@ class TableFrames:
             table = replace(table.as_table(), counts=table.counts)
         if isinstance(table, Level) and table.n == 1 and table.counts is not None:
             table = replace(table, counts=_with_starts(table.counts))
+        assert table.contexts is not None
         kept = np.flatnonzero(self.matches(table.contexts))
         if isinstance(table, ContextCounts):
             for start in range(0, max(len(kept), 1), _PIECE_ROWS):

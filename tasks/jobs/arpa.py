@@ -1,12 +1,14 @@
 """The job of ExportARPA, which joins each n-gram's probability with its back-off weight.
 
-Reads the sorted probabilities of every order, in the plan's partitions. Writes a part file of ARPA
+Reads the probabilities of every order, and the counts for their n-grams. Writes a part file of ARPA
 lines for each order and partition, with the n-grams in the same order. A weight is stored with its
 context one order up, so it is sent to the partition that holds that context as an n-gram.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from knflow.formats.arpa.from_partitions import backoff_rows, entries_of
 from knflow.formats.arpa.writer import ArpaWriter
 from knflow.formats.info import ModelInfo
 from tasks.jobs.base import BlockJob
+from tasks.jobs.partition import Partition
 from tasks.store.manifest import Entry
 from tasks.store.records import Pair, Record, Role
 
@@ -48,7 +51,7 @@ class ArpaJob(BlockJob):
         return ArpaWriter(self.info, self.unigrams.vocabulary, self.side(Role.LEVEL))
 
     def reads(self, block: Entry) -> bool:
-        return block.role == Role.LEVEL
+        return block.role in (Role.LEVEL, Role.COUNTS)
 
     def destinations(self, block: Entry) -> list[int]:
         return [arpa_key(block.n, block.key)]
@@ -61,23 +64,30 @@ class ArpaJob(BlockJob):
         return arpa_part_name(key)
 
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
-        """Pass a block of probabilities on, and send its back-off weights one order down."""
+        """Pass a block on to the reducer that prints its n-grams."""
         yield arpa_key(record.n, key), record
-        if (n := record.n - 1) > 0:
-            rows, partitions = backoff_rows(record.table(), self.plan)
-            order = np.argsort(partitions, kind="stable")
-            found, starts = np.unique(partitions[order], return_index=True)
-            for home, some in zip(found.tolist(), np.split(rows[order], starts[1:]), strict=False):
-                yield arpa_key(n, home), Record.of(Role.BACKOFFS, n, Rows(some))
+
+    def map_all(self, pairs: Iterable[Pair]) -> Iterator[Pair]:
+        """Also send each partition's back-off weights one order down, with their contexts."""
+        for key, group in groupby(pairs, itemgetter(0)):
+            records = [record for _, record in group]
+            yield from super().map_all((key, record) for record in records)
+            for n in (each.n - 1 for each in records if each.role == Role.LEVEL and each.n > 1):
+                rows, partitions = backoff_rows(Partition.of(n + 1, records).level(), self.plan)
+                order = np.argsort(partitions, kind="stable")
+                homes, starts = np.unique(partitions[order], return_index=True)
+                pieces = np.split(rows[order], starts[1:])
+                for home, some in zip(homes.tolist(), pieces, strict=False):
+                    yield arpa_key(n, home), Record.of(Role.BACKOFFS, n, Rows(some))
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         """Yield the ARPA text of one partition of one order."""
         found = list(records)
-        [level] = [record for record in found if record.role == Role.LEVEL]
+        level = Partition.of(found[0].n, found).level()
         sent = (record.table().rows for record in found if record.role == Role.BACKOFFS)
-        pieces = entries_of(level.table(), sent, self.info, len(self.unigrams))
+        pieces = entries_of(level, sent, self.info, len(self.unigrams))
         text = b"".join(map(self.writer.lines, pieces))
-        yield key, Record.of_bytes(Role.TEXT, level.n, level.rows, text)
+        yield key, Record.of_bytes(Role.TEXT, level.n, len(level), text)
 
 
 if __name__ == "__main__":

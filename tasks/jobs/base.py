@@ -69,7 +69,6 @@ class BlockJob(StreamingJob):
         """Yield the mapper's output for all the input of one map task.
 
         A job may override this to add up across blocks, as a combiner does, and so shuffle less.
-        The embedded runner does not use this: it calls `mapper` on each block.
         """
         for key, record in pairs:
             yield from self.mapper(key, record)

@@ -1,12 +1,16 @@
 """The job of EndCounts, which finds the continuation counts of every order below the top.
 
-Reads the sorted counts of every order above 1. Writes (context, token, N(• g)) one order down,
-sorted, in the plan's partitions; the unigrams' go to the summary. N(• g) is the number of distinct
+Reads the sorted counts of every order above 1. Writes N(• g) beside each n-gram g of the counts one
+order down, without g itself; the unigrams' go to the summary. N(• g) is the number of distinct
 tokens that precede the n-gram g (Chen and Goodman, 1998, section 2.7).
 """
 
 from collections.abc import Iterator
+from functools import reduce
 
+import numpy as np
+
+from knflow.estimate.aligned import Continuations, aligned_continuations
 from knflow.estimate.counting import add_counts
 from knflow.estimate.suffixes import continuation_counts
 from tasks.jobs.base import BlockJob, by_label
@@ -23,18 +27,28 @@ class EndCountsJob(BlockJob):
         return block.role == Role.COUNTS
 
     def destinations(self, block: Entry) -> list[int]:
-        return [self.plan.home(block.key, block.n - 1) if block.n > 2 else SUMMARY]
+        below = self.plan.home(block.key, block.n - 1) if block.n > 2 else SUMMARY
+        return [below, block.key] if block.n < self.build_options.order else [below]
 
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
-        """Yield the continuation counts that one block gives, by partition one order down."""
-        return self.routed(Role.ENDS, continuation_counts(record.table()))
+        """Yield a block's continuation counts one order down, and pass it on to meet its own."""
+        yield from self.routed(Role.ENDS, continuation_counts(record.table()))
+        if record.n < self.build_options.order:
+            yield key, record
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         """Yield one partition's continuation counts, a table for each order."""
-        # Partitions hold different n-grams, so their counts of distinct tokens simply add up.
-        for (role, n), parts in by_label(records).items():
-            whole = parts[0] if len(parts) == 1 else None
-            yield key, whole or Record.of(role, n, add_counts((part.table() for part in parts), n))
+        found = by_label(records)
+        for (role, n), parts in found.items():
+            if role == Role.COUNTS:
+                continue
+            # Partitions hold different n-grams, so their counts of distinct tokens simply add up.
+            if key == SUMMARY:
+                yield key, Record.of(role, n, add_counts((part.table() for part in parts), n))
+            else:
+                counts = found[Role.COUNTS, n][0].table()
+                totals = reduce(np.add, (aligned_continuations(counts, p.table()) for p in parts))
+                yield key, Record.of(role, n, Continuations(counts.sizes, totals))
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
 """The job of MiddleCounts, which sums the continuation counts of each context's successors.
 
-Reads the continuation counts of every order. Writes a row for each context h, in the same order and
-partitions: the sum N(• h •), and how many successors have a continuation count of 1, 2 and more
+Reads the continuation counts of every order. Writes a row beside each context h of the counts,
+in order: the sum N(• h •), and how many successors have a continuation count of 1, 2 and more
 (Chen and Goodman, 1998, sections 2.7 and 3). Each order's counts of continuation counts go to the
 summary.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from knflow.estimate.counting import context_counts, counts_of_counts
+from knflow.estimate.tables import Counts
 from tasks.jobs.base import BlockJob
 from tasks.jobs.start_counts import add_up_counts_of_counts
 from tasks.store.manifest import Entry
@@ -25,10 +27,13 @@ class MiddleCountsJob(BlockJob):
 
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         """Yield a block's sums per context, and for the summary its counts of counts."""
-        continuations = record.table()
-        yield key, Record.of(Role.MIDDLES, continuations.n, context_counts(continuations))
-        histogram = counts_of_counts(continuations.counts)
-        yield SUMMARY, Record.of(Role.CONTINUATION_COUNTS_OF_COUNTS, continuations.n, histogram)
+        ends = record.table()
+        sums = context_counts(ends.sizes, ends.counts)
+        if isinstance(ends, Counts):  # It is not aligned, so its sums need their contexts too.
+            sums = replace(sums, contexts=ends.contexts)
+        yield key, Record.of(Role.MIDDLES, record.n, sums)
+        histogram = counts_of_counts(ends.counts)
+        yield SUMMARY, Record.of(Role.CONTINUATION_COUNTS_OF_COUNTS, record.n, histogram)
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         return add_up_counts_of_counts(key, records)

@@ -1,7 +1,7 @@
 """The job that sums one order's counts per context, for TrigramStartCounts and its like.
 
-Reads the sorted counts of one order. Writes a row for each context h, in the same order and
-partitions: the total c(h •), and how many successors have a count of 1, 2 and more (Chen and
+Reads the sorted counts of one order. Writes a row beside each of their contexts h, without the
+context itself: the total c(h •), and how many successors have a count of 1, 2 and more (Chen and
 Goodman, 1998, section 3). Two tables of counts of counts go to the summary: that of all the
 n-grams, and that of the n-grams which start with <s>.
 """
@@ -43,7 +43,7 @@ class StartCountsJob(BlockJob):
     def mapper(self, key: int, record: Record) -> Iterator[Pair]:
         """Yield a block's sums per context, and for the summary its counts of counts."""
         counts = record.table()
-        yield key, Record.of(Role.STARTS, counts.n, context_counts(counts))
+        yield key, Record.of(Role.STARTS, counts.n, context_counts(counts.sizes, counts.counts))
         raw, after_bos = counts_of_counts(counts.counts), bos_counts_of_counts(counts)
         yield SUMMARY, Record.of(Role.RAW_COUNTS_OF_COUNTS, counts.n, raw)
         yield SUMMARY, Record.of(Role.BOS_COUNTS_OF_COUNTS, counts.n, after_bos)

@@ -12,7 +12,7 @@ from knflow.formats.info import ModelInfo
 from knflow.runtime import system
 from tasks.jobs.arpa import arpa_key, arpa_part_name
 from tasks.stage import Frames, Stage, Work
-from tasks.stages.counted import Counted, side_table
+from tasks.stages.counted import Counted, all_counts, side_table
 from tasks.stages.finished import holders_of_model, model_info
 from tasks.stages.job_stage import JobStage
 from tasks.store import hdfs
@@ -29,7 +29,8 @@ class ArpaStage(JobStage):
     n = 1
 
     def inputs(self) -> list[Stage]:
-        return holders_of_model(self)
+        counts = [] if self.options.prune_entropy else all_counts(self)
+        return [*holders_of_model(self), *counts]
 
     def side_tables(self) -> list[Record | None]:
         unigram_level = self.inputs()[0].stored.summary(Role.LEVEL, 1)
@@ -37,7 +38,8 @@ class ArpaStage(JobStage):
 
     def _info(self, scratch: Path) -> ModelInfo:
         """Return the model's facts, with the numbers of n-grams that the manifests record."""
-        entries = [block.entry for each in self.inputs() for block in each.stored.blocks(scratch)]
+        holders = holders_of_model(self)
+        entries = [block.entry for each in holders for block in each.stored.blocks(scratch)]
         orders = range(1, self.options.order + 1)
         ngrams = [sum(entry.rows for entry in entries if entry.n == n) for n in orders]
         return replace(model_info(self, Counted(self)), ngrams=ngrams)

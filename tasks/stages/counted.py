@@ -6,14 +6,14 @@ from typing import Any
 
 from knflow.estimate.counting import add_counts_of_counts
 from knflow.estimate.plan import Plan
-from knflow.estimate.probabilities import CountTables, Estimator, OrderStatistics
+from knflow.estimate.probabilities import Estimator, OrderStatistics
 from knflow.estimate.smoothers import Parameters
 from knflow.estimate.tables import Counts
 from knflow.estimate.unigrams import Unigrams
 from knflow.options import TextOptions
 from knflow.text.vocabulary import vocabulary_cost
 from knflow.text.word_list import read_word_list
-from tasks.jobs.probabilities import count_tables_from
+from tasks.jobs.partition import Partition
 from tasks.stage import Stage, of_order
 from tasks.store.records import SUMMARY, Record, Role
 
@@ -24,6 +24,11 @@ def count_stages(stage: Stage, n: int) -> list[Stage]:
     if n < stage.options.order:
         names += ["EndCounts", "MiddleCounts"]
     return [stage.stage(name) for name in names]
+
+
+def all_counts(stage: Stage) -> list[Stage]:
+    """Return the stages that hold the counts of order 2 and above, and so all their n-grams."""
+    return [stage.stage(of_order(n, "Counts")) for n in range(2, stage.options.order + 1)]
 
 
 def side_table(stage: Stage, role: Role) -> Record:
@@ -56,6 +61,10 @@ class StoredTables:
         """Return the table of partition `key`, or None. Unigram tables are whole, and ignore it."""
         record = self.records.get((role, n, key if n > 1 else SUMMARY))
         return record.table() if record else None
+
+    def partition(self, key: int, n: int) -> Partition:
+        """Return all that the stages hold of one partition and order."""
+        return Partition(n, lambda role: self.get(role, n, key))
 
     def keys(self, role: Role, n: int) -> list[int]:
         """Return the partitions that have a table of this role and order."""
@@ -118,9 +127,3 @@ class Counted:
     def fit(self, n: int) -> Parameters:
         """Return the smoother's parameters for order `n`, as its counts of counts give them."""
         return self.estimator.fit(n, self.statistics(n))
-
-    def count_tables(self, tables: StoredTables, n: int, key: int) -> CountTables:
-        """Return the tables from which partition `key` of order `n` is estimated."""
-        return count_tables_from(
-            lambda role: tables.get(role, n, key), n, self._options.order, self.unigrams
-        )

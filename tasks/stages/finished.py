@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from knflow.errors import OptionError
+from knflow.estimate.aligned import aligned_sums
 from knflow.estimate.counting import context_counts
 from knflow.estimate.entropy import prune_by_entropy
-from knflow.estimate.joins import find_contexts, gather
 from knflow.estimate.partitioned import Partitioned
-from knflow.estimate.tables import Counts, Level
+from knflow.estimate.tables import Level
 from knflow.formats.info import ModelInfo
 from knflow.formats.parts import ModelParts, describe
 from knflow.options import ModelOptions, TextOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.specials import FIRST_TOKEN, UNK
 from tasks.stage import Frames, Stage, Work, graph_of, of_order
-from tasks.stages.counted import Counted, StoredTables, cost_of_vocabulary
+from tasks.stages.counted import Counted, StoredTables, all_counts, cost_of_vocabulary
 from tasks.stages.probabilities import fitted_parameters
 from tasks.stages.showing import record_frames
 from tasks.store.cleaning import remove_earlier_states
@@ -34,25 +34,26 @@ def _pkn_stages(stage: Stage) -> list[Stage]:
 
 def _with_sums(level: Level, tables: StoredTables, key: int) -> Level:
     """Add to a level its contexts' sums of counts and continuation counts, where they are known."""
-    columns = {}
+    columns, partition = {}, tables.partition(key, level.n)
     for name, role in (("starts", Role.STARTS), ("middles", Role.MIDDLES)):
         if tables.keys(role, level.n):
-            sums = tables.get(role, level.n, key) or context_counts(Counts.empty(level.n))
-            columns[name] = gather(sums.columns, find_contexts(level.contexts, sums.contexts))
+            columns[name] = aligned_sums(level, partition.sums(role)).columns
     if level.n == 1 and level.counts is not None:
-        table = Counts(level.contexts, level.sizes, level.tokens, level.counts)
-        columns["starts"] = context_counts(table).columns
+        columns["starts"] = context_counts(level.sizes, level.counts).columns
     return replace(level, **columns)
 
 
-def _levels(stage: Stage, tables: StoredTables) -> Partitioned:
-    """Return the model in `tables`, whose partitions are loaded when they are asked for."""
+def _levels(stage: Stage, holders: list[Stage], scratch: Path) -> Partitioned:
+    """Return the model that these stages hold, whose partitions are loaded when asked for."""
+    order = stage.options.order
+    counts = [*all_counts(stage), stage.stage("EndCounts")] if order > 1 else []
+    tables = StoredTables([*holders, *counts], scratch)
 
     def load(key: int, n: int) -> Level:
-        level = tables.get(Role.LEVEL, n, key) or Level.empty(n)
+        level = tables.partition(key, n).level(with_continuations=n < order)
         return _with_sums(replace(level, probabilities=None), tables, key)
 
-    ngrams = [tables.rows(Role.LEVEL, n) for n in range(1, stage.options.order + 1)]
+    ngrams = [tables.rows(Role.LEVEL, n) for n in range(1, order + 1)]
     return Partitioned(load(SUMMARY, 1), ngrams, Counted(stage).plan, load)
 
 
@@ -111,7 +112,7 @@ def finished_model(stage: Stage, scratch: Path, with_sums: bool = False) -> Mode
     if with_sums and options.order > 1:
         holders += [stage.stage(of_order(n, "StartCounts")) for n in range(2, options.order + 1)]
         holders.append(stage.stage("MiddleCounts"))
-    levels = _levels(stage, StoredTables(holders, scratch))
+    levels = _levels(stage, holders, scratch)
     return ModelParts.of(model_info(stage, counted), counted.unigrams.vocabulary, levels)
 
 
@@ -128,7 +129,7 @@ class PruningStage(Stage):
     def make(self, work: Work) -> None:
         if self.options.runner == "hadoop":
             log.warning("--prune-entropy runs on this machine, which reads the whole model for it.")
-        model = _levels(self, StoredTables(_pkn_stages(self), work.scratch))
+        model = _levels(self, _pkn_stages(self), work.scratch)
         budget = client_budget(self).beside(cost_of_vocabulary(self))
         model = prune_by_entropy(model, self.settings(), budget, work.scratch, work.progress)
         work.parts.write(SUMMARY, [Record.of(Role.LEVEL, 1, model.unigrams)])

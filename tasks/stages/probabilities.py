@@ -51,7 +51,8 @@ class TuningStage(Stage):
         orders = range(1, options.order + 1)
         for n in orders:
             for key in tables.keys(Role.COUNTS, n) if n > 1 else [SUMMARY]:
-                held_out.observe(counted.count_tables(tables, n, key))
+                partition = tables.partition(key, n)
+                held_out.observe(partition.count_tables(options.order, counted.unigrams))
             work.progress(n / len(orders) / 2, f"looked up the held-out n-grams to order {n}")
         work.progress(0.5, f"fitting the smoother to {len(ids):,} tokens")
         work.manifest.records = len(ids)
@@ -70,9 +71,9 @@ class Probabilities(JobStage):
     """The base of the PKN stages, each of which estimates one order with any smoother."""
 
     def inputs(self) -> list[Stage]:
-        """Return the required job stages, and at order 2 UnigramCounts for the unigrams' Level."""
+        """Return the required job stages, and that with the n-grams one order down."""
         tables: list[Stage] = [s for s in self.earlier_stages() if isinstance(s, JobStage)]
-        return [*tables, self.stage("UnigramCounts")] if self.n == 2 else tables
+        return [*tables, self.stage(of_order(self.n - 1, "Counts"))] if self.n > 1 else tables
 
     def settings(self) -> Any:
         return smoothing_settings(self.build)

@@ -3,14 +3,13 @@
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from knflow.errors import OptionError
-from knflow.estimate.counting import context_counts
-from knflow.estimate.tables import Counts, Level
 from tasks.stage import Frames, Stage
-from tasks.stages.counted import Counted
-from tasks.store.records import Record, Role
+from tasks.stages.counted import Counted, StoredTables, all_counts
+from tasks.store.records import SUMMARY, Record, Role
+
+_NONE = SUMMARY - 1  # The key of no partition, whose empty table still has its columns.
 
 
 def refuse_context(stage: Stage, context: str | None) -> None:
@@ -29,20 +28,15 @@ def result_records(stage: Stage) -> Iterator[Record]:
 def record_frames(stage: Stage, context: str | None, role: Role = Role.LEVEL) -> Frames:
     """Yield a finished stage's n-grams as DataFrames, only those of `context` if it is given.
 
-    If the stage wrote no n-grams, `role` chooses the columns of the empty table.
+    `role` is that of the stage's result.
     """
     from knflow.query.frames import TableFrames
 
-    records = result_records(stage)
-    first = next(records, None)  # If the stage is unfinished, this says so.
+    _ = stage.stored.manifest  # If the stage is unfinished, this says so.
     frames = TableFrames(Counted(stage).unigrams.vocabulary, stage.options.unit, context)
-    if first is None:
-        empty = Counts.empty(2)
-        sums = dict.fromkeys((Role.STARTS, Role.MIDDLES), context_counts(empty))
-        tables: dict[Role, Any] = {**sums, Role.LEVEL: Level.empty(2)}
-        yield from frames.of(tables.get(role, empty))
-        return
-    yield from frames.of(first.table())
-    for record in records:
-        if frames.may_match(record.n):
-            yield from frames.of(record.table())
+    with tempfile.TemporaryDirectory(prefix="knflow-") as scratch:  # For records on HDFS.
+        counts = [each for each in stage.graph() if each in all_counts(stage)]
+        tables = StoredTables([*counts, stage], Path(scratch))
+        own = [(r.n, key) for key, r in stage.stored.records(Path(scratch)) if r.role == role]
+        for n, key in sorted(each for each in own if frames.may_match(each[0])) or [(2, _NONE)]:
+            yield from frames.of(tables.partition(key, n).whole(role))

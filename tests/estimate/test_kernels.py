@@ -95,7 +95,9 @@ def test_sums_over_tables(ids, order, factor):
         counts.values()
     )
     for context, columns in zip(
-        table.contexts.tolist(), counting.context_counts(table).columns, strict=True
+        table.contexts.tolist(),
+        counting.context_counts(table.sizes, table.counts).columns,
+        strict=True,
     ):
         after = [count for g, count in counts.items() if list(g[:-1]) == context]
         assert columns.tolist() == [
