@@ -57,20 +57,24 @@ def find_partitions(contexts: Ids, starts: Ids, lowest: Ids, partitions: Ids) ->
         partitions[row] = low
 
 
-def _starts(prefix: tuple[int, ...], weight: float, shares: Floats) -> Iterator[tuple[int, ...]]:
-    """Yield the starts of the partitions among the contexts whose newest tokens are `prefix`.
+def _starts(shares: Floats, partitions: int) -> Iterator[tuple[int, ...]]:
+    """Yield the starts of the partitions but the first. A start may be yielded more than once.
 
-    Those contexts fill `weight` partitions, and are cut by their next older token, which is assumed
-    to follow the unigram distribution `shares`. A start may be yielded more than once.
+    The contexts with the same newest tokens are cut by their next older token, which is assumed to
+    follow the unigram distribution `shares`.
     """
-    weights = shares * weight
-    before = np.cumsum(weights) - weights
-    for token in (np.flatnonzero(np.diff(np.floor(before + 1e-9))) + 1).tolist():
-        yield (*prefix, token)
-    for token in np.flatnonzero(weights > 1 + 1e-9).tolist():
-        yield from ((*prefix, token), (*prefix, token + 1))
-        if len(prefix) + 1 < _DEPTH:
-            yield from _starts((*prefix, token), weights[token], shares)
+    before, frequent = np.cumsum(shares) - shares, np.flatnonzero(shares * partitions > 1).tolist()
+
+    def within(prefix: tuple[int, ...], weight: float) -> Iterator[tuple[int, ...]]:
+        cuts = (np.arange(1, int(weight + 1e-9) + 1) - 1e-9) / weight
+        yield from ((*prefix, token) for token in np.searchsorted(before, cuts).tolist())
+        for token in frequent:
+            if shares[token] * weight > 1 + 1e-9:
+                yield from ((*prefix, token), (*prefix, token + 1))
+                if len(prefix) + 1 < _DEPTH:
+                    yield from within((*prefix, token), shares[token] * weight)
+
+    return within((), partitions)
 
 
 @dataclass(frozen=True)
@@ -89,12 +93,16 @@ class Plan:
         """Return a plan of about so many partitions, given how often each token occurs."""
         weights = counts.astype(np.float64)
         weights[END] = 0  # Nothing follows it.
-        found = [(), *_starts((), partitions, weights / (weights.sum() or 1))]
+        found = [(), *_starts(weights / (weights.sum() or 1), partitions)]
         padded = {start + (0,) * (_DEPTH - len(start)) for start in found}
         return cls(np.array(sorted(s for s in padded if max(s) < len(counts)), np.int32))
 
     def __len__(self) -> int:
         return len(self.starts)
+
+    def start_of(self, partition: int) -> list[int]:
+        """Return a partition's lowest context, without the zeros that pad it."""
+        return np.trim_zeros(self.starts[partition], "b").tolist()  # type: ignore[no-any-return]
 
     @cached_property
     def _homes(self) -> Integers:

@@ -9,31 +9,44 @@ from knflow.text.vocabulary import Vocabulary
 
 
 class ContextPrinter:
-    """A printer turns tables of contexts from ids into text. Any thread may use it."""
+    """A printer turns tables of contexts from ids into text. Any thread may use it.
+
+    A context is its `pieces`, after `with_spaces`, with the bytes `joint` between them.
+    """
 
     def __init__(self, vocabulary: Vocabulary, unit: str) -> None:
-        self._spelling, self._size = Spelling(vocabulary, unit), len(vocabulary)
-        self._pieces, self._joint = vocabulary, b" "
+        self._spelling, self.size = Spelling(vocabulary, unit), len(vocabulary)
+        self.pieces, self.joint, self.may_need_spaces = vocabulary, b" ", False
         if self._spelling.by_character:  # Each token has a second id, for itself with a space.
-            self._pieces = Vocabulary(vocabulary.data + vocabulary.data.replace(b"\n", b" \n"))
-            self._joint = b""
+            self.pieces = Vocabulary(vocabulary.data + vocabulary.data.replace(b"\n", b" \n"))
+            self.joint = b""
             cuts = [(t[:at], t[at]) for t in self._spelling.long_tokens for at in range(1, len(t))]
             self._may_start = np.isin(vocabulary.tokens, [start for start, _ in cuts])
             self._may_go_on = np.isin([t[:1] for t in vocabulary.tokens], [c for _, c in cuts])
+            self.may_need_spaces = bool(self._may_start.any() and self._may_go_on.any())
 
-    def _with_spaces(self, contexts: Ids) -> Ids:
+    def may_start_longer_token(self, token: int) -> bool:
+        """Return whether a space may follow this character in a context."""
+        return self._spelling.by_character and bool(self._may_start[token])
+
+    def spell(self, context: list[int]) -> bytes:
+        """Return the text of one context."""
+        tokens = list(map(self._spelling.vocabulary.token, context))
+        return self._spelling.spell(tokens).encode(errors="surrogateescape")
+
+    def with_spaces(self, contexts: Ids) -> Ids:
         """Return the contexts with its second id for each character that a space must follow.
 
         Only the few rows that might read as a longer token, such as <s>, are checked in Python.
         """
-        if not self._spelling.by_character or contexts.shape[1] < 2:
+        if not self.may_need_spaces or contexts.shape[1] < 2:
             return contexts
         doubtful = self._may_start.take(contexts[:, :-1]) & self._may_go_on.take(contexts[:, 1:])
         rows, tokens = np.flatnonzero(doubtful.ravel()), self._spelling.vocabulary.tokens
         contexts = contexts.copy() if len(rows) else contexts
         for row in np.unique(rows // doubtful.shape[1]).tolist():
             pieces = self._spelling.pieces([tokens[token] for token in contexts[row].tolist()])
-            contexts[row] += [self._size if piece.endswith(" ") else 0 for piece in pieces]
+            contexts[row] += [self.size if piece.endswith(" ") else 0 for piece in pieces]
         return contexts
 
     def printed(self, contexts: Ids) -> Printed:
@@ -42,6 +55,6 @@ class ContextPrinter:
         if not width:
             starts: Integers = np.arange(rows).repeat(3).reshape(rows, 3)
             return Printed(np.full(rows, ord("\n"), np.uint8), starts)
-        first = TOKEN + self._joint if width > 1 else TOKEN
-        template = MARK + first + MARK + self._joint.join([TOKEN] * (width - 1)) + MARK + b"\n"
-        return render(template, list(self._with_spaces(contexts).T), self._pieces)
+        first = TOKEN + self.joint if width > 1 else TOKEN
+        template = MARK + first + MARK + self.joint.join([TOKEN] * (width - 1)) + MARK + b"\n"
+        return render(template, list(self.with_spaces(contexts).T), self.pieces)

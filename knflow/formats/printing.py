@@ -4,6 +4,7 @@ A template is a byte string in which each of the codes below stands for the next
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy import uint64
@@ -43,6 +44,12 @@ def fixed_point(log10s: Array) -> Integers:
 
 
 @inlined
+def scaled_log10(log10: Any) -> Int:
+    """Do for one float32 what `fixed_point` does."""
+    return np.int64(np.rint(max(np.float64(log10) * _SCALE, np.float64(FIXED_MINUS_INFINITY))))
+
+
+@inlined
 def _eight_digits(value: int) -> Int:
     """Return the 8 decimal digits of a number below 10^8, a byte each, the first in the lowest.
 
@@ -57,11 +64,14 @@ def _eight_digits(value: int) -> Int:
 
 
 @inlined
-def _put_integer(value: int, out: int) -> int:
+def put_integer(value: int, out: int) -> int:
     """Print a number of 0 or more at the address `out`, and return the address after it.
 
     It stores 8 bytes at a time, so it may overwrite up to 7 bytes after the number.
     """
+    if value < 10:
+        store(out, value + 48)
+        return out + 1
     unit = 1 if value < 10**8 else 10**8 if value < 10**16 else 10**16
     digits = _eight_digits(value if unit == 1 else value // unit)
     zeros = min(lowest_bit(digits), 56) & 56  # The bits of its leading zeros.
@@ -75,29 +85,47 @@ def _put_integer(value: int, out: int) -> int:
 
 
 @inlined
-def _put(code: int, cell: int, words: Bytes, offsets: Integers, out: int) -> int:
-    """Print one cell as `code` says at the address `out`, and return the address after it.
+def put_token(token: Int, words: Bytes, offsets: Integers, out: int) -> int:
+    """Print a token at the address `out`, and return the address after it.
 
     `words` and `offsets` are the vocabulary's. Up to 16 bytes after the text may be overwritten.
     """
-    if code == _TOKEN:
-        start = offsets[uint64(cell)]
-        size, source = offsets[uint64(cell + 1)] - start - 1, words.ctypes.data + start
-        if size <= 16 <= len(words) - start:
-            copy(out, source, 16)
-        else:
-            copy(out, source, size)
-        return out + size
-    if cell == FIXED_MINUS_INFINITY:
+    start = offsets[uint64(token)]
+    size, source = offsets[uint64(token + 1)] - start - 1, words.ctypes.data + start
+    if size <= 16 <= len(words) - start:
+        copy(out, source, 16)
+    else:
+        copy(out, source, size)
+    return out + size  # type: ignore[no-any-return]
+
+
+@inlined
+def put_signed(value: int, out: int) -> int:
+    """Do as `put_integer` does for any number, or for FIXED_MINUS_INFINITY."""
+    if value == FIXED_MINUS_INFINITY:
         store(out, _INFINITY_TEXT)
         return out + 6
     store(out, 45)  # The first digit overwrites it, if the number is not negative.
-    out, size = out + (cell < 0), abs(cell)
-    if code == _INTEGER or cell == 0:
-        return _put_integer(size, out)
-    out = _put_integer(size // _SCALE, out)
-    store(out, (_eight_digits(size % _SCALE) | _ZEROS) - 2)  # Its first 0 becomes the point.
+    return put_integer(abs(value), out + (value < 0))
+
+
+@inlined
+def put_decimal(value: int, out: int) -> int:
+    """Do as `put_signed` does for a number from `fixed_point`, with its decimal point."""
+    if value in (FIXED_MINUS_INFINITY, 0):
+        return put_signed(value, out)
+    store(out, 45)
+    out = put_integer(abs(value) // _SCALE, out + (value < 0))
+    store(out, (_eight_digits(abs(value) % _SCALE) | _ZEROS) - 2)  # Its first 0 becomes the point.
     return out + 1 + DECIMALS
+
+
+@inlined
+def _put(code: int, cell: int, words: Bytes, offsets: Integers, out: int) -> int:
+    """Print one cell as `code` says at the address `out`, and return the address after it."""
+    if code == _TOKEN:
+        return put_token(cell, words, offsets, out)
+    return put_signed(cell, out) if code == _INTEGER else put_decimal(cell, out)
 
 
 @kernel

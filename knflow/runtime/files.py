@@ -36,11 +36,11 @@ def link_or_copy(file: Path, new_name: Path) -> None:
 
 
 @contextmanager
-def writing_back(path: Path) -> Iterator[None]:
+def writing_back(path: Path, is_read_soon: bool = True) -> Iterator[None]:
     """Keep flushing a growing file to disk while the `with` block runs.
 
     `publish` then has little left to wait for. If a flush fails, its OSError is raised at the end
-    of the block.
+    of the block. Unless the file `is_read_soon`, what is flushed may leave the system's cache.
     """
     finished = threading.Event()
     failures: list[OSError] = []
@@ -50,6 +50,8 @@ def writing_back(path: Path) -> Iterator[None]:
             try:
                 with suppress(FileNotFoundError), path.open("r+b") as file:
                     os.fsync(file.fileno())
+                    if not is_read_soon:
+                        system.drop_from_cache(file)
             except OSError as error:  # The system reports it only once.
                 failures.append(error)
 

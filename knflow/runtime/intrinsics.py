@@ -28,13 +28,23 @@ def store(builder: Any, address: Any, word: Any) -> None:
     builder.store(word, builder.inttoptr(address, word.type.as_pointer()), align=1)
 
 
+def _call_on_ranges(builder: Any, name: str, target: Any, source: Any, size: Any) -> None:
+    pointer = ir.IntType(8).as_pointer()
+    call = builder.module.declare_intrinsic(name, [pointer, pointer, size.type])
+    places = [builder.inttoptr(address, pointer) for address in (target, source)]
+    builder.call(call, [*places, size, ir.IntType(1)(0)])
+
+
 @instruction(ctypes.memmove)
 def copy(builder: Any, target: Any, source: Any, size: Any) -> None:
     """Copy `size` bytes from the address `source` to `target`. The two ranges must not overlap."""
-    pointer = ir.IntType(8).as_pointer()
-    call = builder.module.declare_intrinsic("llvm.memcpy", [pointer, pointer, size.type])
-    places = [builder.inttoptr(address, pointer) for address in (target, source)]
-    builder.call(call, [*places, size, ir.IntType(1)(0)])
+    _call_on_ranges(builder, "llvm.memcpy", target, source, size)
+
+
+@instruction(ctypes.memmove)
+def move(builder: Any, target: Any, source: Any, size: Any) -> None:
+    """Do as `copy` does, for ranges that may overlap."""
+    _call_on_ranges(builder, "llvm.memmove", target, source, size)
 
 
 @instruction(lambda address: None)

@@ -97,6 +97,12 @@ def read_at(file: Any, buffer: memoryview, offset: int) -> int:
         return int(file.readinto(buffer))
 
 
+def drop_from_cache(file: IO[bytes]) -> None:
+    """Tell the system, if it takes such advice, that a file's flushed pages are not needed soon."""
+    with suppress(AttributeError, OSError):
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def patiently(change: Callable[[], object], path: Path) -> None:
     """Move or delete something, and try again for a while if it, or a file in it, is open.
 

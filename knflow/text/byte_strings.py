@@ -173,6 +173,19 @@ def byte_order(data: Bytes, starts: Integers, stops: Integers) -> Integers:
 
 
 @kernel
+def is_sorted(data: Bytes, starts: Integers, stops: Integers) -> int:
+    """Return 1 if the strings are in the order of their bytes, and else 0."""
+    for index in range(1, len(starts)):
+        depth, earlier, later = 0, _STEP + 1, _STEP + 1
+        while earlier == later and later & 255 > _STEP:
+            earlier = _sort_key(data, starts[index - 1] + depth, stops[index - 1])
+            later, depth = _sort_key(data, starts[index] + depth, stops[index]), depth + _STEP
+        if earlier > later:
+            return 0
+    return 1
+
+
+@kernel
 def _count_preceding(
     data: Bytes,
     starts: Integers,

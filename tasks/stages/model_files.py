@@ -12,6 +12,7 @@ from knflow.formats.knm.fast import trie_of, write_fast
 from knflow.formats.knm.small import write_quantised, write_small
 from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import is_pruned
+from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.ownership import refuse_to_replace_users_data
 from knflow.options import ComponentOptions, LayoutOptions
 from knflow.runtime.files import writing_back
@@ -51,11 +52,19 @@ class DatabaseStage(Stage):
         from knflow.formats.sqlite.writer import export_ngrams  # It loads pandas, which is slow.
 
         parts = finished_model(self, work.scratch, with_sums=is_pruned(self.options))
-        path = work.folder / _EXPORTED
-        export_ngrams(parts, path, client_budget(self), work.progress)
-        work.progress(1, "hashing the database")
-        work.manifest.records = sum(parts.info.ngrams)
-        work.keep(_EXPORTED)
+        path, budget = work.folder / _EXPORTED, client_budget(self)
+        with writing_back(path, is_read_soon=False):
+            hashed = export_ngrams(parts, path, budget, work.progress, self._sorted_model())
+        work.manifest.records, work.manifest.facts["hashed"] = sum(parts.info.ngrams), hashed
+        work.manifest.files[_EXPORTED] = made = Fingerprint.by_pieces(path, hashed)
+        made.remember(path)
+
+    def _sorted_model(self) -> Trie | None:
+        """Return model.knm, if it is built and holds all that the database needs."""
+        if is_pruned(self.options) or self.options.only(LayoutOptions) != LayoutOptions():
+            return None
+        compiled = self.stage("CompileModel")
+        return None if compiled.stored.problem() else Trie.open(Path(compiled.target.path))
 
 
 class ModelFileStage(Stage):
@@ -94,12 +103,19 @@ class ModelFileStage(Stage):
 
     def publish(self, work: Work, finished: Path) -> None:
         """Hand in the file. The model becomes current once it has all the files of this run."""
-        work.progress(1, f"publishing {finished.name}")
-        work.manifest.published[finished.name] = made = Fingerprint.of(finished)
+        self._publish(work, finished, Fingerprint.of(finished))
+
+    def _handed_in(self, work: Work) -> None:
+        """Act on the file's move to the history. Its model is not yet the current one."""
+
+    def _publish(self, work: Work, finished: Path, made: Fingerprint) -> None:
+        work.progress(1, f"publishing {(name := str(self.file_name))}")
+        work.manifest.published[name] = made
         self.check_destination()
-        workspace, entry = self.build.workspace, self._entry(finished.name, made)
+        workspace, entry = self.build.workspace, self._entry(name, made)
         with workspace.publishing():
             history = hand_in(workspace, entry, finished, self.build.all_texts)
+            self._handed_in(work)
             assert history.pending
             awaited = {each.publishes for each in self.requests() if each.model == entry.id}
             if current_identity(workspace) == entry.id or awaited <= history.pending.files.keys():
@@ -140,20 +156,32 @@ class IndexStage(ModelFileStage):
         return view_frames(_finished_file(self), "predictions", context)
 
     def make(self, work: Work) -> None:
-        """Add the index to a copy of the database, publish that, and delete the original."""
+        """Append the index to the file of ExportSQLite, and publish that file.
+
+        It works on a copy if the file has an index already, or has another name too.
+        """
         from knflow.formats.sqlite.writer import add_index, copy_without_index
 
-        exported, path = self.stage("ExportSQLite"), work.scratch / SQLITE_NAME
-        with writing_back(path):
+        exported = self.stage("ExportSQLite")
+        path, made = Path(exported.target.path), exported.stored.manifest
+        hashed = made.facts.get("hashed", [])
+        if damage := exported.stored.damage():
+            raise KnflowError(f"{damage} since this build began. Run it again.")
+        if is_copy := bool(made.published) or path.stat().st_nlink > 1 or Database(path).has_index:
             work.progress(0, "copying the database")
-            copy_without_index(Path(exported.target.path), path)
-            if damage := exported.stored.damage():
-                raise KnflowError(f"{damage} while it was being copied. Run the build again.")
-            parts = finished_model(self, work.scratch)
-            add_index(parts, path, client_budget(self), work.progress)
+            copy_without_index(path, path := work.scratch / _EXPORTED)
+            hashed = []
+        parts = finished_model(self, work.scratch)
+        with writing_back(path, is_read_soon=False):
+            added = add_index(parts, path, client_budget(self), work.progress)
+            whole = Fingerprint.by_pieces(path, [*hashed, added])
+            if not is_copy:
+                exported.stored.change_files({_EXPORTED: whole}, {})
         work.manifest.records = sum(parts.info.ngrams)
-        self.publish(work, path)
-        exported.stored.hand_over(work.manifest.published)
+        self._publish(work, path, whole)
+
+    def _handed_in(self, work: Work) -> None:
+        self.stage("ExportSQLite").stored.change_files({}, work.manifest.published)
 
 
 def compile_model(stage: Stage, work: Work, path: Path, layout: LayoutOptions) -> None:

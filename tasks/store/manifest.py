@@ -1,8 +1,9 @@
 """A stage's manifest: what it wrote, from what, and how to tell that it is still whole."""
 
 import json
+from collections.abc import Hashable, Iterable
 from dataclasses import asdict, dataclass, field, fields
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -10,14 +11,21 @@ import xxhash
 
 from knflow.formats.info import check_version
 from knflow.runtime import system
+from knflow.runtime.digests import Stretch, sum_of_pieces
 from tasks.store.records import Role
 
 NAME = "manifest.json"
 VERSION = 1
+_BY_PIECES = "pieces:"
+_MOST_SEEN = 1 << 16
+_seen: dict[Hashable, "Fingerprint"] = {}  # What this process has found, by `_state_of` the file.
 
 
 class Fingerprint(NamedTuple):
-    """A fingerprint is a file's size and checksum, by which a change to the file is noticed."""
+    """A file's size and checksum, by which a change to the file is noticed.
+
+    The checksum is the file's XXH3 hash, or for a database the sum that `digests` defines.
+    """
 
     size: int
     checksum: str
@@ -32,18 +40,41 @@ class Fingerprint(NamedTuple):
             return cls(file.tell(), digest.hexdigest())
 
     @classmethod
-    def found(cls, path: Path, expected: "Fingerprint") -> "Fingerprint | None":
+    def by_pieces(cls, path: Path, known: Iterable[Stretch] = (), size: int | None = None) -> Self:
+        """Return the fingerprint of a file, or of its first `size` bytes, by `sum_of_pieces`."""
+        size = path.stat().st_size if size is None else size
+        with system.open_to_read(path) as file:
+            return cls(size, f"{_BY_PIECES}{sum_of_pieces(file, size, known):016x}")
+
+    def again(self, path: Path) -> "Fingerprint":
+        """Read a whole file, and return its fingerprint of the same kind as this one."""
+        return self.by_pieces(path) if self.checksum.startswith(_BY_PIECES) else self.of(path)
+
+    def remember(self, path: Path) -> None:
+        """Spare this process from reading a file that it has just written with this fingerprint."""
+        _seen[_state_of(path, self)] = self
+
+    @classmethod
+    def found(
+        cls, path: Path, expected: "Fingerprint", may_grow: bool = False
+    ) -> "Fingerprint | None":
         """Return the fingerprint of a file that should match `expected`, or None if it is missing.
 
         The file is not read if its size is wrong, or if this process has read it and the system has
-        recorded no change to it since.
+        recorded no change to it since. With `may_grow`, pages after a database's end are left out.
         """
         if not path.is_file():
             return None
-        status = path.stat()
-        if status.st_size != expected.size:
-            return cls(status.st_size, "")
-        return _cached_fingerprint(path, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+        size, state = path.stat().st_size, _state_of(path, expected)
+        if size > expected.size and may_grow and expected.checksum.startswith(_BY_PIECES):
+            return cls.by_pieces(path, size=expected.size)
+        if size != expected.size:
+            return cls(size, "")
+        if not (found := _seen.get(state)):
+            if len(_seen) >= _MOST_SEEN:
+                _seen.clear()
+            found = _seen[state] = expected.again(path)
+        return found
 
     def problem(self, name: str, found: "Fingerprint | None") -> str | None:
         """Return a phrase that says how the file `name` differs from this fingerprint, or None."""
@@ -54,10 +85,11 @@ class Fingerprint(NamedTuple):
         return f"{name} was altered" if found != self else None
 
 
-@lru_cache(maxsize=1 << 16)
-def _cached_fingerprint(path: Path, *version: int) -> Fingerprint:
-    """Return a file's fingerprint, which is cached for as long as its `version` is the same."""
-    return Fingerprint.of(path)
+def _state_of(path: Path, expected: Fingerprint) -> Hashable:
+    """Return what changes with a file's content, but not when its folder is renamed."""
+    status, kind = path.stat(), expected.checksum.startswith(_BY_PIECES)
+    file = (status.st_dev, status.st_ino, path.name) if status.st_ino else path
+    return file, kind, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Entry(NamedTuple):

@@ -33,10 +33,13 @@ def _adopt_unlisted(history: History) -> None:
         history.folder_of(entry).mkdir(parents=True, exist_ok=True)
         system.remove(own := history.folder_of(entry) / path.name)
         link_or_copy(path, own)
-        entry.files[path.name] = made = Fingerprint.of(own)
+        made = None
         for folder in workspace.stages.glob("*-*"):
-            if (manifest := Manifest.read(folder)) and made in manifest.published.values():
+            each = (manifest := Manifest.read(folder)) and manifest.published.get(path.name)
+            if each and each.found(own, each) == each:
+                made = each
                 entry.stages.append(folder.name)
+        entry.files[path.name] = made or Fingerprint.of(own)
 
 
 def _outdated(history: History, entry: Entry) -> list[Path]:
@@ -160,14 +163,14 @@ def hand_in(workspace: Workspace, entry: Entry, finished: Path, texts: list[str]
 
     `entry` describes the model with that one file, and `texts` are the hashes of its corpus files.
     """
-    history = History(workspace)
+    history, [name] = History(workspace), entry.files
     if history.pending and history.pending.id == entry.id:
         entry = _joined(history.pending, entry)
     else:
         _remove(history.waiting)
     history.waiting.mkdir(parents=True, exist_ok=True)
     (history.waiting / TEXTS).write_text(" ".join(texts), encoding="utf-8")
-    publish(finished, history.waiting / finished.name)
+    publish(finished, history.waiting / name)
     history.pending = entry
     history.write()
     return history
@@ -235,7 +238,7 @@ def roll_back(workspace: Workspace, named: str | None) -> Entry:
     entry = history.named(named) if named else _one_before(history, current)
     for name, made in entry.files.items():
         path = history.folder_of(entry) / name
-        found = Fingerprint.of(path) if path.is_file() else None
+        found = made.again(path) if path.is_file() else None
         if problem := made.problem(system.relative_path(path), found):
             raise ModelError(
                 f"{problem}, so the current model stays. Choose another, or build anew."

@@ -110,7 +110,11 @@ class StoredStage:
                     return _ROLLED_BACK if entry.id in history.rejected else _SUPERSEDED
             return f"{' and '.join(manifest.published)} is missing, or is not the one it made"
         files, folder = manifest.files, system.relative_path(self.folder)
-        return _first_problem(folder, files, lambda n: Fingerprint.found(self.folder / n, files[n]))
+
+        def found(name: str) -> Fingerprint | None:  # BuildIndex may have been killed.
+            return Fingerprint.found(self.folder / name, files[name], may_grow=True)
+
+        return _first_problem(folder, files, found)
 
     @property
     def manifest(self) -> Manifest:
@@ -126,15 +130,17 @@ class StoredStage:
         system.patiently(partial(folder.rename, self.folder), folder)
         self._intact = manifest
 
-    def hand_over(self, published: dict[str, Fingerprint]) -> None:
-        """Delete this stage's files, and let those that a later stage published stand for them."""
+    def change_files(
+        self, files: dict[str, Fingerprint], published: dict[str, Fingerprint]
+    ) -> None:
+        """Record that a later stage changed or published this one's files, and delete the rest."""
         manifest = Manifest.read(self.folder)
         assert manifest
-        own, manifest.files, manifest.published = manifest.files, {}, dict(published)
+        own, manifest.files, manifest.published = manifest.files, dict(files), dict(published)
         with self.workspace.scratch("manifest") as scratch:
             manifest.write(scratch)
             system.replace(scratch / NAME, self.folder / NAME)
-        for name in own:
+        for name in own.keys() - files.keys():
             system.remove(self.folder / name)
         self._intact = manifest
 

@@ -1,11 +1,11 @@
 """Write the fast layout of .knm from a model's shards, in bounded memory.
 
-Each bucket of `order.Buckets` is sorted, linked to the order below, and appended to the file.
+Each of the `Buckets` is sorted, linked to the order below, and appended to the file.
 """
 
 import io
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,14 +13,15 @@ from typing import IO, Any
 
 import numpy as np
 
+from knflow.errors import ModelError
 from knflow.estimate.partitioned import plan_from
 from knflow.estimate.tables import Level
+from knflow.formats.buckets import Buckets
 from knflow.formats.info import damaged
 from knflow.formats.knm.child_table import FEWEST_TOKENS, MOST_CHILDREN, ChildTable
 from knflow.formats.knm.container import Column, KnmWriter
-from knflow.formats.knm.order import Buckets, Piece
 from knflow.formats.knm.trie import Trie
-from knflow.formats.parts import ModelParts, Shard
+from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Array, Ids, Integers, Log10s
 from knflow.runtime.kernels import kernel
 from knflow.runtime.pages import mapped
@@ -29,6 +30,9 @@ from knflow.runtime.progress import Progress, Tally, unreported
 from knflow.runtime.spool import Spool
 from knflow.runtime.thresholds import threshold
 
+# A continuation count is less than the size of the vocabulary. When a trie is read back, it shares
+# a signed 64-bit integer with the raw count, which must therefore be less than 2^37.
+CONTINUATION_BITS = 26
 _IN_MEMORY = threshold(1 << 21, 100)  # N-grams.
 _TYPES = {threshold(1 << 8, 6): "u1", threshold(1 << 16, 12): "u2", threshold(1 << 32, 400): "u4"}
 
@@ -165,6 +169,15 @@ class _ParentColumns:
         self._nodes, self._children = stop, self._children + int(sizes.sum())
 
 
+def _refuse_huge_counts(highest: list[int]) -> None:
+    for n, count in enumerate(highest):
+        if count >> 63 - CONTINUATION_BITS:
+            raise ModelError(
+                f"an n-gram of order {n} has the count {count:,}, and model.knm "
+                "holds only counts below 2^37. Pass --dedupe, or leave out some of the corpus."
+            )
+
+
 def write_fast(
     parts: ModelParts,
     file: IO[bytes],
@@ -179,23 +192,15 @@ def write_fast(
     """
     writer, order, budget = KnmWriter(file), parts.info.order, budget.beside(parts.vocabulary.cost)
     with Spool(budget.spare, scratch) as spool:
-        buckets = Buckets(
-            plan_from(parts.unigrams, budget.pieces(sum(parts.info.ngrams), order)), spool
-        )
+        plan = plan_from(parts.unigrams, budget.pieces(sum(parts.info.ngrams), order))
         sorting = Tally(progress, "sorted {} n-grams", sum(parts.info.ngrams), (0, 0.5))
         sorting.add(len(parts.unigrams))
-
-        def distribute(load: Callable[[], Shard]) -> list[Piece]:
-            pieces = buckets.distribute(shard := load())
-            sorting.add(shard.ngrams)
-            return pieces
-
-        for pieces in ordered_map(distribute, parts.shards, budget.workers, ahead=8):
-            buckets.add(pieces)
+        (buckets := Buckets(parts, plan, spool)).fill(budget.workers, sorting)
+        _refuse_huge_counts(buckets.highest[:, 0].tolist())
         writer.add_vocabulary(parts.vocabulary)
         counts = (parts.unigrams.counts, parts.unigrams.continuations)
-        buckets.highest[1] = tuple(0 if column is None else int(column.max()) for column in counts)
-        types = {n: _node_types(parts, n, buckets.highest[n]) for n in range(1, order + 1)}
+        buckets.highest[1] = [0 if column is None else column.max() for column in counts]
+        types = {n: _node_types(parts, n, buckets.highest[n].tolist()) for n in range(1, order + 1)}
         for n, count in enumerate(parts.info.ngrams, 1):
             for column, dtype in types[n].items():
                 writer.reserve(n, column, dtype.itemsize * 8, count)

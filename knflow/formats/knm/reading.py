@@ -10,7 +10,7 @@ from knflow.estimate.counting import with_sums
 from knflow.estimate.tables import Level
 from knflow.formats.info import damaged
 from knflow.formats.knm.container import Column
-from knflow.formats.knm.order import CONTINUATION_BITS
+from knflow.formats.knm.fast import CONTINUATION_BITS
 from knflow.formats.knm.trie import Trie
 from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Integers

@@ -1,4 +1,4 @@
-"""Fill an empty WITHOUT ROWID table by writing its b-tree's pages straight into the file.
+"""Fill a WITHOUT ROWID table by writing its b-tree's pages straight into the file.
 
 SQLite has one writer, which inserts a row at a time. Rows that are already sorted and encoded need
 only be cut into pages, and every page comes out full. The format is stable, and is described in
@@ -9,6 +9,7 @@ Such a table is an *index b-tree*: between each two pages, one row moves up into
 
 import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
@@ -17,7 +18,8 @@ import numpy as np
 from knflow.formats.sqlite.records import Cells
 from knflow.formats.sqlite.schema import PAGE_SIZE
 from knflow.runtime.arrays import Bytes, Integers, offsets_of
-from knflow.runtime.intrinsics import copy
+from knflow.runtime.digests import Stretch, StretchHasher
+from knflow.runtime.intrinsics import copy, store
 from knflow.runtime.kernels import inlined, kernel
 from knflow.runtime.thresholds import threshold
 
@@ -55,7 +57,7 @@ def _cut_pages(offsets: Integers, header: int, stops: Integers) -> int:
 def _fill_pages(
     data: Bytes, offsets: Integers, header: int, first: int, stops: Integers, pages: Bytes
 ) -> None:
-    """Lay out the zeroed `pages`, of (pages, PAGE_SIZE), from the cells in `data` and `offsets`.
+    """Lay out `pages`, of (pages, PAGE_SIZE), from the cells in `data` and `offsets`.
 
     `stops` is (pages,). The first page starts with the cell `first`. Each page ends before its
     stop, and the next starts after it. An interior page ends its header with its last child, which
@@ -64,7 +66,9 @@ def _fill_pages(
     for index in range(len(stops)):
         page, stop = pages[index], stops[index]
         size = offsets[stop] - offsets[first]
-        page[0] = _LEAF if header == _LEAF_HEADER else _INTERIOR
+        store(page.ctypes.data, _LEAF if header == _LEAF_HEADER else _INTERIOR)
+        for at in range(header + 2 * (stop - first), PAGE_SIZE - size):
+            page[at] = 0
         _put_short(page, 3, stop - first)
         _put_short(page, 5, PAGE_SIZE - size)
         copy(
@@ -85,6 +89,7 @@ class _Pages:
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file, self.count = file, file.seek(0, os.SEEK_END) // PAGE_SIZE
+        self.hasher = StretchHasher(self.count * PAGE_SIZE)
 
     def next_numbers(self, count: int) -> Integers:
         """Return the numbers that the next `count` pages will get."""
@@ -93,19 +98,18 @@ class _Pages:
             numbers[numbers >= LOCK_PAGE] += 1
         return numbers
 
-    def put(self, number: int, pages: Bytes) -> None:
-        """Write consecutive pages, of which the first has this number."""
-        self.file.seek((number - 1) * PAGE_SIZE)
+    def _write(self, pages: Bytes) -> None:
         self.file.write(pages.data)
+        self.hasher.add(pages.reshape(-1))
+        self.count += len(pages)
 
     def append(self, pages: Bytes) -> Integers:
         """Write (pages, PAGE_SIZE) bytes, and return the numbers that those pages got."""
         numbers = self.next_numbers(len(pages))
-        cut = int(np.searchsorted(numbers, LOCK_PAGE))
-        for start, stop in ((0, cut), (cut, len(pages))):
-            if start < stop:
-                self.put(int(numbers[start]), pages[start:stop])
-                self.count = int(numbers[stop - 1])
+        if self.count < LOCK_PAGE < numbers[-1]:
+            cut = LOCK_PAGE - 1 - self.count
+            pages = np.insert(pages, cut, 0, axis=0)
+        self._write(pages)
         return numbers
 
 
@@ -121,7 +125,7 @@ class _Tier:
         self._parent: _Tier | None = None
 
     def _laid_out(self, cells: Cells, first: int, stops: Integers) -> Bytes:
-        pages = np.zeros((len(stops), PAGE_SIZE), np.uint8)
+        pages = np.empty((len(stops), PAGE_SIZE), np.uint8)
         _fill_pages(cells.data, cells.offsets, self._header, first, stops, pages)
         return pages
 
@@ -144,21 +148,23 @@ class _Tier:
 
     def add(self, cells: Cells) -> None:
         """Take the next cells in order, write the pages that they fill, and keep the rest."""
-        cells = Cells.concatenate([self._waiting, cells])
+        taken = int(np.searchsorted(cells.offsets, cells.offsets[0] + 3 * PAGE_SIZE))
+        if len(self._waiting) and taken < len(cells):  # Copy only enough to use up those that wait.
+            self.add(cells.slice(0, taken))
+            cells = cells.slice(taken - len(self._waiting), len(cells))
+        elif len(self._waiting):
+            cells = Cells.concatenate([self._waiting, cells])
         stops = np.empty(len(cells), np.int64)
         self._write(cells, stops[: _cut_pages(cells.offsets, self._header, stops)])
 
-    def finish(self, root: int, last_child: int = 0) -> None:
-        """Write the last page of this tier and of those above it. The topmost goes to `root`."""
+    def finish(self, last_child: int = 0) -> Bytes:
+        """Write the last page of this tier and of those above it, but return the root's."""
         cells = self._waiting
         if self._header + 2 * len(cells) + cells.offsets[-1] > PAGE_SIZE:
             self._write(cells, np.array([len(cells) - 2]))
         cells = Cells(np.append(self._waiting.data, _pointers([last_child])), self._waiting.offsets)
         page = self._laid_out(cells, 0, np.array([len(cells)]))
-        if self._parent:
-            self._parent.finish(root, int(self._pages.append(page)[0]))
-        else:
-            self._pages.put(root, page)
+        return self._parent.finish(int(self._pages.append(page)[0])) if self._parent else page
 
 
 def _spilled(cell: Bytes, pages: _Pages) -> Cells:
@@ -186,16 +192,39 @@ def _without_overflow(cells: Cells, pages: _Pages) -> Cells:
     return Cells.concatenate([*parts, cells.slice(first, len(cells))]) if parts else cells
 
 
-def fill_table(path: Path, root: int, batches: Iterable[Cells]) -> None:
-    """Write rows, in the order of their primary key, into the empty table at page `root`.
+@dataclass(frozen=True)
+class Tree:
+    """A table's pages at the end of a database, which knows nothing of them yet.
 
-    No connection to the database may be open.
+    `pages` is the size of the file with them, and `hashed` is what was hashed on their way to it.
+    """
+
+    root: Bytes
+    pages: int
+    hashed: Stretch
+
+    def claim_pages(self, path: Path) -> None:
+        """Make the file's header count these pages, so that SQLite leaves them alone."""
+        with path.open("r+b") as file:
+            file.seek(_PAGE_COUNT_AT)
+            file.write(self.pages.to_bytes(4))
+
+    def put_root(self, path: Path, number: int) -> None:
+        """Give the tree to an empty table, whose root is the page with this number."""
+        with path.open("r+b") as file:
+            file.seek((number - 1) * PAGE_SIZE)
+            file.write(self.root.data)
+
+
+def append_tree(path: Path, batches: Iterable[Cells]) -> Tree:
+    """Append the pages of rows that are in the order of their primary key.
+
+    No connection to the database may be open. Its content stays as it was, however this ends.
     """
     with path.open("r+b") as file:
         pages = _Pages(file)
         leaves = _Tier(pages, is_leaf=True)
         for cells in batches:
             leaves.add(_without_overflow(cells, pages))
-        leaves.finish(root)
-        file.seek(_PAGE_COUNT_AT)
-        file.write(pages.count.to_bytes(4))
+        root = leaves.finish()
+    return Tree(root, pages.count, pages.hasher.stretch)

@@ -18,7 +18,7 @@ from knflow.runtime.kernels import inlined, kernel
 from knflow.text.byte_strings import joined_strings, sum_of_hashes
 
 NULL = FIXED_MINUS_INFINITY  # In a column of integers, so that such a logarithm is stored as NULL.
-_TEXT = 13  # The serial type of an empty text. Each byte adds 2.
+TEXT = 13  # The serial type of an empty text. Each byte adds 2.
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,9 @@ class Texts:
         """Return a column with a copy of these byte strings."""
         offsets = offsets_of(np.fromiter(map(len, values), np.int64, len(values)))
         return cls(np.frombuffer(bytearray().join(values), np.uint8), offsets[:-1], offsets[1:])
+
+    def __getitem__(self, row: int) -> bytes:
+        return self.data[self.starts[row] : self.stops[row]].tobytes()
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Cells:
     @classmethod
     def concatenate(cls, parts: Sequence["Cells"]) -> Self:
         """Return a copy of the rows of all `parts`, of which there must be at least one."""
-        data = np.concatenate([part.data[part.offsets[0] : part.offsets[-1]] for part in parts])
+        data = np.concatenate([part.bytes for part in parts])
         return cls(data, offsets_of(np.concatenate([part.sizes for part in parts])))
 
     def __len__(self) -> int:
@@ -60,6 +63,16 @@ class Cells:
     @property
     def sizes(self) -> Integers:
         return np.diff(self.offsets)
+
+    @property
+    def bytes(self) -> Bytes:
+        return self.data[self.offsets[0] : self.offsets[-1]]
+
+    def keys(self) -> Texts:
+        """Return the first column, which must be text."""
+        starts, stops = np.empty((2, len(self)), np.int64)
+        _find_keys(self.data, self.offsets, starts, stops)
+        return Texts(self.data, starts, stops)
 
     def slice(self, start: int, stop: int) -> Self:
         """Return the rows from `start` to `stop`, without a copy."""
@@ -75,7 +88,7 @@ class Cells:
 
 
 @inlined
-def _varint_size(value: int) -> int:
+def varint_size(value: int) -> int:
     size = 1
     while value >> 7 * size:
         size += 1
@@ -83,9 +96,9 @@ def _varint_size(value: int) -> int:
 
 
 @inlined
-def _put_varint(value: int, out: Bytes, at: int) -> int:
+def put_varint(value: int, out: Bytes, at: int) -> int:
     """Write a value below 2^56 to `out` from `at`, 7 bits a byte, and return where it ends."""
-    for shift in range(7 * _varint_size(value) - 7, 0, -7):
+    for shift in range(7 * varint_size(value) - 7, 0, -7):
         out[uint64(at)] = value >> shift | 128
         at += 1
     out[uint64(at)] = value & 127
@@ -108,7 +121,7 @@ def _serial_type(value: int, size: int) -> tuple[int, int]:
     `size` is the length of a text, or is negative if the field is the integer `value`.
     """
     if size >= 0:
-        return _TEXT + 2 * size, size
+        return TEXT + 2 * size, size
     if value == NULL:
         return 0, 0
     if 0 <= value <= 1:
@@ -116,6 +129,17 @@ def _serial_type(value: int, size: int) -> tuple[int, int]:
     bits = value ^ value >> 63
     size = 1 + (bits >= 1 << 7) + (bits >= 1 << 15) + (bits >= 1 << 23)
     return (size, size) if bits < 1 << 31 else (5, 6) if bits < 1 << 47 else (6, 8)
+
+
+@inlined
+def put_field(value: int, out: int) -> tuple[int, int]:
+    """Write an integer field at the address `out`, and return its serial type and where it ends.
+
+    It may overwrite 8 bytes from `out` on.
+    """
+    serial, size = _serial_type(value, -1)
+    store(out, swap_bytes(value << (64 - 8 * size & 63)))
+    return serial, out + size
 
 
 @kernel
@@ -131,18 +155,18 @@ def _write_cells(values: Integers, sizes: Integers, out: Bytes, offsets: Integer
         header, body = 1, 0
         for column in range(len(values)):
             serial, size = _serial_type(values[column, row], sizes[column, row])
-            header, body = header + _varint_size(serial), body + size
+            header, body = header + varint_size(serial), body + size
         offsets[row] = at
-        in_header = _put_varint(header + body, out, at)
+        in_header = put_varint(header + body, out, at)
         out[uint64(in_header)], at, in_header = header, in_header + header, in_header + 1
         for column in range(len(values)):
             value = values[column, row]
             serial, size = _serial_type(value, sizes[column, row])
-            in_header = _put_varint(serial, out, in_header)
-            if serial >= _TEXT:
+            in_header = put_varint(serial, out, in_header)
+            if serial >= TEXT:
                 copy(out.ctypes.data + at, value, size)
-            elif size:
-                store(out.ctypes.data + at, swap_bytes(value << 64 - 8 * size))
+            else:
+                put_field(value, out.ctypes.data + at)
             at += size
     offsets[values.shape[1]] = at
 
@@ -164,25 +188,27 @@ def cells_of(columns: Sequence[Texts | Array | int], rows: int) -> Cells:
 
 
 @kernel
-def _find_keys(data: Bytes, offsets: Integers, starts: Integers, stops: Integers) -> int:
-    """Find the cells that fill `data`, and return how many there are.
+def _find_keys(data: Bytes, offsets: Integers, starts: Integers, stops: Integers) -> None:
+    """Write the bounds of each cell's first column to `starts` and `stops`, which are (rows,).
 
-    `offsets` is (rows + 1,), and gets their bounds. `starts` and `stops` are (rows,), and get the
-    bounds of their first column, which must be text. Each header's size must fit in a byte.
+    Each header's size must fit in a byte.
     """
-    at = row = 0
-    while at < len(data):
-        offsets[row] = at
-        size, at = read_varint(data, at)
+    for row in range(len(starts)):
+        at = read_varint(data, offsets[row])[1]
         starts[row] = at + data[uint64(at)]
-        stops[row] = starts[row] + (read_varint(data, at + 1)[0] - _TEXT) // 2
-        at, row = at + size, row + 1
-    offsets[row] = at
-    return row
+        stops[row] = starts[row] + (read_varint(data, at + 1)[0] - TEXT >> 1)
 
 
-def parse_cells(data: Bytes, rows: int) -> tuple[Cells, Texts]:
-    """Return the `rows` cells in bytes that `cells_of` wrote, and their first column, a text."""
-    offsets, (starts, stops) = np.empty(rows + 1, np.int64), np.empty((2, rows), np.int64)
-    _find_keys(data, offsets, starts, stops)
-    return Cells(data, offsets), Texts(data, starts, stops)
+@kernel
+def _find_cells(data: Bytes, offsets: Integers) -> None:
+    """Write the bounds of the cells that fill `data` to `offsets`, which is (rows + 1,)."""
+    offsets[0] = 0
+    for row in range(len(offsets) - 1):
+        size, at = read_varint(data, offsets[row])
+        offsets[row + 1] = at + size
+
+
+def parse_cells(data: Bytes, rows: int) -> Cells:
+    """Return the `rows` cells that fill `data`."""
+    _find_cells(data, offsets := np.empty(rows + 1, np.int64))
+    return Cells(data, offsets)

@@ -1,15 +1,17 @@
 """Write model.sqlite: first the n-grams, then the prediction index.
 
-SQLite makes the tables, the views and the metadata. The rows are printed and sorted on all cores,
-and go into the file as finished pages.
+SQLite makes the tables, the views and the metadata. The rows are printed on all cores, and go into
+the file as finished pages.
 """
 
 import json
 import os
 import shutil
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +19,27 @@ import sqlite_utils
 
 from knflow.errors import KnflowError
 from knflow.estimate.index import Ranker, depth_needed, most_demoted
+from knflow.estimate.partitioned import plan_from
+from knflow.estimate.tables import TOP
+from knflow.formats.buckets import Buckets
+from knflow.formats.context_records import HEAD, HEAD_WITH_SUMS, root_record
 from knflow.formats.context_text import ContextPrinter
+from knflow.formats.knm.trie import Trie
+from knflow.formats.knm.walk import records_in
 from knflow.formats.parts import ModelParts, Shard
 from knflow.formats.sqlite import schema
-from knflow.formats.sqlite.btree import fill_table
+from knflow.formats.sqlite.btree import append_tree
 from knflow.formats.sqlite.checksums import CHECKSUM, metadata_checksum
+from knflow.formats.sqlite.context_rows import ContextRows
 from knflow.formats.sqlite.database import Database
 from knflow.formats.sqlite.prediction_views import prediction_views
 from knflow.formats.sqlite.records import Cells
-from knflow.formats.sqlite.rows import context_rows, ranking_rows, vocabulary_rows
-from knflow.formats.sqlite.sorting import sorted_rows
+from knflow.formats.sqlite.rows import ranking_rows, vocabulary_rows
+from knflow.formats.sqlite.sorting import Printing, borders_of, floor_of, sorted_rows
+from knflow.runtime.digests import Stretch
 from knflow.runtime.parallel import Budget
-from knflow.runtime.progress import Progress, unreported
+from knflow.runtime.progress import Progress, Tally, unreported
+from knflow.runtime.spool import Spool
 
 
 @contextmanager
@@ -57,56 +68,84 @@ def _note(database: Any, facts: dict[str, Any]) -> None:
     database["metadata"].insert_all(rows, pk="key", replace=True)
 
 
-def _add_table(path: Path, name: str, batches: Iterable[Cells]) -> None:
-    """Make a table with these sorted rows, and note their checksum."""
+def _add_table(
+    path: Path, name: str, batches: Iterable[tuple[Cells, int]], views: dict[str, str]
+) -> Stretch:
+    """Add a table with these sorted rows, given with their checksums, and then some views.
+
+    Until all rows are written, the file only grows beyond its last page. Returns what was hashed.
+    """
+    checksums = []
+
+    def rows() -> Iterator[Cells]:
+        for cells, checksum in batches:
+            checksums.append(checksum)
+            yield cells
+
+    tree = append_tree(path, rows())
+    tree.claim_pages(path)
     with _database(path) as database:
         database.execute(f"CREATE TABLE {name} {schema.TABLES[name]}")
         [(root,)] = database.execute("SELECT rootpage FROM sqlite_master WHERE name = ?", [name])
-    checksums = []
-
-    def summed(cells: Cells) -> Cells:
-        checksums.append(cells.checksum())
-        return cells
-
-    fill_table(path, root, map(summed, batches))
-    with _database(path) as database:
         _note(database, {CHECKSUM + name: f"{sum(checksums) % (1 << 64):016x}"})
+        for view, sql in views.items():
+            database.create_view(view, sql)
+    tree.put_root(path, root)
+    return tree.hashed
 
 
-def _add_views(path: Path, views: dict[str, str]) -> None:
-    with _database(path) as database:
-        for name, sql in views.items():
-            database.create_view(name, sql)
+def _context_rows(
+    parts: ModelParts, trie: Trie | None, budget: Budget, spool: Spool, progress: Progress
+) -> Iterator[tuple[Cells, int]]:
+    """Return the sorted rows of `contexts`. Without a trie, the n-grams are sorted first."""
+    info, total = parts.info, sum(parts.info.ngrams)
+    printer = ContextPrinter(parts.vocabulary, info.text.unit)
+    has_sums = not (info.pruned and parts.unigrams.starts is None)
+    head = HEAD_WITH_SUMS if info.pruned and has_sums else HEAD
+    rows = ContextRows(printer, info, parts.unigrams, has_sums)
+    plan = plan_from(parts.unigrams, budget.pieces(total, info.order))
+    buckets, halfway = Buckets(parts, plan, spool, head), 0 if trie else 0.4
+    if not trie:
+        buckets.fill(budget.workers, Tally(progress, "sorted {} n-grams", total, (0, halfway)))
+    printing = Tally(progress, "printed {} n-grams", total, (halfway, 1))
+
+    def rows_of(bucket: int) -> Iterator[Cells]:
+        if not bucket:
+            yield from rows.of(root_record(parts.unigrams, head), printing)
+        if info.order > 1:
+            for records in records_in(trie, plan, bucket) if trie else [buckets.records(bucket)]:
+                yield from rows.of(records, printing)
+
+    floors = [floor_of(plan.start_of(bucket), printer) for bucket in range(1, len(plan))]
+    shares = [Printing(partial(rows_of, at), floor) for at, floor in enumerate([*floors, None])]
+    return sorted_rows(shares, borders_of(plan, printer), budget.workers, spool)
 
 
 def export_ngrams(
-    parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
-) -> None:
+    parts: ModelParts,
+    path: Path,
+    budget: Budget,
+    progress: Progress = unreported,
+    trie: Trie | None = None,
+) -> list[Stretch]:
     """Write a new database with all but the prediction index. Temporary files go beside it.
 
-    Raises KnflowError if SQLite cannot write to `path`.
+    `trie` may be the same model, if that is unpruned, verified and in the fast layout. Its order
+    spares the sorting. Returns what was hashed. Raises KnflowError if SQLite cannot write.
     """
-    info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
-    budget = budget.beside(parts.vocabulary.cost)
+    info, budget = parts.info, budget.beside(parts.vocabulary.cost)
     has_sums = info.counted and not (info.pruned and parts.unigrams.starts is None)
-    demoted: list[list[int]] = []
-
-    def rows_of(shard: Shard | None) -> Iterator[Cells]:
-        if shard:
-            demoted.append(most_demoted([parts.unigrams, *shard.levels]))
-        for level in shard.owned() if shard else [parts.unigrams]:
-            yield from context_rows(level, printer, info.pruned)
-
-    _create(path)
-    _add_table(path, "vocabulary", vocabulary_rows(parts.vocabulary))
-    ranges = 2 * budget.pieces(sum(info.ngrams), info.order) - 1
-    rows = sorted_rows(parts, rows_of, ranges, budget, path.parent, progress, "printed")
-    _add_table(path, "contexts", rows)
     facts = {"format_version": schema.VERSION, "order": info.order, **info.as_json()}
-    facts |= {"has_sums": has_sums, "ranking_depth": depth_needed(demoted)}
+    facts["has_sums"] = has_sums
+    _create(path)
     with _database(path) as database:
         _note(database, facts | {CHECKSUM + "metadata": metadata_checksum(facts)})
-    _add_views(path, schema.model_views(info.text.boundaries != "none", has_sums))
+    words = ((cells, cells.checksum()) for cells in vocabulary_rows(parts.vocabulary))
+    hashed = _add_table(path, "vocabulary", words, {})
+    with Spool(budget.spare, path.parent) as spool:
+        rows = _context_rows(parts, trie, budget, spool, progress)
+        views = schema.model_views(info.text.boundaries != "none", has_sums)
+        return [hashed, _add_table(path, "contexts", rows, views)]
 
 
 def copy_without_index(source: Path, target: Path) -> None:
@@ -127,23 +166,47 @@ def copy_without_index(source: Path, target: Path) -> None:
                     database.execute(f"INSERT INTO main.{name} SELECT * FROM source.{name}")
 
 
+def _ranking_rows(
+    parts: ModelParts, depth: int, budget: Budget, spool: Spool, progress: Progress
+) -> Iterator[tuple[Cells, int]]:
+    """Return the sorted rows of `rankings`, at least `depth` tokens deep.
+
+    Only a pass over the whole model tells how deep they must be. So that pass ranks too, and is
+    repeated if it finds `depth` too little, as it does for few interpolated models.
+    """
+    info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
+    ranker = Ranker(parts.unigrams, info.counted, info.log10_uniform, depth)
+    ranking, demoted = Tally(progress, "ranked {} n-grams", sum(info.ngrams)), []
+    ranking.add(len(parts.unigrams))
+
+    def rows_of(load: Callable[[], Shard]) -> Iterator[Cells]:
+        shard = load()
+        if depth == TOP:
+            demoted.append(most_demoted([parts.unigrams, *shard.levels]))
+        if depth_needed(demoted[:]) <= depth:
+            for ranked in ranker.rank(shard.levels)[shard.first_owned - 2 :]:
+                yield from ranking_rows(ranked, ranker.depths, printer)
+            ranking.add(shard.ngrams)
+
+    shares = [Printing(partial(ranking_rows, ranker.root, ranker.depths, printer))]
+    shares += [Printing(partial(rows_of, load)) for load in parts.shards]
+    plan = plan_from(parts.unigrams, budget.pieces(sum(info.ngrams) // 4, info.order))
+    rows = sorted_rows(shares, borders_of(plan, printer), budget.workers, spool)
+    first = next(rows)  # It comes only when all are printed.
+    if depth_needed(demoted) > depth:
+        rows.close()
+        return _ranking_rows(parts, depth_needed(demoted), budget, spool, progress)
+    return chain([first], rows)
+
+
 def add_index(
     parts: ModelParts, path: Path, budget: Budget, progress: Progress = unreported
-) -> None:
-    """Add the prediction index to a database that `export_ngrams` made from these parts."""
-    info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
-    with _database(path) as database:
-        depth = json.loads(database["metadata"].get("ranking_depth")["value"])
+) -> Stretch:
+    """Add the prediction index to a database that `export_ngrams` made from these parts.
+
+    Returns what was hashed of the new pages.
+    """
     budget = budget.beside(parts.vocabulary.cost)
-    ranker = Ranker(parts.unigrams, info.counted, info.log10_uniform, depth)
-
-    def rows_of(shard: Shard | None) -> Iterator[Cells]:
-        for ranked in (
-            ranker.rank(shard.levels)[shard.first_owned - 2 :] if shard else [ranker.root]
-        ):
-            yield from ranking_rows(ranked, ranker.depths, printer)
-
-    ranges = budget.pieces(sum(info.ngrams) // 4, info.order)
-    rows = sorted_rows(parts, rows_of, ranges, budget, path.parent, progress, "ranked")
-    _add_table(path, "rankings", rows)
-    _add_views(path, prediction_views(info))
+    with Spool(budget.spare, path.parent) as spool:
+        rows = _ranking_rows(parts, TOP, budget, spool, progress)
+        return _add_table(path, "rankings", rows, prediction_views(parts.info))
