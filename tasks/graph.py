@@ -28,7 +28,7 @@ from tasks.stages.corpus import CorpusStage
 from tasks.stages.counted import count_stages
 from tasks.stages.finished import PruningStage
 from tasks.stages.gate import GateStage, gates_of
-from tasks.stages.job_stage import JobStage, NgramCounts, VocabularyStage
+from tasks.stages.job_stage import ContinuationStage, JobStage, NgramCounts, VocabularyStage
 from tasks.stages.model_files import DatabaseStage, IndexStage, TrieStage
 from tasks.stages.probabilities import Probabilities, TuningStage
 
@@ -112,7 +112,7 @@ class BigramStartCounts(JobStage):
         return [self.stage(BigramCounts)]
 
 
-class EndCounts(JobStage):
+class EndCounts(ContinuationStage):
     """Reads the counts of every order above 1, and writes the continuation counts one order down.
 
     The continuation count N(• g) is how many distinct tokens precede the n-gram g. The rows are

@@ -1,13 +1,16 @@
 """Join sorted tables of the same order, or of neighbouring orders, in one pass."""
 
+from typing import Any
+
 import numpy as np
 from numpy import uint64
 
-from knflow.estimate.tables import Successors
-from knflow.runtime.arrays import Array, Ids, Integers
+from knflow.estimate.tables import Counts, Successors
+from knflow.runtime.arrays import Array, Ids, Integers, reused
 from knflow.runtime.kernels import kernel
 from knflow.runtime.thresholds import threshold
 
+_AFTER_ALL = 1 << 31  # No id is as high.
 _FEW = threshold(8, 2)
 _NARROW_ROWS = threshold(1 << 31, 20)  # Fewer rows are numbered in 32 bits.
 
@@ -60,9 +63,9 @@ def _match_rows(
     `wanted` holds successors in groups of `sizes`. `context_of` gives each group's context in the
     other table, or -1, and `offsets` says where that context's `tokens` are.
 
-    `row_of` is scratch with a cell per token of the vocabulary, and starts as -1. It maps a token
-    to its row under the current context, or to an earlier row, so it never needs clearing. A
-    context with few successors is scanned instead, which spares the cache.
+    `row_of` is scratch with a cell per token of the vocabulary, and may start as anything. It maps
+    a token to its row under the current context. What it gives is checked, so it is never cleared.
+    A context with few successors is scanned instead, which spares the cache.
     """
     row, current = 0, -1
     for context in range(len(sizes)):
@@ -83,8 +86,9 @@ def _match_rows(
             for at in range(first, stop):
                 row_of[uint64(tokens[uint64(at)])] = at
         for _ in range(sizes[context]):
-            at = row_of[uint64(wanted[uint64(row)])]
-            found[uint64(row)] = at if at >= first else -1
+            token = wanted[uint64(row)]
+            at = row_of[uint64(token)]
+            found[uint64(row)] = at if first <= at < stop and tokens[uint64(at)] == token else -1
             row += 1
 
 
@@ -94,12 +98,58 @@ def find_rows(wanted: Successors, table: Successors) -> Integers:
     If `wanted` is one order higher, the suffixes of its n-grams are looked up. Both tables must be
     in table order.
     """
-    highest = max(wanted.tokens.max(initial=0), table.tokens.max(initial=0))
-    row_of: Array = np.full(highest + 1, -1, np.int32 if len(table) < _NARROW_ROWS else np.int64)
+    highest = wanted.tokens.max(initial=0)
+    if table.n == 1 and highest < len(table) == table.tokens[-1] + 1:  # It has every token.
+        return wanted.tokens.astype(np.int64)
+    highest = max(highest, table.tokens.max(initial=0))
+    row_of = reused("rows", highest + 1, np.int32 if len(table) < _NARROW_ROWS else np.int64)
     found = np.empty(len(wanted), np.int64)
     context_of = find_contexts(wanted.contexts, table.contexts)
     _match_rows(wanted.sizes, wanted.tokens, context_of, table.offsets, table.tokens, row_of, found)
     return found
+
+
+@kernel
+def _merge_counts(first: Any, second: Any, out: Any) -> tuple[int, int]:
+    """Write the sum of two sorted tables to `out`, and return its numbers of contexts and n-grams.
+
+    Each of the three has the columns of a `Counts`, and `out` has room for both of the others.
+    """
+    (contexts, sizes, tokens, counts), (others, other_sizes, other_tokens, more) = first, second
+    new_contexts, new_sizes, new_tokens, sums = out
+    ours = theirs = group = row = other_row = at = 0
+    while ours < len(sizes) or theirs < len(other_sizes):
+        side, column = (
+            (ours == len(sizes)) - np.int64(theirs == len(other_sizes)),
+            contexts.shape[1],
+        )
+        while column and not side:
+            column -= 1
+            side = contexts[ours, column] - others[theirs, column]
+        for column in range(contexts.shape[1]):
+            new_contexts[group, column] = (
+                contexts[ours, column] if side <= 0 else others[theirs, column]
+            )
+        stop = row + (sizes[ours] if side <= 0 else 0)
+        other_stop, start = other_row + (other_sizes[theirs] if side >= 0 else 0), at
+        while row < stop or other_row < other_stop:
+            token = tokens[uint64(row)] if row < stop else _AFTER_ALL
+            other = other_tokens[uint64(other_row)] if other_row < other_stop else _AFTER_ALL
+            total = counts[uint64(row)] if token <= other else 0
+            total += more[uint64(other_row)] if other <= token else 0
+            new_tokens[uint64(at)], sums[uint64(at)], at = min(token, other), total, at + 1
+            row, other_row = row + (token <= other), other_row + (other <= token)
+        new_sizes[group], group = at - start, group + 1
+        ours, theirs = ours + (side <= 0), theirs + (side >= 0)
+    return group, at
+
+
+def merge_counts(first: Counts, second: Counts) -> Counts:
+    """Return the sum of two sorted tables of one order, without sorting them again."""
+    given = [(each.contexts, each.sizes, each.tokens, each.counts) for each in (first, second)]
+    out = [np.empty((len(a) + len(b), *a.shape[1:]), a.dtype) for a, b in zip(*given, strict=True)]
+    groups, rows = _merge_counts(given[0], given[1], tuple(out))
+    return Counts(out[0][:groups], out[1][:groups], out[2][:rows], out[3][:rows])
 
 
 def gather(values: Array, found: Integers, default: float = 0) -> Array:

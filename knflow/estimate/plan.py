@@ -10,9 +10,11 @@ import numpy as np
 from knflow.estimate.tables import Successors
 from knflow.runtime.arrays import Array, Floats, Ids, Integers
 from knflow.runtime.kernels import kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import END
 
 Table = TypeVar("Table", bound=Successors)
+_TABLE_BITS = threshold(14, 2)
 _DEPTH = 7  # The most tokens of a context that choose its partition.
 
 
@@ -37,16 +39,16 @@ def find_cuts(contexts: Ids, starts: Ids, cuts: Integers) -> None:
 
 
 @kernel
-def find_partitions(contexts: Ids, starts: Ids, lowest: Ids, partitions: Ids) -> None:
+def find_partitions(contexts: Ids, starts: Ids, lowest: Ids, shift: int, partitions: Ids) -> None:
     """Write to `partitions` the last partition whose start is not after each context.
 
     `contexts` is (rows, width) and `starts` is (partitions, depth), both newest token first. The
-    rows need not be sorted. `lowest` holds the answer for each context of one token, so the search
-    runs only from `lowest[token]` to `lowest[token + 1]`.
+    rows need not be sorted. lowest[i] is the answer for the one token `i << shift`, so a search
+    runs only between two neighbouring cells of it.
     """
     for row in range(len(contexts)):
-        token = min(contexts[row, 0], len(lowest) - 2)
-        low, high = lowest[token], lowest[token + 1]
+        cell = np.uint64(min(contexts[row, 0] >> shift, len(lowest) - 2))
+        low, high = lowest[cell], lowest[cell + np.uint64(1)]
         while low < high:
             middle, difference = (low + high + 1) // 2, 0
             for depth in range(starts.shape[1]):
@@ -131,17 +133,17 @@ class Plan:
         ]
 
     @cached_property
-    def _lowest(self) -> Ids:
-        """Return the partition of each context of one token, up to one past the last start."""
+    def _lowest(self) -> tuple[Ids, int]:
+        """Return the table `lowest` of `find_partitions`, which fits the cache, and its shift."""
         first_tokens = self.starts[:, 0] + self.starts[:, 1:].any(axis=1)
-        return (np.bincount(first_tokens, minlength=first_tokens[-1] + 2).cumsum() - 1).astype(
-            np.int32
-        )
+        shift = max(int(first_tokens[-1]).bit_length() - _TABLE_BITS, 0)
+        tokens = np.arange((first_tokens[-1] >> shift) + 2) << shift
+        return np.searchsorted(first_tokens, tokens, "right").astype(np.int32) - 1, shift
 
     def partitions_of(self, contexts: Ids) -> Ids:
         """Return the partition of each context. The rows are newest token first, in any order."""
         partitions = np.empty(len(contexts), np.int32)
-        find_partitions(np.ascontiguousarray(contexts), self.starts, self._lowest, partitions)
+        find_partitions(np.ascontiguousarray(contexts), self.starts, *self._lowest, partitions)
         return partitions
 
     def split(self, table: Table) -> Iterator[tuple[int, Table]]:

@@ -9,11 +9,12 @@ import numpy as np
 from numpy import uint64
 
 from knflow.estimate.tables import Counts
-from knflow.runtime.arrays import Ids, Integers
-from knflow.runtime.intrinsics import lowest_bit
+from knflow.runtime.arrays import Ids, Integers, reused
+from knflow.runtime.intrinsics import lowest_bit, prefetch
 from knflow.runtime.kernels import inlined, kernel
 from knflow.runtime.thresholds import threshold
 
+_AHEAD = 24
 _FEW = threshold(6, 2)  # Insertion is quicker up to so many rows, or more in a large vocabulary.
 
 
@@ -106,6 +107,9 @@ def add_up_suffixes(
             at = _merge_few(tokens, weights, range(row, stop), new_tokens, new_counts, at)
         else:
             for each in range(row, stop):
+                prefetch(
+                    totals.ctypes.data + 8 * tokens[uint64(min(each + _AHEAD, len(tokens) - 1))]
+                )
                 token = tokens[uint64(each)]
                 totals[uint64(token)] += weights[uint64(each)]
                 seen[uint64(token >> 6)] |= 1 << (token & 63)
@@ -120,7 +124,9 @@ def add_up_suffixes(
 def _suffixes(table: Counts, weights: Integers) -> Counts:
     """Return the table one order down, in which each suffix has the sum of its n-grams' weights."""
     vocabulary = int(table.tokens.max(initial=0)) + 1
-    totals, seen, busy = [np.zeros((vocabulary >> bits) + 1, np.int64) for bits in (0, 6, 12)]
+    totals, seen, busy = [
+        reused(f"suffixes {bits}", (vocabulary >> bits) + 1, np.int64) for bits in (0, 6, 12)
+    ]
     contexts = np.empty((len(table.sizes), table.n - 2), np.int32)
     sizes = np.empty(len(table.sizes), np.int64)
     tokens, counts = np.empty(len(table), np.int32), np.empty(len(table), np.int64)

@@ -5,11 +5,13 @@ records are cut into buckets by first token, and then each bucket is sorted.
 """
 
 from collections import defaultdict
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from knflow.estimate.keys import row_order
+from knflow.estimate.partitioned import plan_from
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import Level
 from knflow.formats.context_records import (
@@ -22,9 +24,9 @@ from knflow.formats.context_records import (
 )
 from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Ids
-from knflow.runtime.parallel import ordered_map
+from knflow.runtime.parallel import Budget, ordered_map
 from knflow.runtime.progress import Tally
-from knflow.runtime.spool import Fetch, Spool
+from knflow.runtime.spool import Fetch, Spool, discard_through
 
 
 class _Piece(NamedTuple):
@@ -33,6 +35,15 @@ class _Piece(NamedTuple):
     contexts: int
     ngrams: int
     fetch: Fetch
+
+
+def plan_and_spool(parts: ModelParts, budget: Budget, scratch: Path | None) -> tuple[Plan, Spool]:
+    """Return the plan of a model's buckets, and a spool with all the memory that threads leave."""
+    ngrams, order = parts.info.ngrams, parts.info.order
+    plan = plan_from(parts.unigrams, budget.pieces(sum(ngrams), order))
+    # A partition may be twice the average. A thread holds one of its orders, or a whole bucket.
+    rows = max(2 * max(ngrams) // len(parts.levels.plan), sum(ngrams) // len(plan))
+    return plan, Spool(budget.spare_beside(rows, order), scratch)
 
 
 class Buckets:
@@ -45,6 +56,7 @@ class Buckets:
     def __init__(self, parts: ModelParts, plan: Plan, spool: Spool, head: int = HEAD) -> None:
         self.plan, self._parts, self._spool, self._head = plan, parts, spool, head
         self._held: dict[tuple[int, int], list[_Piece]] = defaultdict(list)
+        self._forgotten = 0
         self.highest = np.zeros((parts.info.order + 1, 2), np.int64)
 
     def _pieces(self, level: Level) -> dict[int, _Piece]:
@@ -73,6 +85,14 @@ class Buckets:
             self.highest[n] = np.maximum(self.highest[n], highest)
             for bucket, piece in pieces.items():
                 self._held[bucket, n].append(piece)
+
+    def forget_before(self, bucket: int) -> None:
+        """Free the earlier buckets, so that the system can use their memory for the new file."""
+        for earlier in range(self._forgotten, bucket):
+            for n in range(2, self._parts.info.order + 1):
+                for piece in self._held.pop((earlier, n), []):
+                    discard_through(piece.fetch)
+        self._forgotten = bucket
 
     def _words(self, pieces: list[_Piece]) -> Ids:
         return np.concatenate([np.empty(0, np.int32), *(piece.fetch() for piece in pieces)])

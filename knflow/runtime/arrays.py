@@ -1,5 +1,6 @@
 """Name the array types that kernels exchange, and work on arrays of consecutive groups."""
 
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,11 +17,23 @@ Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Log10s = NDArray[np.float32]
 Mask = NDArray[np.bool_]
+_scratch = threading.local()
 
 
 def as_bytes(data: bytes | memoryview) -> Bytes:
     """Return `data` as an array of bytes, without copying it."""
     return np.frombuffer(data, np.uint8)
+
+
+def reused(purpose: str, size: int, dtype: Any) -> Array:
+    """Return this thread's scratch array for a purpose. It starts as zeros, and keeps its content.
+
+    That spares clearing an array as long as the vocabulary for each partition.
+    """
+    held = vars(_scratch).get((purpose, dtype))
+    if held is None or len(held) < size:
+        held = vars(_scratch)[purpose, dtype] = np.zeros(size + size // 8, dtype)
+    return held[:size]  # type: ignore[no-any-return]
 
 
 def offsets_of(sizes: Array) -> Integers:

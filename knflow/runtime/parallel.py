@@ -25,6 +25,11 @@ _THREAD_ROWS = threshold(1 << 16, 16)  # The fewest that are worth a piece for a
 _MOST_ROWS, _MOST_SPARE = threshold(1 << 62, 2000), threshold(1 << 62, 1000)
 
 
+def _row_bytes(order: int) -> int:
+    """Return the memory that is allowed for an n-gram with all its columns and their copies."""
+    return 60 + 50 * order
+
+
 @dataclass(frozen=True)
 class Budget:
     """A budget is the bytes of memory and the number of threads that a build may use.
@@ -68,13 +73,17 @@ class Budget:
         """This many bytes may wait in memory between two passes."""
         return min(self._usable // 4, _MOST_SPARE)
 
+    def spare_beside(self, rows: int, order: int) -> int:
+        """Return `spare`, and what the threads leave of their share if each holds only `rows`."""
+        unused = max(self.rows(order) - rows, 0) * self.workers * _row_bytes(order)
+        return min(self.spare + unused, _MOST_SPARE)
+
     def rows(self, order: int) -> int:
         """Return how many tokens or n-grams of this order one thread may hold at once.
 
-        The threads share two thirds of the usable memory, and a row with all its columns is allowed
-        60 + 50 * order bytes.
+        The threads share two thirds of the usable memory.
         """
-        return min(self._usable * 2 // 3 // self.workers // (60 + 50 * order), _MOST_ROWS)
+        return min(self._usable * 2 // 3 // self.workers // _row_bytes(order), _MOST_ROWS)
 
     def pieces(self, rows: int, order: int) -> int:
         """Return the number of pieces to cut `rows` n-grams of this order into.

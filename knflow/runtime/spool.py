@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,23 @@ from knflow.runtime import system
 from knflow.runtime.arrays import Array, as_bytes
 
 Fetch = Callable[[], Array]
+
+
+class _Slice(NamedTuple):
+    """Fetches a slice of an array that is held in memory."""
+
+    rows: Array
+    start: int
+    stop: int
+
+    def __call__(self) -> Array:
+        return self.rows[self.start : self.stop]
+
+
+def discard_through(fetch: Fetch) -> None:
+    """Free the memory of a slice from `hold_cut` and of those before it. None is fetched again."""
+    if isinstance(fetch, _Slice):
+        system.discard_memory(fetch.rows.ctypes.data, fetch.rows[: fetch.stop].nbytes)
 
 
 class Spool:
@@ -53,7 +70,7 @@ class Spool:
             if rows.nbytes <= self._room:
                 self._room -= rows.nbytes
                 rows = rows if rows.base is None else rows.copy()  # The base may be far larger.
-                return [partial(rows.__getitem__, slice(*cut)) for cut in cuts]
+                return [_Slice(rows, *cut) for cut in cuts]
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)

@@ -8,6 +8,7 @@ import ctypes
 import errno
 import glob
 import locale
+import mmap
 import os
 import re
 import secrets
@@ -31,6 +32,7 @@ _PATIENCE_SECONDS = 5.0  # A virus scanner or an indexer holds a new file for a 
 _HELD = (5, 32, 33)  # Windows' errors: access denied, and a sharing or a lock violation.
 _LONGEST_PATH = 259
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # See mallopt(3).
+_HUGE_PAGE = 2 << 20
 _seeking = threading.Lock()
 
 
@@ -270,6 +272,17 @@ def keep_freed_memory() -> None:
     with suppress(AttributeError, OSError):
         for parameter, value in settings.items() if sys.platform == "linux" else ():
             ctypes.CDLL(None).mallopt(parameter, value)
+
+
+def discard_memory(address: int, size: int) -> None:
+    """Let Linux have the whole huge pages in some private memory, which is never read again."""
+    start, stop = (
+        -(-address // _HUGE_PAGE) * _HUGE_PAGE,
+        (address + size) // _HUGE_PAGE * _HUGE_PAGE,
+    )
+    if sys.platform == "linux" and start < stop:
+        pages = ctypes.c_void_p(start), ctypes.c_size_t(stop - start)
+        ctypes.CDLL(None).madvise(*pages, mmap.MADV_DONTNEED)
 
 
 def is_closed_pipe(error: OSError) -> bool:

@@ -172,15 +172,21 @@ def byte_order(data: Bytes, starts: Integers, stops: Integers) -> Integers:
     return order
 
 
+@inlined
+def compare(data: Bytes, start: int, stop: int, other: Bytes, first: int, last: int) -> int:
+    """Return -1, 0 or 1 as data[start:stop] sorts before, with or after other[first:last]."""
+    while True:
+        ours, theirs = _sort_key(data, start, stop), _sort_key(other, first, last)
+        if ours != theirs or ours & 255 <= _STEP:
+            return np.int64(ours > theirs) - np.int64(ours < theirs)  # type: ignore[return-value]
+        start, first = start + _STEP, first + _STEP
+
+
 @kernel
-def is_sorted(data: Bytes, starts: Integers, stops: Integers) -> int:
-    """Return 1 if the strings are in the order of their bytes, and else 0."""
-    for index in range(1, len(starts)):
-        depth, earlier, later = 0, _STEP + 1, _STEP + 1
-        while earlier == later and later & 255 > _STEP:
-            earlier = _sort_key(data, starts[index - 1] + depth, stops[index - 1])
-            later, depth = _sort_key(data, starts[index] + depth, stops[index]), depth + _STEP
-        if earlier > later:
+def is_sorted(data: Bytes, starts: Integers, stops: Integers, strictly: bool) -> int:
+    """Return 1 if the strings are in the order of their bytes, and `strictly` all differ."""
+    for at in range(1, len(starts)):
+        if compare(data, starts[at - 1], stops[at - 1], data, starts[at], stops[at]) + strictly > 0:
             return 0
     return 1
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, groupby, islice
 from pathlib import Path
 
@@ -94,7 +94,11 @@ def token_blocks_of_parts(
     def tokenise(given: tuple[ReadingReport, bytes]) -> tuple[ReadingReport, Vocabulary, Encoded]:
         report, chunk = given
         chunk = chunk if options.dedupe else rewrite_chunk(chunk, options)
-        return report, *tokenize_and_number(chunk, options)
+        vocabulary, encoded = tokenize_and_number(chunk, options)
+        vocabulary, new_ids = (
+            vocabulary.in_order()
+        )  # So that blocks' vocabularies need only merging.
+        return report, vocabulary, replace(encoded, ids=new_ids.take(encoded.ids))
 
     found = ordered_map(tokenise, chunks, workers)
     for _, part in groupby(found, lambda each: id(each[0])):

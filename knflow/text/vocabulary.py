@@ -17,7 +17,7 @@ from knflow.runtime.arrays import Array, Bytes, Ids, Integers, as_bytes
 from knflow.runtime.kernels import direct
 from knflow.runtime.thresholds import threshold
 from knflow.text import words
-from knflow.text.byte_strings import byte_order, joined_strings
+from knflow.text.byte_strings import byte_order, is_sorted, joined_strings
 from knflow.text.specials import FIRST_TOKEN, OOV, SPECIALS, UNK
 
 MAX_VOCABULARY = 50_000_000
@@ -65,17 +65,29 @@ class Vocabulary:
             return made, np.fromiter(map(index.__getitem__, tokens), np.int32)
         ids = np.empty(len(lines) // 2, np.int32)
         found, size, _ = number_words(lines, _LINES, words.SYMBOLS_KEPT, False, ids, _NO_LINES)
-        offsets = found.offsets[FIRST_TOKEN:]
-        order = byte_order(found.array, offsets[:-1], offsets[1:] - 1) + FIRST_TOKEN
-        order, new_ids = np.append(np.arange(FIRST_TOKEN), order), np.empty(len(found), np.int32)
-        new_ids[order] = np.arange(len(found))
-        return found.take(order), new_ids.take(ids[:size])
+        found, new_ids = found.in_order()
+        return found, new_ids.take(ids[:size])
 
     @classmethod
     def union(cls, parts: Sequence["Vocabulary"]) -> tuple["Vocabulary", list[Ids]]:
         """Return a vocabulary of all the parts' tokens, and each part's map from old id to new."""
         whole, ids = cls.of_lines(np.concatenate([as_bytes(b""), *(part.array for part in parts)]))
         return whole, np.split(ids, np.cumsum([len(part) for part in parts], dtype=int))[:-1]
+
+    @property
+    def is_in_order(self) -> bool:
+        """Whether the tokens after the specials all differ, and are in code-point order."""
+        offsets = self.offsets[FIRST_TOKEN:]
+        return bool(is_sorted(self.array, offsets[:-1], offsets[1:] - 1, True))
+
+    def in_order(self) -> tuple["Vocabulary", Ids]:
+        """Return the vocabulary that `of` makes of these tokens, and each one's new id."""
+        offsets = self.offsets[FIRST_TOKEN:]
+        order = byte_order(self.array, offsets[:-1], offsets[1:] - 1) + FIRST_TOKEN
+        order, new_ids = np.append(np.arange(FIRST_TOKEN), order), np.empty(len(self), np.int32)
+        new_ids[order] = np.arange(len(self))
+        found = self.take(order)
+        return (found, new_ids) if found.is_in_order else self.of_lines(self.array)
 
     def take(self, ids: Array) -> Self:
         """Return a vocabulary of the tokens with these ids, in this order."""

@@ -6,12 +6,11 @@ tokens that precede the n-gram g (Chen and Goodman, 1998, section 2.7).
 """
 
 from collections.abc import Iterator
-from functools import reduce
 
 import numpy as np
 
-from knflow.estimate.aligned import Continuations, aligned_continuations
-from knflow.estimate.counting import add_counts
+from knflow.estimate.aligned import Continuations
+from knflow.estimate.joins import find_rows
 from knflow.estimate.suffixes import continuation_counts
 from tasks.jobs.base import BlockJob, by_label
 from tasks.store.manifest import Entry
@@ -43,12 +42,11 @@ class EndCountsJob(BlockJob):
             if role == Role.COUNTS:
                 continue
             # Partitions hold different n-grams, so their counts of distinct tokens simply add up.
-            if key == SUMMARY:
-                yield key, Record.of(role, n, add_counts((part.table() for part in parts), n))
-            else:
-                counts = found[Role.COUNTS, n][0].table()
-                totals = reduce(np.add, (aligned_continuations(counts, p.table()) for p in parts))
-                yield key, Record.of(role, n, Continuations(counts.sizes, totals))
+            counts = self.unigrams.as_table() if n == 1 else found[Role.COUNTS, n][0].table()
+            totals = np.zeros(len(counts), np.int64)
+            for part in (each.table() for each in parts):
+                totals[find_rows(part, counts)] += part.counts
+            yield key, Record.of(role, n, Continuations(counts.sizes, totals))
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ class MiddleCountsJob(BlockJob):
         """Yield a block's sums per context, and for the summary its counts of counts."""
         ends = record.table()
         sums = context_counts(ends.sizes, ends.counts)
-        if isinstance(ends, Counts):  # It is not aligned, so its sums need their contexts too.
+        if isinstance(ends, Counts):  # As knflow 1.1 wrote it, so the sums need their contexts.
             sums = replace(sums, contexts=ends.contexts)
         yield key, Record.of(Role.MIDDLES, record.n, sums)
         histogram = counts_of_counts(ends.counts)

@@ -11,6 +11,7 @@ reach their own order.
 from collections.abc import Iterable, Iterator
 
 from knflow.estimate.counting import add_counts, combine_counts, count_ngrams
+from knflow.estimate.joins import merge_counts
 from knflow.estimate.suffixes import sum_over_oldest
 from knflow.estimate.tables import Counts
 from knflow.text.corpus import lead_for
@@ -69,7 +70,9 @@ class NgramCountsJob(BlockJob):
         """Yield one partition's summed counts, and its openings of each lower order."""
         room = self.budget.rows(self.n)
         for (role, n), parts in by_label(records).items():
-            yield key, Record.of(role, n, add_counts((part.table() for part in parts), n, room))
+            tables = (part.table() for part in parts)
+            total = merge_counts(*tables) if len(parts) == 2 else add_counts(tables, n, room)
+            yield key, Record.of(role, n, total)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from knflow.estimate.aligned import Estimates, aligned_continuations, aligned_su
 from knflow.estimate.counting import context_counts
 from knflow.estimate.probabilities import CountTables
 from knflow.estimate.tables import ContextCounts, Counts, Level
-from knflow.estimate.unigrams import Unigrams
 from tasks.store.records import Record, Role
 
 
@@ -18,7 +17,7 @@ class Partition:
     """One partition's tables of order `n`. `find` returns that of a role, or None if it has none.
 
     Only the counts have the n-grams' tokens, and the other tables are aligned with them. Those of
-    the unigrams, of a pruned level and of knflow 1.0 and 1.1 have their own, and are joined.
+    knflow 1.0 and 1.1 have their own, as has the unigrams' level, and a pruned one.
     """
 
     def __init__(self, n: int, find: Callable[[Role], Any]) -> None:
@@ -32,16 +31,17 @@ class Partition:
 
     @cached_property
     def counts(self) -> Counts:
+        if self.n == 1:
+            return self._find(Role.UNIGRAMS).as_table()  # type: ignore[no-any-return]
         return self._find(Role.COUNTS) or Counts.empty(self.n)
 
-    def count_tables(self, order: int, unigrams: Unigrams) -> CountTables:
+    def count_tables(self, order: int) -> CountTables:
         """Return the tables from which the partition is estimated, in a model of this order."""
-        if self.n == 1:
-            self.counts = unigrams.as_table()
-            starts = context_counts(self.counts.sizes, self.counts.counts)
-        else:
-            starts = aligned_sums(self.counts, self._find(Role.STARTS))
         counts = self.counts
+        if self.n == 1:
+            starts = context_counts(counts.sizes, counts.counts)
+        else:
+            starts = aligned_sums(counts, self._find(Role.STARTS))
         if self.n == order:
             return CountTables(counts, starts)
         continuations = aligned_continuations(counts, self._find(Role.ENDS))
@@ -72,7 +72,7 @@ class Partition:
             return self.level()
         if role in (Role.STARTS, Role.MIDDLES):
             return self.sums(role)
-        if role != Role.ENDS or self.n == 1:
+        if role != Role.ENDS:
             return self._find(role) or Counts.empty(self.n)
         counts, ends = self.counts, aligned_continuations(self.counts, self._find(role))
         return Counts(counts.contexts, counts.sizes, counts.tokens, ends).where(ends > 0)

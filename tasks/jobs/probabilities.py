@@ -32,7 +32,7 @@ class ProbabilitiesJob(BlockJob):
         return Estimator(self.build_options, self.unigrams, self.listed)
 
     def _level(self, partition: Partition, lower: Level | None) -> Level:
-        tables = partition.count_tables(self.build_options.order, self.unigrams)
+        tables = partition.count_tables(self.build_options.order)
         return self.estimator.level(tables, self.settings["parameters"][partition.n - 1], lower)
 
     @cached_property

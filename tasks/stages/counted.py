@@ -27,8 +27,8 @@ def count_stages(stage: Stage, n: int) -> list[Stage]:
 
 
 def all_counts(stage: Stage) -> list[Stage]:
-    """Return the stages that hold the counts of order 2 and above, and so all their n-grams."""
-    return [stage.stage(of_order(n, "Counts")) for n in range(2, stage.options.order + 1)]
+    """Return the stages that hold the counts, and so the n-grams, of every order."""
+    return [stage.stage(of_order(n, "Counts")) for n in range(1, stage.options.order + 1)]
 
 
 def side_table(stage: Stage, role: Role) -> Record:

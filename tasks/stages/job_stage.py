@@ -92,6 +92,13 @@ class VocabularyStage(JobStage):
         return self.word_list(self.options.vocab)
 
 
+class ContinuationStage(JobStage):
+    """The base of EndCounts, whose column for order 1 is aligned with the unigrams."""
+
+    def side_tables(self) -> list[Record | None]:
+        return [*super().side_tables(), side_table(self, Role.UNIGRAMS)]
+
+
 class NgramCounts(JobStage):
     """The base of the stages that write one order's counts, sorted and partitioned."""
 

@@ -52,7 +52,7 @@ class TuningStage(Stage):
         for n in orders:
             for key in tables.keys(Role.COUNTS, n) if n > 1 else [SUMMARY]:
                 partition = tables.partition(key, n)
-                held_out.observe(partition.count_tables(options.order, counted.unigrams))
+                held_out.observe(partition.count_tables(options.order))
             work.progress(n / len(orders) / 2, f"looked up the held-out n-grams to order {n}")
         work.progress(0.5, f"fitting the smoother to {len(ids):,} tokens")
         work.manifest.records = len(ids)

@@ -6,6 +6,8 @@ time. A bucket is one cache line, with eight slots of a token and its node. It n
 parent, since a parent's children are one run of nodes.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy import uint64
 
@@ -13,6 +15,7 @@ from knflow.formats.knm.container import Column, KnmWriter
 from knflow.runtime.arrays import Array, Int, Integers, batches, offsets_of
 from knflow.runtime.intrinsics import high_product
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.parallel import ordered_map
 from knflow.runtime.thresholds import threshold
 
 WIDE = 16  # A node with more children than this is wide.
@@ -60,6 +63,12 @@ def enter_children(children: Integers, tokens: Array, regions: Integers, slots: 
             slots[uint64(slot)] = node << 32 | token
 
 
+def _slots(children: Array, tokens: Array, regions: Integers) -> Integers:
+    slots = np.full(SLOTS * (regions[-1] - regions[0]), EMPTY)
+    enter_children(children.astype(np.int64), tokens, regions, slots)
+    return slots
+
+
 class ChildTable:
     """This counts the wide nodes of one order as they are written, and then adds their table."""
 
@@ -71,14 +80,17 @@ class ChildTable:
         wide = np.flatnonzero(sizes > WIDE)
         np.add.at(self._entries, parents[wide] // REGION, sizes[wide])
 
-    def write(self, writer: KnmWriter) -> None:
+    def write(self, writer: KnmWriter, workers: int) -> None:
         """Add the table to the file, whose CHILDREN and next order's TOKENS must be complete."""
         n, buckets = self._n, -(-self._entries // _USED_SLOTS)
         writer.add(n, Column.CHILD_REGIONS, regions := offsets_of(buckets))
         writer.reserve(n, Column.CHILD_SLOTS, 64, SLOTS * int(regions[-1]))
-        for first, stop in batches(self._entries + REGION, _PIECE):
-            children = writer.read(n, Column.CHILDREN, first * REGION, stop * REGION + 1)
-            tokens = writer.read(n + 1, Column.TOKENS, int(children[0]), int(children[-1]))
-            slots = np.full(SLOTS * (regions[stop] - regions[first]), EMPTY)
-            enter_children(children.astype(np.int64), tokens, regions[first : stop + 1], slots)
+
+        def pieces() -> Iterator[tuple[Array, Array, Integers]]:
+            for first, stop in batches(self._entries + REGION, _PIECE):
+                children = writer.read(n, Column.CHILDREN, first * REGION, stop * REGION + 1)
+                tokens = writer.read(n + 1, Column.TOKENS, int(children[0]), int(children[-1]))
+                yield children, tokens, regions[first : stop + 1]
+
+        for slots in ordered_map(lambda piece: _slots(*piece), pieces(), workers):
             writer.append(n, Column.CHILD_SLOTS, slots)

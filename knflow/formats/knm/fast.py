@@ -14,9 +14,8 @@ from typing import IO, Any
 import numpy as np
 
 from knflow.errors import ModelError
-from knflow.estimate.partitioned import plan_from
 from knflow.estimate.tables import Level
-from knflow.formats.buckets import Buckets
+from knflow.formats.buckets import Buckets, plan_and_spool
 from knflow.formats.info import damaged
 from knflow.formats.knm.child_table import FEWEST_TOKENS, MOST_CHILDREN, ChildTable
 from knflow.formats.knm.container import Column, KnmWriter
@@ -27,7 +26,6 @@ from knflow.runtime.kernels import kernel
 from knflow.runtime.pages import mapped
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.runtime.progress import Progress, Tally, unreported
-from knflow.runtime.spool import Spool
 from knflow.runtime.thresholds import threshold
 
 # A continuation count is less than the size of the vocabulary. When a trie is read back, it shares
@@ -149,13 +147,13 @@ class _ParentColumns:
         if len(parents):
             self._write(int(parents[-1]) + 1, parents - self._nodes, backoffs, sizes)
 
-    def finish(self) -> None:
+    def finish(self, workers: int) -> None:
         """Write the remaining nodes, which have no children, and the hash table if there is one."""
         self._write(
             self._count, np.empty(0, np.int64), np.empty(0, np.float32), np.empty(0, np.int64)
         )
         if self._table:
-            self._table.write(self._writer)
+            self._table.write(self._writer, workers)
 
     def _write(self, stop: int, at: Integers, backoffs: Log10s, sizes: Integers) -> None:
         """Write the unwritten nodes before `stop`. `at` indexes the contexts among them."""
@@ -191,8 +189,8 @@ def write_fast(
     not itself among the n-grams.
     """
     writer, order, budget = KnmWriter(file), parts.info.order, budget.beside(parts.vocabulary.cost)
-    with Spool(budget.spare, scratch) as spool:
-        plan = plan_from(parts.unigrams, budget.pieces(sum(parts.info.ngrams), order))
+    plan, spool = plan_and_spool(parts, budget, scratch)
+    with spool:
         sorting = Tally(progress, "sorted {} n-grams", sum(parts.info.ngrams), (0, 0.5))
         sorting.add(len(parts.unigrams))
         (buckets := Buckets(parts, plan, spool)).fill(budget.workers, sorting)
@@ -213,6 +211,7 @@ def write_fast(
         writing.add(len(parts.unigrams))
         runs_of = partial(_runs, buckets, parts.unigrams, types)
         for bucket, runs in enumerate(ordered_map(runs_of, numbers, budget.workers)):
+            buckets.forget_before(plan.home(min(bucket + 1, numbers[-1]), 2))
             for n, run in enumerate(runs, 2):
                 for column, values in run.columns.items():
                     writer.append(n, column, values)
@@ -221,7 +220,7 @@ def write_fast(
                 parents[n - 1].add(run.parents + first, run.backoffs, run.sizes)
             writing.add(sum(len(run.columns[Column.LOG10S]) for run in runs))
     for columns in parents.values():
-        columns.finish()
+        columns.finish(budget.workers)
     writer.finish(parts.info)
 
 

@@ -70,7 +70,7 @@ def borders_of(plan: Plan, printer: ContextPrinter) -> list[bytes]:
 
 def _bounds(cells: Cells) -> tuple[bytes, bytes] | None:
     keys = cells.keys()
-    return (keys[0], keys[-1]) if is_sorted(keys.data, keys.starts, keys.stops) else None
+    return (keys[0], keys[-1]) if is_sorted(keys.data, keys.starts, keys.stops, False) else None
 
 
 def _by_range(cells: Cells, borders: list[bytes]) -> Iterator[tuple[int, _Piece]]:

@@ -8,7 +8,7 @@ import json
 import os
 import shutil
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from itertools import chain
@@ -21,7 +21,7 @@ from knflow.errors import KnflowError
 from knflow.estimate.index import Ranker, depth_needed, most_demoted
 from knflow.estimate.partitioned import plan_from
 from knflow.estimate.tables import TOP
-from knflow.formats.buckets import Buckets
+from knflow.formats.buckets import Buckets, plan_and_spool
 from knflow.formats.context_records import HEAD, HEAD_WITH_SUMS, root_record
 from knflow.formats.context_text import ContextPrinter
 from knflow.formats.knm.trie import Trie
@@ -95,15 +95,15 @@ def _add_table(
 
 
 def _context_rows(
-    parts: ModelParts, trie: Trie | None, budget: Budget, spool: Spool, progress: Progress
-) -> Iterator[tuple[Cells, int]]:
-    """Return the sorted rows of `contexts`. Without a trie, the n-grams are sorted first."""
+    parts: ModelParts, trie: Trie | None, budget: Budget, scratch: Path, progress: Progress
+) -> Generator[tuple[Cells, int], None, None]:
+    """Yield the sorted rows of `contexts`. Without a trie, the n-grams are sorted first."""
     info, total = parts.info, sum(parts.info.ngrams)
     printer = ContextPrinter(parts.vocabulary, info.text.unit)
     has_sums = not (info.pruned and parts.unigrams.starts is None)
     head = HEAD_WITH_SUMS if info.pruned and has_sums else HEAD
     rows = ContextRows(printer, info, parts.unigrams, has_sums)
-    plan = plan_from(parts.unigrams, budget.pieces(total, info.order))
+    plan, spool = plan_and_spool(parts, budget, scratch)
     buckets, halfway = Buckets(parts, plan, spool, head), 0 if trie else 0.4
     if not trie:
         buckets.fill(budget.workers, Tally(progress, "sorted {} n-grams", total, (0, halfway)))
@@ -118,7 +118,8 @@ def _context_rows(
 
     floors = [floor_of(plan.start_of(bucket), printer) for bucket in range(1, len(plan))]
     shares = [Printing(partial(rows_of, at), floor) for at, floor in enumerate([*floors, None])]
-    return sorted_rows(shares, borders_of(plan, printer), budget.workers, spool)
+    with spool:
+        yield from sorted_rows(shares, borders_of(plan, printer), budget.workers, spool)
 
 
 def export_ngrams(
@@ -142,9 +143,9 @@ def export_ngrams(
         _note(database, facts | {CHECKSUM + "metadata": metadata_checksum(facts)})
     words = ((cells, cells.checksum()) for cells in vocabulary_rows(parts.vocabulary))
     hashed = _add_table(path, "vocabulary", words, {})
-    with Spool(budget.spare, path.parent) as spool:
-        rows = _context_rows(parts, trie, budget, spool, progress)
-        views = schema.model_views(info.text.boundaries != "none", has_sums)
+    rows = _context_rows(parts, trie, budget, path.parent, progress)
+    views = schema.model_views(info.text.boundaries != "none", has_sums)
+    with closing(rows):
         return [hashed, _add_table(path, "contexts", rows, views)]
 
 
