@@ -36,6 +36,17 @@ _LOG10_OF_2 = math.log10(2)
 _ARTANH_TERMS = tuple(2 / math.log(10) / power for power in range(21, 0, -2))
 
 
+@kernel
+def _list_ngrams(contexts: Ids, sizes: Integers, tokens: Ids, ngrams: Ids) -> None:
+    """Write each successor after its context to a row of `ngrams`."""
+    row, width = 0, contexts.shape[1]
+    for context in range(len(sizes)):
+        for _ in range(sizes[context]):
+            for column in range(width):
+                ngrams[np.uint64(row), column] = contexts[context, column]
+            ngrams[np.uint64(row), width], row = tokens[np.uint64(row)], row + 1
+
+
 @dataclass(frozen=True)
 class Successors:
     """This table holds n-grams of one order, grouped by context.
@@ -63,7 +74,11 @@ class Successors:
     @property
     def ngrams(self) -> Ids:
         """Return the n-grams as an array of shape (n-grams, n), oldest token first."""
-        return np.column_stack([self.spread(self.contexts), self.tokens])
+        ngrams = np.empty((len(self), self.n), np.int32)
+        if self.offsets[-1] != len(self):
+            raise ValueError("the contexts' sizes do not add up to the n-grams")
+        _list_ngrams(self.contexts, self.sizes, self.tokens, ngrams)
+        return ngrams
 
     def __len__(self) -> int:
         return len(self.tokens)

@@ -16,9 +16,8 @@ from knflow.runtime.kernels import inlined, kernel
 from knflow.runtime.thresholds import threshold
 from knflow.text.vocabulary import Vocabulary
 
-_INTEGER, _DECIMAL, _TOKEN, _MARK, _ITEMS = range(1, 6)
+_INTEGER, _TOKEN, _MARK, _ITEMS = range(1, 5)
 INTEGER = bytes([_INTEGER])
-DECIMAL = bytes([_DECIMAL])  # The cell comes from `fixed_point`.
 TOKEN = bytes([_TOKEN])  # The cell is an id.
 MARK = bytes([_MARK])  # Takes no cell: reports its position in the text.
 ITEMS = bytes([_ITEMS])  # The cell says how many items to print here, with commas between.
@@ -26,26 +25,15 @@ NUMBER_BYTES = 21  # The most that a number takes.
 _USUAL_TOKEN = threshold(128, 5)  # If a token is longer, the text's room is worked out exactly.
 _NO_WORDS = Vocabulary.of([])
 _SCALE = 10**DECIMALS
-FIXED_MINUS_INFINITY = -(1 << 62)  # What `fixed_point` makes of minus infinity.
+FIXED_MINUS_INFINITY = -(1 << 62)  # What `scaled_log10` makes of minus infinity.
 _ZEROS, _AHEAD = int.from_bytes(b"0" * 8), 6
 # JSON has no word for minus infinity, but this number overflows to it.
 _INFINITY_TEXT = int.from_bytes(b"-9e999", "little")
 
 
-def fixed_point(log10s: Array) -> Integers:
-    """Return logarithms as integers in units of 10^-DECIMALS, as DECIMAL cells must be.
-
-    Minus infinity becomes FIXED_MINUS_INFINITY.
-    """
-    scaled = np.multiply(log10s, _SCALE, dtype=np.float64)
-    return np.rint(np.maximum(scaled, FIXED_MINUS_INFINITY, out=scaled), out=scaled).astype(
-        np.int64
-    )
-
-
 @inlined
 def scaled_log10(log10: Any) -> Int:
-    """Do for one float32 what `fixed_point` does."""
+    """Return a float32 in units of 10^-DECIMALS. Minus infinity becomes FIXED_MINUS_INFINITY."""
     return np.int64(np.rint(max(np.float64(log10) * _SCALE, np.float64(FIXED_MINUS_INFINITY))))
 
 
@@ -111,7 +99,7 @@ def put_signed(value: int, out: int) -> int:
 
 @inlined
 def put_decimal(value: int, out: int) -> int:
-    """Do as `put_signed` does for a number from `fixed_point`, with its decimal point."""
+    """Do as `put_signed` does for a number from `scaled_log10`, with its decimal point."""
     if value in (FIXED_MINUS_INFINITY, 0):
         return put_signed(value, out)
     store(out, 45)
@@ -125,7 +113,7 @@ def _put(code: int, cell: int, words: Bytes, offsets: Integers, out: int) -> int
     """Print one cell as `code` says at the address `out`, and return the address after it."""
     if code == _TOKEN:
         return put_token(cell, words, offsets, out)
-    return put_signed(cell, out) if code == _INTEGER else put_decimal(cell, out)
+    return put_signed(cell, out)
 
 
 @kernel

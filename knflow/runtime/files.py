@@ -10,12 +10,13 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from knflow.errors import OptionError
 from knflow.runtime import system
 
 STDOUT = 1
+_CACHED = 32 << 20
 
 
 def publish(finished: Path, target: Path) -> None:
@@ -63,6 +64,15 @@ def writing_back(path: Path, is_read_soon: bool = True) -> Iterator[None]:
         thread.join()
     if failures:
         raise failures[0]
+
+
+def write_through(file: IO[bytes], pieces: Iterable[bytes | memoryview]) -> None:
+    """Write a long output in a way that lets the system reuse the same few pages of its cache."""
+    waiting = 0
+    for piece in pieces:
+        if (waiting := waiting + file.write(piece)) >= _CACHED:
+            system.drop_from_cache(file)
+            waiting = 0
 
 
 def is_stream(target: Path) -> bool:

@@ -100,7 +100,7 @@ def read_at(file: Any, buffer: memoryview, offset: int) -> int:
 
 
 def drop_from_cache(file: IO[bytes]) -> None:
-    """Tell the system, if it takes such advice, that a file's flushed pages are not needed soon."""
+    """Advise the system to start flushing a file, and to free the pages that are flushed."""
     with suppress(AttributeError, OSError):
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 

@@ -45,12 +45,11 @@ def entries_of(
         contexts = np.ascontiguousarray(rows[:, :-2])
         at = find_rows(Successors(contexts, np.ones(len(rows), np.int64), rows[:, -2] - 1), level)
         backoffs[at], is_context[at] = finite(rows[:, -1].view(np.float32)), True
-    context_of = level.spread(np.arange(len(level.sizes), dtype=np.int32))
+    ngrams, log10s = level.ngrams, finite(level.log10_probabilities)
     for start in range(0, len(level), _PIECE):
         piece = slice(start, start + _PIECE)
-        columns = np.vstack([level.contexts.take(context_of[piece], axis=0).T, level.tokens[piece]])
-        log10s = finite(level.log10_probabilities[piece])
-        yield with_boundaries(Entries(columns.T, log10s, backoffs[piece], is_context[piece]), info)
+        entries = Entries(ngrams[piece], log10s[piece], backoffs[piece], is_context[piece])
+        yield with_boundaries(entries, info)
 
 
 def arpa_of_partitions(parts: ModelParts, budget: Budget, scratch: Path | None) -> Iterator[Text]:

@@ -7,19 +7,61 @@ reducers of a MapReduce job, which each print their own piece.
 import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from knflow.estimate.tables import Level
 from knflow.formats.backoff_view import BackoffView, Entries, check_expressible, first_tokens
 from knflow.formats.foreign_words import infer_unit
-from knflow.formats.info import ModelInfo
+from knflow.formats.info import ModelInfo, damaged
 from knflow.formats.knm.trie import Trie
-from knflow.formats.printing import DECIMAL, TOKEN, fixed_point, render
+from knflow.formats.printing import (
+    NUMBER_BYTES,
+    put_decimal,
+    put_token,
+    scaled_log10,
+)
 from knflow.options import TextOptions
-from knflow.runtime.arrays import Array
+from knflow.runtime.arrays import Bytes, Ids, Int
+from knflow.runtime.intrinsics import prefetch, store
+from knflow.runtime.kernels import kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.vocabulary import Vocabulary
 
 COMMENT = b"# knflow: "
 Text = bytes | memoryview
+_TAB, _SPACE, _LINE_FEED = b"\t \n"
+_USUAL_FIELD = threshold(16, 2)  # Bytes. Lines that need more are printed again.
+_AHEAD = 8
+
+
+@kernel
+def print_lines(ngrams: Ids, values: Any, vocabulary: Any, out: Bytes, room: int) -> int:
+    """Print a line for each row of `ngrams` to `out`, and return the text's length.
+
+    `values` has the log10 probabilities and back-off weights, which are empty at the top order.
+    `vocabulary` has its bytes and offsets. It stops after a line that ends beyond `room`.
+    """
+    (log10s, backoffs), (words, offsets) = values, vocabulary
+    at: Int = np.int64(out.ctypes.data)
+    rows, n = ngrams.shape
+    for row in range(rows):
+        for column in range(n if row + 2 * _AHEAD < rows else 0):
+            prefetch(offsets.ctypes.data + 8 * ngrams[row + 2 * _AHEAD, column])
+            prefetch(words.ctypes.data + offsets[np.uint64(ngrams[row + _AHEAD, column])])
+        at = put_decimal(scaled_log10(log10s[row]), at)
+        for column in range(n):
+            store(at, _SPACE if column else _TAB)
+            at = put_token(ngrams[row, column], words, offsets, at + 1)
+        if len(backoffs):
+            store(at, _TAB)
+            at = put_decimal(scaled_log10(backoffs[row]), at + 1)
+        store(at, _LINE_FEED)
+        at += 1
+        if at - np.int64(out.ctypes.data) > room:
+            break
+    return at - np.int64(out.ctypes.data)
 
 
 class ArpaWriter:
@@ -71,13 +113,21 @@ class ArpaWriter:
 
     def lines(self, entries: Entries) -> memoryview:
         """Return the lines of some n-grams. Those of the top order have no back-off weight."""
-        n = entries.ngrams.shape[1]
-        template = DECIMAL + b"\t" + b" ".join([TOKEN] * n)
-        columns: list[Array] = [fixed_point(entries.log10_probabilities), *entries.ngrams.T]
-        if n < len(self.counts):
-            template += b"\t" + DECIMAL
-            columns.append(fixed_point(entries.log10_backoffs))
-        return render(template + b"\n", columns, self._words).text.data
+        ngrams, words = np.ascontiguousarray(entries.ngrams, np.int32), self._words
+        if ngrams.size and not 0 <= ngrams.min() <= ngrams.max() < len(words):
+            raise damaged("the model", "an n-gram has a token that its vocabulary lacks")
+        backoffs = entries.log10_backoffs[: len(ngrams) * (ngrams.shape[1] < len(self.counts))]
+        log10s = [
+            np.ascontiguousarray(c, np.float32) for c in (entries.log10_probabilities, backoffs)
+        ]
+        longest_line = ngrams.shape[1] * (words.longest + 1) + 2 * (NUMBER_BYTES + 2) + 16
+        room = (ngrams.size + 2 * len(ngrams)) * _USUAL_FIELD
+        while True:
+            out = np.empty(room + longest_line, np.uint8)
+            size = print_lines(ngrams, tuple(log10s), (words.array, words.offsets), out, room)
+            if size <= room:
+                return out[:size].data
+            room *= 2
 
     def text(self, lines_of_order: Callable[[int], Iterable[Text]]) -> Iterator[Text]:
         """Yield the whole file, given a function that yields the `lines` of each order."""

@@ -40,6 +40,9 @@ from knflow.runtime.digests import Stretch
 from knflow.runtime.parallel import Budget
 from knflow.runtime.progress import Progress, Tally, unreported
 from knflow.runtime.spool import Spool
+from knflow.runtime.thresholds import threshold
+
+_WALKED_AT_ONCE = threshold(1 << 18, 30)  # N-grams.
 
 
 @contextmanager
@@ -104,6 +107,8 @@ def _context_rows(
     head = HEAD_WITH_SUMS if info.pruned and has_sums else HEAD
     rows = ContextRows(printer, info, parts.unigrams, has_sums)
     plan, spool = plan_and_spool(parts, budget, scratch)
+    if trie:  # Its buckets cost no shuffle, so they can be small enough to stay in the cache.
+        plan = plan_from(parts.unigrams, max(len(plan), total // _WALKED_AT_ONCE))
     buckets, halfway = Buckets(parts, plan, spool, head), 0 if trie else 0.4
     if not trie:
         buckets.fill(budget.workers, Tally(progress, "sorted {} n-grams", total, (0, halfway)))

@@ -12,7 +12,7 @@ import click
 
 from knflow.errors import InputError, OptionError
 from knflow.runtime import system
-from knflow.runtime.files import STDOUT, is_stream, refuse_to_overwrite, replacing
+from knflow.runtime.files import STDOUT, is_stream, refuse_to_overwrite, replacing, write_through
 from workflows.cli.flags import Command
 from workflows.cli.kenlm.arguments import memory_of, temporary_place
 from workflows.cli.luigi_import import import_luigi
@@ -158,4 +158,4 @@ def lmplz_command(
                 path = path if is_stream(path) else opened.enter_context(replacing(path))
                 file = opened.enter_context(system.open_to_append(path))
             file.write(os.fsencode("".join(header) if verbose_header else ""))
-            file.writelines(arpa_of_partitions(parts, budget, Path(folder)))
+            write_through(file, arpa_of_partitions(parts, budget, Path(folder)))
