@@ -9,13 +9,32 @@ only by rounding, and others often. Each token that may be demoted needs one mor
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from knflow.estimate.backoffs import backed_off
+from knflow.estimate.joins import find_rows
 from knflow.estimate.ranking import Ranking, rank_levels, rank_unigrams
 from knflow.estimate.tables import FEW_SUCCESSORS, TOP, Level
-from knflow.runtime.arrays import Ids, group_sums
+from knflow.runtime.arrays import Ids, Integers, Log10s
+from knflow.runtime.kernels import kernel
+
+
+@kernel
+def count_demoted(level: Any, suffixes: Integers, lower: Log10s) -> int:
+    """Return the most successors that a context with few of them demotes.
+
+    `level` has a level's sizes, log10 probabilities and back-off weights. `suffixes` gives each of
+    its n-grams a row of `lower`, which has the log10 probabilities one order down.
+    """
+    sizes, log10s, backoffs = level
+    most = row = 0
+    for context in range(len(sizes)):
+        demoted, weight = 0, np.float64(backoffs[context])
+        for at in range(row, row + sizes[context] * (sizes[context] <= FEW_SUCCESSORS)):
+            demoted += log10s[at] < weight + lower[suffixes[at]]
+        most, row = max(most, demoted), row + sizes[context]
+    return most
 
 
 def most_demoted(levels: list[Level]) -> list[int]:
@@ -23,16 +42,16 @@ def most_demoted(levels: list[Level]) -> list[int]:
 
     `levels` are the unigrams and one shard's levels.
     """
-    found = []
-    for lower, level in pairwise(levels):
-        is_demoted = level.log10_probabilities < backed_off(level, lower)
-        demoted = (
-            group_sums(is_demoted, level.offsets)
-            if is_demoted.any()
-            else np.zeros_like(level.sizes)
+    return [
+        count_demoted(
+            (level.sizes, level.log10_probabilities, level.log10_backoffs),
+            find_rows(level, lower),
+            lower.log10_probabilities,
         )
-        found.append(int(demoted.max(initial=0, where=level.sizes <= FEW_SUCCESSORS)))
-    return found
+        if len(level)
+        else 0
+        for lower, level in pairwise(levels)
+    ]
 
 
 def depth_needed(demoted_by_shard: Iterable[list[int]]) -> int:

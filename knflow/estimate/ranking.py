@@ -15,7 +15,10 @@ from knflow.estimate.joins import find_contexts
 from knflow.estimate.tables import Level
 from knflow.runtime.arrays import Floats, Ids, Integers, Log10s, offsets_of
 from knflow.runtime.kernels import inlined, kernel
+from knflow.runtime.thresholds import threshold
 from knflow.text.specials import FIRST_TOKEN
+
+_SHALLOW = threshold(32, 12)  # Up to this depth, only the best successors are kept for the heap.
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,14 @@ def _sift(heap: Integers, size: int, at: int, merits: Floats) -> None:
     heap[at] = row
 
 
+@inlined
+def _insert(heap: Integers, at: int, row: int, merits: Floats) -> None:
+    """Put the latest row among heap[:at + 1], which is sorted, best first, and so is a heap too."""
+    while at and merits[row] > merits[heap[at - 1]]:
+        heap[at], at = heap[at - 1], at - 1
+    heap[at] = row
+
+
 @kernel
 def merge_rankings(
     table: tuple[Integers, Ids, Log10s, Log10s],
@@ -78,12 +89,16 @@ def merge_rankings(
     parent_offsets, parent_tokens, parent_log10s = parent
     out_offsets, out_tokens, out_log10s = out
     for context in range(len(parent_of)):
-        size = 0
+        size, depth = 0, out_offsets[context + 1] - out_offsets[context]
         for row in range(offsets[context], offsets[context + 1]):
             if tokens[row] >= FIRST_TOKEN:
-                owner[tokens[row]], heap[size] = context, row
-                size += 1
-        for at in range(size // 2 - 1, -1, -1):
+                owner[tokens[row]] = context
+                if depth > _SHALLOW:
+                    heap[size], size = row, size + 1
+                elif size < depth or (depth and merits[row] > merits[heap[size - 1]]):
+                    size = min(size + 1, depth)
+                    _insert(heap, size - 1, row, merits)
+        for at in range(size // 2 - 1 if depth > _SHALLOW else -1, -1, -1):
             _sift(heap, size, at, merits)
         backoff, flat = np.float64(backoffs[context]), uniform == uniform
         tied = not by_count and (flat or backoff == -np.inf)  # Then the others go by id.

@@ -8,7 +8,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from itertools import repeat
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -89,9 +89,9 @@ class Vocabulary:
         found = self.take(order)
         return (found, new_ids) if found.is_in_order else self.of_lines(self.array)
 
-    def take(self, ids: Array) -> Self:
+    def take(self, ids: Array) -> "Vocabulary":
         """Return a vocabulary of the tokens with these ids, in this order."""
-        return type(self)(*joined_strings(self.array, self.offsets[ids], self.sizes[ids]))
+        return Vocabulary(*joined_strings(self.array, self.offsets[ids], self.sizes[ids]))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -103,7 +103,7 @@ class Vocabulary:
         return hash(self.data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.data,)
+        return Vocabulary, (self.data,)
 
     @property
     def data(self) -> bytes:

@@ -64,8 +64,8 @@ def test_each_way_to_run_the_kernels_gives_the_same_scores(variable):
 
 def test_a_bad_index_is_caught_under_the_bounds_checks():
     code = """import numpy as np
-from knflow.formats.knm.order import find_records
-find_records(np.zeros(1, np.int32), np.zeros(1, np.int64), np.zeros((2, 1), np.int32))"""
+from knflow.formats.context_records import find_records
+find_records(np.zeros(1, np.int32), 0, 2, 2, np.zeros(1, np.int64), np.zeros((2, 1), np.int32))"""
     done = process(
         sys.executable, "-c", code, env=os.environ | {"NUMBA_BOUNDSCHECK": "1"}, status=1
     )

@@ -13,10 +13,11 @@ from knflow.errors import ModelError
 from knflow.formats.info import ModelInfo, check_version, damaged
 from knflow.formats.sqlite import schema
 from knflow.formats.sqlite.connections import MUST_WAIT, connections_to
+from knflow.formats.sqlite.vocabulary import StoredVocabulary, read_vocabulary
 from knflow.runtime import system
 from knflow.runtime.thresholds import threshold
 from knflow.text.spelling import Spelling
-from knflow.text.vocabulary import Vocabulary
+from knflow.text.vocabulary import SMALL, Vocabulary
 
 MAGIC = b"SQLite format 3\0"
 _ROWS_AT_ONCE = threshold(1 << 14, 5)
@@ -96,12 +97,8 @@ class Database:
 
     @cached_property
     def vocabulary(self) -> Vocabulary:
-        # In SQLite 3.34 and before, group_concat would stop at a NUL.
-        sql = "SELECT CAST(ifnull(token, '') AS BLOB) FROM vocabulary ORDER BY id"
-        vocabulary = Vocabulary(b"".join(b"\n".join([*each, b""]) for [each] in self.batches(sql)))
-        if len(vocabulary) != self.info.ngrams[0]:
-            raise damaged(self.path, "its vocabulary has the wrong size")
-        return vocabulary
+        is_large = self.info.ngrams[0] > SMALL
+        return StoredVocabulary(self) if is_large else Vocabulary(read_vocabulary(self))
 
     @cached_property
     def spelling(self) -> Spelling:

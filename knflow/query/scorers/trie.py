@@ -29,6 +29,7 @@ _FEW = threshold(64, 4)  # For more tokens than this, ranking the whole distribu
 # For under 1/32 of the vocabulary, reading each unigram beats going down the ranks.
 _NARROW = threshold(32, 2)
 _LOWEST_WEIGHT = -90  # A log10 back-off weight is doubted below this, as it is above 0.
+_SCANS_BEFORE_RANKING = threshold(8, 1)  # Of all the unigrams. Sorting them costs about as much.
 _UNRANKED = np.empty(0, np.int32)
 
 
@@ -43,6 +44,7 @@ class TrieScorer(NativeScorer):
         )
         self._unseen = float(trie.info.log10_unseen_backoff)
         self._ranked: dict[bool, Ids] = {}
+        self._scans = 0
 
     @property
     def vocabulary(self) -> Vocabulary:
@@ -150,7 +152,9 @@ class TrieScorer(NativeScorer):
         if by_count and not self.info.counted:
             raise no_counts()
         is_wide = len(ids) * _NARROW > self.info.ngrams[0]
-        ranked = self._ranked_unigrams(by_count) if is_wide else _UNRANKED
+        self._scans += is_wide
+        is_ranked = is_wide and self._scans > _SCANS_BEFORE_RANKING
+        ranked = self._ranked_unigrams(by_count) if is_ranked else _UNRANKED
         k = min(k, len(ids))
         tokens, values = np.empty(k, np.int32), np.empty((k, 2))
         given = (*self.contexts(history), self._uniform, by_count, ranked, (ids.start, ids.stop))
