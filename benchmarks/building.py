@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measuring import (
+    BUILD,
     BUILD_INDEX,
     COMPILE,
     KNFLOW,
@@ -41,9 +42,10 @@ class Race:
     ways: tuple[str, ...]
 
 
+BOTH = "both files"  # The default build.
 RACES = {
     "large": Race("large", 3, "char", "news/test.txt", ("model.knm", "model.sqlite")),
-    "english": Race("english", 5, "word", "english/test.txt", ("model.knm", "model.sqlite")),
+    "english": Race("english", 5, "word", "english/test.txt", (BOTH, "model.knm", "model.sqlite")),
     "news": Race("news", 5, "char", "news/test.txt", ("model.knm",)),
     "ptb": Race("ptb", 5, "word", "ptb/test.txt", ("model.knm",)),
     "lmplz": Race("news", 5, "char", "news/test.txt", ("model.arpa",)),
@@ -91,18 +93,27 @@ def perplexity(model: Path, test: Path) -> float:
     return float(json.loads(printed)["perplexity"])
 
 
-def floor(text: Path, model: Path) -> float:
-    """Time the least that a build must do: read the text, and write and sync the model's size."""
+def floor(text: Path, size: int) -> float:
+    """Time merely reading the text, and writing and syncing so many bytes to a new file."""
 
     def copy() -> None:
         text.read_bytes()
         with Path("floor").open("wb") as file:
-            file.writelines([bytes(1 << 20)] * (model.stat().st_size >> 20))
+            file.writelines([bytes(1 << 21)] * (size >> 21))
             os.fsync(file.fileno())
 
     seconds = timed(copy)
     Path("floor").unlink()
     return seconds
+
+
+def traffic(text: Path, usage: Usage) -> str:
+    """Describe the bytes that the last build wrote, and the time of merely writing as many."""
+    kept = sum(path.stat().st_size for path in Path("output").glob("model.*"))
+    return (
+        f"wrote {usage.written / 1e6:,.0f} MB, {usage.written / kept:.2f} times the model's "
+        f"{kept / 1e6:,.0f} MB; floor {floor(text, usage.written):.2f} s"
+    )
 
 
 def stage_shares(total: float) -> str:
@@ -125,6 +136,7 @@ def run(race: Race, data: Path, runs: int) -> None:
     text, test = corpus(data, race.corpus), data / race.test
     options = f"--order {race.order} --unit {race.unit} --memory 2G"
     commands = {
+        BOTH: f"{BUILD} {text} {options}",
         "model.knm": f"{COMPILE} {text} {options}",
         "model.sqlite": f"{BUILD_INDEX} --corpus {text} {options}",
         "model.arpa": (
@@ -141,13 +153,11 @@ def run(race: Race, data: Path, runs: int) -> None:
         for way in race.ways:
             ours[way].append(fresh(commands[way]))
             if number == runs - 1:
-                model = Path("output", way)
-                found = perplexity(model, test)
+                notes[way] = traffic(text, ours[way][-1])
+                found = perplexity(Path("output", "" if way == BOTH else way), test)
                 if peer and abs(found / kenlm_perplexity(spaced(test, race.unit)) - 1) > 1e-5:
                     raise SystemExit(f"the two models of {race.corpus} disagree")
-                notes[way] = (
-                    f"floor {floor(text, model):.2f} s; {stage_shares(ours[way][-1].seconds)}"
-                )
+                notes[way] += f"; {stage_shares(ours[way][-1].seconds)}"
     for way, found_runs in ours.items():
         print(f"{race.corpus}, order {race.order}, to {way}: knflow {summary(found_runs)}", end="")
         if peer:
@@ -183,9 +193,7 @@ def memory(data: Path) -> None:
     cases = [(large, order, budget) for order in (3, 5) for budget in ("1G", "2G")]
     for text, order, budget in [*cases, *((text, 5, "1G") for text in [news, *skewed_corpora()])]:
         files = " --no-sqlite" if order == 5 and text != news else ""
-        usage = fresh(
-            f"{KNFLOW} build --local-scheduler {text} --order {order} --memory {budget}{files}"
-        )
+        usage = fresh(f"{BUILD} {text} --order {order} --memory {budget}{files}")
         print(
             f"{text}, order {order}, --memory {budget}{files}: {usage}, "
             f"disk {usage.disk >> 20} MiB",
@@ -198,12 +206,12 @@ def main() -> None:
     with working_in(given.scratch):
         if "first-run" in given.only:
             shutil.rmtree("kernels", ignore_errors=True)
-            command = f"NUMBA_CACHE_DIR=kernels {KNFLOW} build --local-scheduler"
+            command = f"NUMBA_CACHE_DIR=kernels {BUILD}"
             print(
                 f"the sample, with no kernels compiled: {fresh(command)}; again: {fresh(command)}"
             )
         for unit in ("char", "word"):  # So that no race pays for compiling.
-            fresh(f"{KNFLOW} build --local-scheduler --order 5 --unit {unit}")
+            fresh(f"{BUILD} --order 5 --unit {unit}")
         for name in filter(RACES.__contains__, given.only):
             run(RACES[name], given.data, given.runs)
         if "memory" in given.only:

@@ -3,6 +3,7 @@
 import argparse
 import lzma
 import os
+import resource
 import shlex
 import shutil
 import statistics
@@ -20,7 +21,8 @@ KNFLOW, LUIGI = (
     shlex.quote(str(Path(sys.executable).parent / name)) for name in ("knflow", "luigi")
 )
 BUILD_INDEX = f"{LUIGI} --module workflows BuildIndex --local-scheduler"
-COMPILE = f"{KNFLOW} build --local-scheduler --no-sqlite"
+BUILD = f"{KNFLOW} build --local-scheduler"
+COMPILE = f"{BUILD} --no-sqlite"
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Usage:
     seconds: float
     memory: int  # The most that the process and its descendants held at once.
     disk: int
+    written: int  # All the bytes that it sent to files, even to those that it deleted.
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s, {self.memory >> 20} MiB"
@@ -54,6 +57,10 @@ def tree_memory(root: psutil.Process, counts: Callable[[psutil.Process], bool] =
     return total
 
 
+def _written_by_children() -> int:
+    return resource.getrusage(resource.RUSAGE_CHILDREN).ru_oublock * 512
+
+
 def measure(command: str) -> Usage:
     """Run a shell command in the working folder, and return its time and its peaks.
 
@@ -62,6 +69,7 @@ def measure(command: str) -> Usage:
     """
     os.sync()  # An earlier run's writes are not this one's to pay for.
     memory, disk, used = 0, 0, shutil.disk_usage(".").used
+    before = _written_by_children()
     with tempfile.TemporaryFile() as errors:
         started = time.perf_counter()
         process = psutil.Popen(
@@ -75,7 +83,7 @@ def measure(command: str) -> Usage:
         if process.returncode:
             errors.seek(0)
             raise SystemExit(f"{command} failed:\n{errors.read().decode(errors='replace')[-2000:]}")
-    return Usage(seconds, memory, disk)
+    return Usage(seconds, memory, disk, _written_by_children() - before)
 
 
 def summary(runs: list[Usage]) -> Usage:
@@ -84,6 +92,7 @@ def summary(runs: list[Usage]) -> Usage:
         statistics.median(r.seconds for r in runs),
         max(r.memory for r in runs),
         max(r.disk for r in runs),
+        max(r.written for r in runs),
     )
 
 

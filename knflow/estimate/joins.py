@@ -6,7 +6,7 @@ import numpy as np
 from numpy import uint64
 
 from knflow.estimate.tables import Counts, Successors
-from knflow.runtime.arrays import Array, Ids, Integers, reused
+from knflow.runtime.arrays import Array, Ids, Int, Integers, reused
 from knflow.runtime.kernels import kernel
 from knflow.runtime.thresholds import threshold
 
@@ -98,10 +98,10 @@ def find_rows(wanted: Successors, table: Successors) -> Integers:
     If `wanted` is one order higher, the suffixes of its n-grams are looked up. Both tables must be
     in table order.
     """
-    highest = wanted.tokens.max(initial=0)
+    highest = int(wanted.tokens.max(initial=0))
     if table.n == 1 and highest < len(table) == table.tokens[-1] + 1:  # It has every token.
         return wanted.tokens.astype(np.int64)
-    highest = max(highest, table.tokens.max(initial=0))
+    highest = max(highest, int(table.tokens.max(initial=0)))
     row_of = reused("rows", highest + 1, np.int32 if len(table) < _NARROW_ROWS else np.int64)
     found = np.empty(len(wanted), np.int64)
     context_of = find_contexts(wanted.contexts, table.contexts)
@@ -119,10 +119,8 @@ def _merge_counts(first: Any, second: Any, out: Any) -> tuple[int, int]:
     new_contexts, new_sizes, new_tokens, sums = out
     ours = theirs = group = row = other_row = at = 0
     while ours < len(sizes) or theirs < len(other_sizes):
-        side, column = (
-            (ours == len(sizes)) - np.int64(theirs == len(other_sizes)),
-            contexts.shape[1],
-        )
+        side: Int = np.int64(ours == len(sizes)) - np.int64(theirs == len(other_sizes))
+        column = contexts.shape[1]
         while column and not side:
             column -= 1
             side = contexts[ours, column] - others[theirs, column]

@@ -104,7 +104,7 @@ class Plan:
 
     def start_of(self, partition: int) -> list[int]:
         """Return a partition's lowest context, without the zeros that pad it."""
-        return np.trim_zeros(self.starts[partition], "b").tolist()  # type: ignore[no-any-return]
+        return np.trim_zeros(self.starts[partition], "b").tolist()
 
     @cached_property
     def _homes(self) -> Integers:

@@ -255,11 +255,11 @@ class Estimator:
     def _stays(self, table: Counts) -> Mask | None:
         """Return a mask of the n-grams that pruning spares, or None if no pruning applies."""
         threshold = self.options.prune_threshold(table.n)
-        if table.n == 1 or not self.surviving.all():
+        if not self.surviving.all():
             stays = self.surviving[table.tokens]
             stays &= table.spread(np.asarray(self.surviving[table.contexts].all(axis=1)))
             return stays & (table.counts > threshold) if table.n > 1 else stays
-        return table.counts > threshold if threshold else None
+        return table.counts > threshold if threshold and table.n > 1 else None
 
     def _below(self, level: Level, lower: Level | None) -> Floats:
         """Return P(w | h′) for each n-gram h w.

@@ -26,7 +26,7 @@ from knflow.formats.parts import ModelParts
 from knflow.runtime.arrays import Ids
 from knflow.runtime.parallel import Budget, ordered_map
 from knflow.runtime.progress import Tally
-from knflow.runtime.spool import Fetch, Spool, discard_through
+from knflow.runtime.spool import Fetch, Spool
 
 
 class _Piece(NamedTuple):
@@ -87,11 +87,11 @@ class Buckets:
                 self._held[bucket, n].append(piece)
 
     def forget_before(self, bucket: int) -> None:
-        """Free the earlier buckets, so that the system can use their memory for the new file."""
+        """Free the earlier buckets, so that the system can use their room for the new file."""
         for earlier in range(self._forgotten, bucket):
             for n in range(2, self._parts.info.order + 1):
                 for piece in self._held.pop((earlier, n), []):
-                    discard_through(piece.fetch)
+                    piece.fetch.discard()
         self._forgotten = bucket
 
     def _words(self, pieces: list[_Piece]) -> Ids:

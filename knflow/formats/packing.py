@@ -7,7 +7,7 @@ others follow with a byte each, and the few that need more follow the bytes.
 import numpy as np
 from numpy import uint64
 
-from knflow.runtime.arrays import Bytes, Ids, Integers
+from knflow.runtime.arrays import Bytes, Ids, Int, Integers
 from knflow.runtime.intrinsics import copy, load, lowest_bit, match_mask_8, store
 from knflow.runtime.kernels import inlined, kernel
 
@@ -23,7 +23,8 @@ def _pack_ids(ids: Ids, bits: int, packed: Bytes) -> None:
 
     `packed` has `packed_size` bytes, which leaves room for the last store of 64 bits.
     """
-    at, waiting, used = packed.ctypes.data, 0, 0
+    at, used = packed.ctypes.data, 0
+    waiting: Int = 0
     for each in ids:
         waiting |= np.int64(each) << used
         store(at, waiting)

@@ -84,7 +84,7 @@ def put_token(token: Int, words: Bytes, offsets: Integers, out: int) -> int:
         copy(out, source, 16)
     else:
         copy(out, source, size)
-    return out + size  # type: ignore[no-any-return]
+    return out + size
 
 
 @inlined

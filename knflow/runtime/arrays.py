@@ -30,10 +30,11 @@ def reused(purpose: str, size: int, dtype: Any) -> Array:
 
     That spares clearing an array as long as the vocabulary for each partition.
     """
-    held = vars(_scratch).get((purpose, dtype))
+    name = f"{purpose} {np.dtype(dtype)}"
+    held: Array | None = getattr(_scratch, name, None)
     if held is None or len(held) < size:
-        held = vars(_scratch)[purpose, dtype] = np.zeros(size + size // 8, dtype)
-    return held[:size]  # type: ignore[no-any-return]
+        setattr(_scratch, name, held := np.zeros(size + size // 8, dtype))
+    return held[:size]
 
 
 def offsets_of(sizes: Array) -> Integers:

@@ -4,34 +4,31 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any, NamedTuple, Self
+from typing import IO, Any, Self
 
 import numpy as np
 
 from knflow.runtime import system
 from knflow.runtime.arrays import Array, as_bytes
 
-Fetch = Callable[[], Array]
 
+@dataclass(frozen=True)
+class Fetch:
+    """Calling this returns an array that a spool holds.
 
-class _Slice(NamedTuple):
-    """Fetches a slice of an array that is held in memory."""
+    `discard` frees its room, and that of the slices before it in the same `hold_cut`. None of them
+    may be fetched afterwards.
+    """
 
-    rows: Array
-    start: int
-    stop: int
+    read: Callable[[], Array]
+    discard: Callable[[], None]
 
     def __call__(self) -> Array:
-        return self.rows[self.start : self.stop]
-
-
-def discard_through(fetch: Fetch) -> None:
-    """Free the memory of a slice from `hold_cut` and of those before it. None is fetched again."""
-    if isinstance(fetch, _Slice):
-        system.discard_memory(fetch.rows.ctypes.data, fetch.rows[: fetch.stop].nbytes)
+        return self.read()
 
 
 class Spool:
@@ -70,7 +67,7 @@ class Spool:
             if rows.nbytes <= self._room:
                 self._room -= rows.nbytes
                 rows = rows if rows.base is None else rows.copy()  # The base may be far larger.
-                return [_Slice(rows, *cut) for cut in cuts]
+                return [self._in_memory(rows, *cut) for cut in cuts]
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
@@ -78,15 +75,20 @@ class Spool:
         data, written = rows.reshape(-1).view(np.uint8), 0
         while written < len(data):
             written += system.write_at(self._file, data[written:].data, offset + written)
-        return [
-            partial(
-                self._read,
-                offset + start * rows.strides[0],
-                (stop - start, *rows.shape[1:]),
-                rows.dtype,
-            )
-            for start, stop in cuts
-        ]
+        return [self._on_disk(rows, offset, *cut) for cut in cuts]
+
+    @staticmethod
+    def _in_memory(rows: Array, start: int, stop: int) -> Fetch:
+        def discard() -> None:
+            system.discard_memory(rows.ctypes.data, rows.ctypes.data + rows[:stop].nbytes)
+
+        return Fetch(lambda: rows[start:stop], discard)
+
+    def _on_disk(self, rows: Array, offset: int, start: int, stop: int) -> Fetch:
+        assert self._file
+        first, last = (offset + row * rows.strides[0] for row in (start, stop))
+        read = partial(self._read, first, (stop - start, *rows.shape[1:]), rows.dtype)
+        return Fetch(read, partial(system.discard_bytes, self._file, offset, last))
 
     def _read(self, offset: int, shape: tuple[int, ...], dtype: Any) -> Array:
         assert self._file

@@ -33,6 +33,7 @@ _HELD = (5, 32, 33)  # Windows' errors: access denied, and a sharing or a lock v
 _LONGEST_PATH = 259
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # See mallopt(3).
 _HUGE_PAGE = 2 << 20
+_PUNCH_HOLE = 3  # With FALLOC_FL_KEEP_SIZE. See fallocate(2).
 _seeking = threading.Lock()
 
 
@@ -274,15 +275,23 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(parameter, value)
 
 
-def discard_memory(address: int, size: int) -> None:
-    """Let Linux have the whole huge pages in some private memory, which is never read again."""
-    start, stop = (
-        -(-address // _HUGE_PAGE) * _HUGE_PAGE,
-        (address + size) // _HUGE_PAGE * _HUGE_PAGE,
-    )
-    if sys.platform == "linux" and start < stop:
-        pages = ctypes.c_void_p(start), ctypes.c_size_t(stop - start)
+def _huge_pages_in(start: int, stop: int) -> tuple[ctypes.c_int64, ctypes.c_int64] | None:
+    """Return the start and size of the whole huge pages in a range, if there are any, on Linux."""
+    start, stop = -(-start // _HUGE_PAGE) * _HUGE_PAGE, stop // _HUGE_PAGE * _HUGE_PAGE
+    is_worth_it = sys.platform == "linux" and sys.maxsize > 1 << 32 and start < stop
+    return (ctypes.c_int64(start), ctypes.c_int64(stop - start)) if is_worth_it else None
+
+
+def discard_memory(start: int, stop: int) -> None:
+    """Let the system reuse the private memory between two addresses, which is never read again."""
+    if pages := _huge_pages_in(start, stop):
         ctypes.CDLL(None).madvise(*pages, mmap.MADV_DONTNEED)
+
+
+def discard_bytes(file: IO[bytes], start: int, stop: int) -> None:
+    """Let the system reuse the room of some bytes of a file, which are never read again."""
+    if pages := _huge_pages_in(start, stop):
+        ctypes.CDLL(None).fallocate(file.fileno(), _PUNCH_HOLE, *pages)
 
 
 def is_closed_pipe(error: OSError) -> bool:

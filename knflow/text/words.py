@@ -27,6 +27,7 @@ _ID_BITS = 26
 _ID_MASK = (1 << _ID_BITS) - 1
 _BATCH = threshold(64, 3)
 _FIRST_SLOTS = threshold(1 << 14, 16)  # Of a growing table: a power of two, with room for a batch.
+_CACHED_SLOTS = threshold(1 << 21, 32)  # A table up to this size needs no prefetching to fill it.
 _START, _STOP, _HASH, _ROLE = (k * _BATCH for k in range(4))  # The parts of a batch's scratch.
 SCRATCH = 4 * _BATCH
 _ONES, _HIGH_BITS = 0x0101010101010101, -0x7F7F7F7F7F7F7F80  # 01 and 80 in each byte
@@ -136,6 +137,9 @@ def fill_slots(table: WordTable, words: int) -> None:
     for slot in range(len(slots)):
         slots[slot] = 0
     for word in range(words):
+        if len(slots) > _CACHED_SLOTS and word + _BATCH < words:
+            later = hash_of(store, offsets[word + _BATCH], offsets[word + _BATCH + 1] - 1)
+            prefetch(slots.ctypes.data + 4 * (later & len(slots) - 1))
         code = hash_of(store, offsets[word], offsets[word + 1] - 1)
         slot = code & len(slots) - 1
         while slots[uint64(slot)]:

@@ -48,6 +48,7 @@ class BlockJob(StreamingJob):
 
     WRITES = Role.COUNTS  # The kind of table that is its result.
     JOINS = False  # Whether its mapper only passes blocks on, so that a task can fetch its own.
+    COMBINES = False  # Whether `map_all` does most of its work, so that few tasks are best.
 
     def reads(self, block: Entry) -> bool:
         """Return whether the mapper needs this block of its input stages."""

@@ -32,7 +32,7 @@ class Partition:
     @cached_property
     def counts(self) -> Counts:
         if self.n == 1:
-            return self._find(Role.UNIGRAMS).as_table()  # type: ignore[no-any-return]
+            return self._find(Role.UNIGRAMS).as_table()
         return self._find(Role.COUNTS) or Counts.empty(self.n)
 
     def count_tables(self, order: int) -> CountTables:
@@ -61,7 +61,7 @@ class Partition:
         """Return the STARTS or the MIDDLES with their contexts, less those whose sum is 0."""
         found = self._find(role)
         if found is not None and found.contexts is not None:
-            return found  # type: ignore[no-any-return]
+            return found
         sums = aligned_sums(self.counts, found)
         kept = np.flatnonzero(sums.totals)
         return ContextCounts(sums.columns[kept], self.counts.contexts[kept])

@@ -6,7 +6,6 @@ order of id, and the plan by which all later stages are partitioned.
 
 import logging
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice
 
 from knflow.estimate.plan import Plan
 from knflow.estimate.unigrams import add_unigrams, count_unigrams, limit_vocabulary
@@ -22,7 +21,7 @@ log = logging.getLogger("knflow")
 class UnigramCountsJob(BlockJob):
     """This job's mappers count the tokens of their blocks, and one reducer adds them all up."""
 
-    WRITES = Role.UNIGRAMS
+    WRITES, COMBINES = Role.UNIGRAMS, True
 
     def reads(self, block: Entry) -> bool:
         return block.role != Role.GIVEN or block.n == 1
@@ -39,9 +38,7 @@ class UnigramCountsJob(BlockJob):
     def map_all(self, pairs: Iterable[Pair]) -> Iterator[Pair]:
         """Add up a task's token blocks, so that the reducer gets one vocabulary from each task."""
         counted = (record.table() for _, record in super().map_all(pairs))
-        first = list(islice(counted, 2))
-        total = first[0] if len(first) == 1 else add_unigrams(chain(first, counted))
-        yield SUMMARY, Record.of(Role.UNIGRAMS, 1, total)
+        yield SUMMARY, Record.of(Role.UNIGRAMS, 1, add_unigrams(counted))
 
     def _partitions(self, tokens: int, vocabulary_cost: int) -> int:
         """Return how many partitions it takes for each to fit in a thread or a container."""

@@ -23,7 +23,9 @@ def run(request: JobRequest) -> list[Receipt]:
     """
     job, work, budget = request.job_here(), request.work, request.budget
     blocks = [block for each in request.inputs for block in each.blocks(work.scratch)]
-    schedule = schedule_blocks(job, blocks, task_bytes=0)
+    sizes = [block.entry.size for block in blocks]
+    task_bytes = sum(sizes) // budget.workers + max(sizes, default=0) // 2 if job.COMBINES else 0
+    schedule = schedule_blocks(job, blocks, task_bytes)
     tasks = sorted(schedule.assignments, key=_rows, reverse=True)
     shuffled: dict[int, list[Record]] = {key: [] for key in schedule.shuffled}
     totals = Totals()

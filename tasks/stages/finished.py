@@ -34,7 +34,8 @@ def _pkn_stages(stage: Stage) -> list[Stage]:
 
 def _with_sums(level: Level, tables: StoredTables, key: int) -> Level:
     """Add to a level its contexts' sums of counts and continuation counts, where they are known."""
-    columns, partition = {}, tables.partition(key, level.n)
+    columns: dict[str, Any] = {}
+    partition = tables.partition(key, level.n)
     for name, role in (("starts", Role.STARTS), ("middles", Role.MIDDLES)):
         if tables.keys(role, level.n):
             columns[name] = aligned_sums(level, partition.sums(role)).columns

@@ -132,7 +132,7 @@ def _serial_type(value: int, size: int) -> tuple[int, int]:
 
 
 @inlined
-def put_field(value: int, out: int) -> tuple[int, int]:
+def put_field(value: Int, out: int) -> tuple[int, int]:
     """Write an integer field at the address `out`, and return its serial type and where it ends.
 
     It may overwrite 8 bytes from `out` on.

@@ -52,7 +52,7 @@ class StoredVocabulary(Vocabulary):
         self._queries += 1
         if not (rows := self._database.query(f"{_TOKENS} WHERE id = ?", int(index))):
             raise damaged(self._database.path, "its vocabulary lacks a token")
-        return rows[0][0]  # type: ignore[no-any-return]
+        return rows[0][0]
 
     def _token(self, index: int) -> str:
         if self._queries >= _MOST_QUERIES:
