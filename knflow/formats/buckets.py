@@ -72,6 +72,7 @@ class Buckets:
     def fill(self, workers: int, tally: Tally) -> None:
         """Put the records of all shards into the buckets, and count their n-grams in `tally`."""
         model = self._parts.levels
+        tally.add(len(model.unigrams))  # They are in order as they are.
         places = [(p, n) for n in range(2, model.order + 1) for p in model.plan.homes(n)]
 
         def distribute(place: tuple[int, int]) -> tuple[list[int], dict[int, _Piece]]:

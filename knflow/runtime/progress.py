@@ -41,4 +41,4 @@ class Tally:
                 message += f", {self._count / seconds:,.0f}/s"
             start, stop = self._span
             message += "" if stop - start == 1 else f" (pass {2 if start else 1} of 2)"
-            self._progress(start + (stop - start) * self._count / max(self._total, 1), message)
+            self._progress(start + (stop - start) * (self._count / max(self._total, 1)), message)

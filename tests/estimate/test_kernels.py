@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 
 from knflow.estimate import counting, suffixes
 from knflow.estimate.classes import induce_classes
-from knflow.estimate.joins import find_rows
+from knflow.estimate.joins import find_rows, merge_counts
 from knflow.estimate.keys import sorted_order
 from knflow.estimate.plan import Plan
 from knflow.estimate.tables import stored_log10
+from knflow.estimate.unigrams import Unigrams, add_unigrams
 from knflow.formats import blocks
+from knflow.runtime.arrays import as_bytes
 from knflow.runtime.interpreted import interpreted
 from knflow.runtime.intrinsics import (
     bit_length,
@@ -31,7 +33,7 @@ from knflow.runtime.intrinsics import (
 )
 from knflow.runtime.kernels import kernel
 from knflow.text.specials import BEGIN, END
-from knflow.text.vocabulary import MAX_VOCABULARY
+from knflow.text.vocabulary import MAX_VOCABULARY, Vocabulary
 
 streams = st.lists(st.sampled_from([END, 3, 3, 4, 5, 70_000, 2**31 - 1]), min_size=1, max_size=80)
 small_streams = st.lists(st.sampled_from([END, 3, 3, 3, 3, 4, 5, 6]), min_size=8, max_size=200)
@@ -46,6 +48,37 @@ def as_dict(table):
 def top_counts(ids, order):
     tables = counting.count_ngrams(np.array([END] * 7 + ids, np.int32), 7, order, True)
     return counting.add_counts([table for table in tables if table.n == order], order)
+
+
+@given(streams, streams, st.integers(2, 5))
+def test_merging_two_sorted_tables_adds_them_up(first, second, order):
+    tables = [top_counts(ids, order) for ids in (first, second)]
+    merged = merge_counts(*tables)
+    expected = Counter(as_dict(tables[0])) + Counter(as_dict(tables[1]))
+    in_table_order = sorted(expected, key=lambda g: (g[-2::-1], g[-1]))
+    assert list(as_dict(merged).items()) == [(g, expected[g]) for g in in_table_order]
+    assert merged.ngrams.tolist() == list(map(list, in_table_order))
+    assert len(merged.sizes) == len({g[:-1] for g in expected})
+    after_bos = counting.bos_counts_of_counts(merged)
+    assert dict(zip(after_bos.counts, after_bos.frequencies, strict=True)) == Counter(
+        count for g, count in expected.items() if g[0] == BEGIN
+    )
+
+
+WORDS = st.lists(st.sampled_from([b"\x01", b"<", b"a" * 6, b"\xff"]), min_size=1).map(b"".join)
+
+
+@given(st.lists(st.lists(st.tuples(WORDS, st.integers(0, 9)), max_size=30), max_size=9))
+def test_adding_unigrams_in_any_order_and_with_repeats(parts):
+    tables, expected = [], Counter()
+    for part in parts:
+        words, counts = zip((b"<unk>", 1), (b"<s>", 2), (b"</s>", 2), *part, strict=True)
+        tables.append(Unigrams(as_bytes(b"\n".join([*words, b""])), np.array(counts)))
+        for word, count in zip(words, counts, strict=True):
+            expected[word] += count
+    total = add_unigrams(tables)
+    assert total.vocabulary == Vocabulary.of(expected)
+    assert total.counts.tolist() == [expected[word] for word in total.vocabulary.words]
 
 
 @given(st.lists(st.tuples(*[st.integers(0, 2**31 - 1) | st.integers(0, 2)] * 4), min_size=1))

@@ -8,39 +8,50 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
+from knflow.estimate.tables import Level
 from knflow.formats.arpa.sections import find_backslash, split_lines
+from knflow.formats.arpa.writer import ArpaWriter
+from knflow.formats.backoff_view import Entries
+from knflow.formats.info import ModelInfo
 from knflow.formats.knm.small import packed
 from knflow.formats.parsing import split_json_numbers
-from knflow.formats.printing import DECIMAL, INTEGER, ITEMS, MARK, TOKEN, fixed_point, render
+from knflow.formats.printing import INTEGER, ITEMS, MARK, TOKEN, render
+from knflow.options import TextOptions
 from knflow.runtime.arrays import as_bytes
 from knflow.text.vocabulary import Vocabulary
 
 
 @given(
     st.lists(
-        st.tuples(st.integers(-(10**17), 10**17), st.floats(-99, 9, width=32), st.integers(0, 3)),
+        st.tuples(st.integers(-(10**17), 10**17), st.integers(0, 3)),
         min_size=1,
     )
 )
 def test_printing(rows):
     vocabulary = Vocabulary.of(["很长".encode() * 30])
-    integers, floats, small = map(np.array, zip(*rows, strict=True))
-    template = MARK + b" ".join([INTEGER, DECIMAL, TOKEN, b"[%s]" % ITEMS]) + MARK
-    printed = render(
-        template,
-        [integers, fixed_point(floats), small, small],
-        vocabulary,
-        INTEGER,
-        [np.repeat(small, small)],
-    )
-    for (start, stop), (integer, value, size) in zip(printed.marks, rows, strict=True):
-        first, second, token, items = printed.text[start:stop].tobytes().decode().split(" ")
-        assert (int(first), token, json.loads(items)) == (
-            integer,
-            vocabulary.tokens[size],
-            [size] * size,
-        )
-        assert float(second) == approx(value, abs=5.1e-8)
+    integers, small = map(np.array, zip(*rows, strict=True))
+    template = MARK + b" ".join([INTEGER, TOKEN, b"[%s]" % ITEMS]) + MARK
+    printed = render(template, [integers, small, small], vocabulary, INTEGER, [small.repeat(small)])
+    for (start, stop), (integer, size) in zip(printed.marks, rows, strict=True):
+        first, token, items = printed.text[start:stop].tobytes().decode().split(" ")
+        assert (int(first), token) == (integer, vocabulary.tokens[size])
+        assert json.loads(items) == [size] * size
+
+
+LOG10S = st.floats(-99, 9, width=32)
+
+
+@given(st.lists(st.tuples(LOG10S, st.integers(0, 3), st.integers(0, 3), LOG10S)), st.integers(2, 3))
+def test_printing_arpa_lines(rows, order):
+    vocabulary = Vocabulary.of(["很长".encode() * 30])
+    info, unigrams = ModelInfo([4] * order, TextOptions()), Level.of_unigrams(np.zeros(4, "f4"))
+    table = np.array(rows).reshape(-1, 4)
+    entries = Entries(table[:, 1:3].astype(np.int32), table[:, 0], table[:, 3], None)
+    lines = bytes(ArpaWriter(info, vocabulary, unigrams).lines(entries)).decode().splitlines()
+    for line, (log10, first, second, backoff) in zip(lines, rows, strict=True):
+        fields = line.split("\t")
+        assert fields.pop(1) == f"{vocabulary.tokens[first]} {vocabulary.tokens[second]}"
+        assert list(map(float, fields)) == approx([log10, backoff][: order - 1], abs=5.1e-8)
 
 
 @given(st.lists(st.floats(-1e30, 1e30) | st.integers(0, 2**50) | st.none()))

@@ -37,7 +37,10 @@ from knflow.formats.sqlite import btree
 from knflow.formats.sqlite.records import NULL, Texts, cells_of
 from knflow.formats.sqlite.schema import PAGE_SIZE
 from knflow.options import SMOOTHERS
-from knflow.text.byte_strings import byte_order, ranges_of
+from knflow.query.model import scorer_of
+from knflow.text.byte_strings import byte_order, is_sorted, ranges_of
+from knflow.text.vocabulary import SMALL
+from tasks.store.manifest import Fingerprint
 from workflows import ExportSQLite
 
 LETTERS = "".join(map(chr, range(0x4E00, 0x4E50)))  # Enough for stored rankings, and for parts.
@@ -219,6 +222,19 @@ def test_a_finished_folder_holds_the_rows_once():
     assert statuses()["ExportSQLite"]["status"] == "stale"
 
 
+def test_the_first_predictions_read_little_of_a_large_vocabulary():
+    words = [f"w{at}" for at in range(SMALL + 9)]
+    model = knflow.train([" ".join(words), "w1 w9 天"], unit="word")
+    model.save("model.sqlite")
+    stored = knflow.Model("model.sqlite")
+    texts = ["w1", "w9 天", "<s> w0", "unknown w1", "a", "龥", "\ud800"]
+    for at, text in enumerate([*texts, *words[::100]]):
+        assert [p.token for p in stored.predict(text)] == [p.token for p in model.predict(text)]
+        is_read = "array" in vars(scorer_of(stored).vocabulary)
+        assert not (is_read and at < len(texts))
+    assert is_read and stored.vocabulary == model.vocabulary
+
+
 STRINGS = st.lists(st.lists(st.sampled_from([b"\0", b"a", b"\xff", b"a" * 6])).map(b"".join))
 
 
@@ -228,6 +244,10 @@ def test_sorting_strings(strings, borders):
     texts = Texts.of(strings)
     order = byte_order(texts.data, texts.starts, texts.stops)
     assert order.tolist() == sorted(range(len(strings)), key=strings.__getitem__)
+    for some in (strings[:3], sorted(strings), sorted(set(strings))):
+        given = vars(Texts.of(some)).values()
+        assert is_sorted(*given, False) == (some == sorted(some))
+        assert is_sorted(*given, True) == (some == sorted(set(some)))
     found = ranges_of(texts.data, texts.starts, texts.stops, borders)
     assert found.tolist() == [sum(border <= each for border in borders) for each in strings]
 
@@ -243,7 +263,11 @@ def filled(rows, batch):
     numbers = np.array([NULL if number is None else number for _, number in rows], np.int64)
     cells = cells_of([Texts.of([key.encode() for key, _ in rows]), numbers], len(rows))
     pieces = [cells.slice(at, min(at + batch, len(rows))) for at in range(0, len(rows), batch)]
-    btree.fill_table(Path("table.db"), 2, pieces)
+    tree = btree.append_tree(path := Path("table.db"), pieces)
+    assert query(path, "PRAGMA integrity_check") == [("ok",)] and not query(path, "SELECT * FROM t")
+    tree.claim_pages(path)
+    tree.put_root(path, 2)
+    assert Fingerprint.by_pieces(path, [tree.hashed]) == Fingerprint.by_pieces(path)
     assert query("table.db", "PRAGMA integrity_check") == [("ok",)]
     return query("table.db", "SELECT * FROM t")
 

@@ -5,20 +5,58 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
+import xxhash
 from hypothesis import given
 from hypothesis import strategies as st
 from support import ROOT
 
 from knflow.estimate.shuffle import Bins
-from knflow.estimate.tables import CountsOfCounts
+from knflow.estimate.tables import CountsOfCounts, Rows
 from knflow.formats import blocks
 from knflow.formats.arpa.sections import fill_in_repeats, split_lines
-from knflow.runtime import pages
+from knflow.runtime import digests, pages
 from knflow.runtime.arrays import as_bytes
 from knflow.runtime.spool import Spool
 from knflow.text.characters import is_utf8
 
-COUNTS = st.integers(0, 300) | st.sampled_from([254, 255, 256, -1, 2**63 - 1])
+COUNTS = st.integers(0, 3) | st.integers(0, 300) | st.sampled_from([254, 255, 256, -1, 2**63 - 1])
+
+
+@given(st.integers(1, 32), st.integers(0, 99), st.integers(0, 999))
+def test_a_block_keeps_ids_of_any_width(bits, count, seed):
+    rows = np.random.default_rng(seed).integers(0, 1 << bits, (count, 3)).astype(np.int32)
+    data = b"".join(blocks.encode(Rows(rows)))
+    assert blocks.decode(data).rows.tolist() == rows.tolist()
+    assert len(data) < 128 + rows.size * max(bits, 16) / 8
+
+
+@given(st.lists(st.integers(0, 3 << 19), max_size=5), st.integers(0, 2 << 20))
+def test_a_file_hashed_as_it_is_written_has_the_sum_of_its_pieces(sizes, before):
+    data = np.random.default_rng(before).integers(0, 256, before + sum(sizes), np.uint8)
+    hasher = digests.StretchHasher(before)
+    for piece in np.split(data[before:], np.cumsum(sizes, dtype=int)):
+        hasher.add(piece)
+    pieces = enumerate(data[at : at + (1 << 20)].data for at in range(0, len(data), 1 << 20))
+    expected = sum(xxhash.xxh3_64_intdigest(piece, at) for at, piece in pieces) % 2**64
+    assert digests.sum_of_pieces(io.BytesIO(data), len(data)) == expected
+    first, stop, _ = hasher.stretch
+    assert stop - first == max((len(data) >> 20) + (-before >> 20), 0)
+    data[first << 20 : stop << 20] = 0  # Those pieces are not read again.
+    assert digests.sum_of_pieces(io.BytesIO(data), len(data), [hasher.stretch]) == expected
+
+
+@pytest.mark.parametrize("room", [0, 1 << 30])
+def test_discarding_a_slice_leaves_the_later_ones_whole(room):
+    rows, stops = np.arange(3_000_000), [700_001, 1_500_003, 3_000_000]
+    with Spool(room) as spool:
+        before, fetches = spool.hold([b"before"]), spool.hold_cut(rows.copy(), stops)
+        after = spool.hold([b"after"])
+        for stop, fetch, following in zip(stops, fetches, fetches[1:], strict=False):
+            fetch.discard()
+            found = following()
+            assert np.array_equal(found, rows[stop : stop + len(found)])
+        fetches[-1].discard()
+        assert before().tobytes() + after().tobytes() == b"beforeafter"
 
 
 @given(st.lists(COUNTS, max_size=200), st.integers(1, 4))

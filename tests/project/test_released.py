@@ -20,6 +20,7 @@ from support import (
 )
 
 pytestmark = pytest.mark.slow
+EARLIER = ["TrigramPKN", "BigramPKN", "MiddleCounts", "EndCounts", "TrigramStartCounts"]
 RELEASES = {"1.0.0": "5ad738b", "1.1.0": "5bac696"}
 
 
@@ -51,6 +52,11 @@ def test_a_released_output_folder_opens_and_reruns(release):
     knflow_command("rerun", "FourgramPKN")
     assert remade(before) == {"FourgramPKN", "ExportSQLite", "BuildIndex", "CompileModel"}
     assert views("output") == with_sentences_counted(stored)
+    shown = {name: knflow_command("show", name).stdout for name in EARLIER}
+    for name in EARLIER:  # Each is remade while those before it stay as the release wrote them.
+        knflow_command("rerun", name)
+        assert views("output") == with_sentences_counted(stored)
+    assert shown == {name: knflow_command("show", name).stdout for name in EARLIER}
     knflow_command("build", write_lines("new.txt", SAMPLE_LINES[200:]))
     knflow_command("rollback")
     assert views("output") == with_sentences_counted(stored)

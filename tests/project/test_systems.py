@@ -137,11 +137,11 @@ def test_the_shells_encoding_settles_a_doubt(sample_folder, monkeypatch):
     asked = ["-m", sample_folder]
     for command in ("predict", "score"):
         monkeypatch.setattr(system, "shell_encoding", lambda: "utf-8")
-        said = knflow_command(command, *asked, input="黑龙\n".encode("gbk"), status=1).stderr
+        said = knflow_command(command, *asked, input="困难\n".encode("gbk"), status=1).stderr
         assert "in doubt" in said
         monkeypatch.setattr(system, "shell_encoding", lambda: "cp936")
-        answer = knflow_command(command, *asked, input="黑龙\n".encode("gbk")).stdout
-        assert answer == knflow_command(command, *asked, input="黑龙\n").stdout
+        answer = knflow_command(command, *asked, input="困难\n".encode("gbk")).stdout
+        assert answer == knflow_command(command, *asked, input="困难\n").stdout
 
 
 def test_predict_answers_each_line_before_the_next_arrives(sample_folder):

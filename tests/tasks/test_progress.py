@@ -50,15 +50,14 @@ def test_every_stage_moves_forward_and_counts_what_it_really_does(reports):
         for verb, (*counts, total) in passes(reported).items():
             assert counts == sorted(counts) and counts[-1] == total, (name, verb)
     [(ngrams,)] = query("output/model.sqlite", "SELECT count(*) FROM ngrams")
-    [(rows,)] = query("output/model.sqlite", "SELECT count(*) FROM contexts")
     exported = passes(reports["ExportSQLite"])
-    assert (exported["printed"][-1], exported["wrote"][-1]) == (ngrams, rows)
+    assert exported["sorted"][-1] == exported["printed"][-1] == ngrams
     assert passes(reports["CompileModel"])["wrote"][-1] == ngrams
     totals = manifest("EndCounts")["facts"]["totals"]
     assert passes(reports["EndCounts"])["mapped"][-1] == totals["rows_read"]
     printing = [m for _, m in reports["ExportSQLite"] if m.startswith("printed")]
     sizes = [message.split(", ")[1] for message in printing[1:]]
-    assert len(set(sizes)) == len(sizes) > 3  # They grow, though the file does not yet.
+    assert len(set(sizes)) == len(sizes) > 3
 
 
 def test_a_tally_takes_its_rate_from_its_own_pass(monkeypatch):

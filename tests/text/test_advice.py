@@ -125,8 +125,8 @@ def test_a_near_miss_draws_no_warning(lines):
 
 
 def test_a_doubtful_encoding_is_shown_each_way():
-    said, _ = advised(write("a.txt", "黑龙\n".encode("gbk")))
-    assert 'Pass --encoding gb18030 if it says "黑龙"' in said
+    said, _ = advised(write("a.txt", "困难\n".encode("gbk")))
+    assert 'Pass --encoding gb18030 if it says "困难"' in said
     with pytest.raises(knflow.InputError, match=f'--encoding gb18030 if it says "{CHINESE[0]}'):
         lines_read("a.txt", rows("{zh}\n").encode("gbk"), encoding="utf-8")
 

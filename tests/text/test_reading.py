@@ -137,10 +137,10 @@ def test_encodings_and_line_ends(lines, encoding, ending):
 
 
 def test_a_doubtful_guess_is_refused_and_encoding_settles_it():
-    path = write("a.txt", "黑龙\n".encode("gbk"))
+    path = write("a.txt", "困难\n".encode("gbk"))
     assert "--encoding" in refusal(path)
-    assert read(path, encoding="gbk") == ["黑龙"]
-    assert read(path, encoding="big5") == ["黑龙".encode("gbk").decode("big5")]
+    assert read(path, encoding="gbk") == ["困难"]
+    assert read(path, encoding="big5") == ["困难".encode("gbk").decode("big5")]
 
 
 def test_gbk_stands_for_gb18030():

@@ -192,7 +192,6 @@ def write_fast(
     plan, spool = plan_and_spool(parts, budget, scratch)
     with spool:
         sorting = Tally(progress, "sorted {} n-grams", sum(parts.info.ngrams), (0, 0.5))
-        sorting.add(len(parts.unigrams))
         (buckets := Buckets(parts, plan, spool)).fill(budget.workers, sorting)
         _refuse_huge_counts(buckets.highest[:, 0].tolist())
         writer.add_vocabulary(parts.vocabulary)

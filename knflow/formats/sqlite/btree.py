@@ -7,7 +7,6 @@ https://www.sqlite.org/fileformat2.html, sections 1.6 and 1.7.
 Such a table is an *index b-tree*: between each two pages, one row moves up into their parent.
 """
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,7 +87,9 @@ class _Pages:
     """This appends pages to a database file. They count from 1, and LOCK_PAGE is skipped."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.count = file, file.seek(0, os.SEEK_END) // PAGE_SIZE
+        file.seek(_PAGE_COUNT_AT)
+        self.file, self.count = file, int.from_bytes(file.read(4))
+        file.truncate(file.seek(self.count * PAGE_SIZE))  # A stopped writer may have left more.
         self.hasher = StretchHasher(self.count * PAGE_SIZE)
 
     def next_numbers(self, count: int) -> Integers:
