@@ -1,6 +1,7 @@
 """Converting and querying a model of a million words beside KenLM: english at order 5."""
 
 import statistics
+import subprocess
 import sys
 from functools import partial
 from importlib import import_module
@@ -11,7 +12,7 @@ from typing import Any
 import knflow
 import knflow.kenlm as stand_in
 from benchmarks.measuring import (
-    COMPILE,
+    BUILD,
     KNFLOW,
     arguments,
     corpus,
@@ -19,6 +20,7 @@ from benchmarks.measuring import (
     lines_of,
     measure,
     summary,
+    timed,
     working_in,
 )
 from benchmarks.querying import chain_scores, each_of, race
@@ -56,6 +58,22 @@ def converting(runs: int) -> None:
         )
     pruning = f"{KNFLOW} convert output ours.knm --prune-entropy 1e-7 --memory 1G"
     print(f"--prune-entropy with --memory 1G: {measure(pruning)}")
+
+
+def first_answer(runs: int) -> None:
+    """Time `knflow predict` from each file, in turn with a process that only imports NumPy."""
+    for name in ("model.knm", "model.sqlite"):
+        commands = (
+            f"{KNFLOW} predict 'of the' -m output/{name}",
+            f"{sys.executable} -c 'import numpy'",
+        )
+        calls = [
+            partial(subprocess.run, each, shell=True, check=True, capture_output=True)
+            for each in commands
+        ]
+        pairs = [list(map(timed, calls)) for _ in range(runs)]
+        ours, numpy = map(statistics.median, zip(*pairs, strict=True))
+        print(f"a first answer from {name}: {ours:.3f} s; importing NumPy: {numpy:.3f} s")
 
 
 def all_scores(model: Any, lines: list[str]) -> None:
@@ -106,15 +124,17 @@ def querying(name: str, other: str, test: Path, lines: list[str], runs: int) -> 
 
 
 def main() -> None:
-    given = arguments(__doc__, "convert", *FILES)
+    given = arguments(__doc__, "convert", "first-answer", *FILES)
     if not (kenlm_program("build_binary") and kenlm_program("query") and find_spec("kenlm")):
         raise SystemExit("KenLM's module or programs are missing, so there is nothing to compare.")
     with working_in(given.scratch):
-        measure(f"{COMPILE} {corpus(given.data, 'english')} --order 5 --unit word")
+        measure(f"{BUILD} {corpus(given.data, 'english')} --order 5 --unit word")
         if not Path("model.arpa").exists():
             measure(f"{KNFLOW} convert output model.arpa")
         if "convert" in given.only:
             converting(given.runs)
+        if "first-answer" in given.only:
+            first_answer(3 * given.runs)
         test = given.data / "english" / "test.txt"
         lines = lines_of(test) + lines_of(test.with_name("dev.txt"))
         for name in filter(FILES.__contains__, given.only):

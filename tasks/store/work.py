@@ -31,6 +31,7 @@ class Work:
         self.manifest = Manifest(stored.stage, secrets.token_hex(8), inputs)
         self.parts = PartWriter(folder, self.manifest)
         self._tell, self._started, self._told = tell, time.monotonic(), ("", 0.0)
+        self._done = 0.0
 
     @property
     def seconds(self) -> float:
@@ -41,6 +42,7 @@ class Work:
 
         Messages that start with the same word are passed on at most four times a second.
         """
+        self._done = done = max(done, self._done)  # A pass may have to be repeated.
         verb, (last_verb, then) = message.partition(" ")[0], self._told
         if verb != last_verb or self.seconds - then >= _REPORT_SECONDS:
             self._told = verb, self.seconds

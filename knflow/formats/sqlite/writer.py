@@ -182,7 +182,8 @@ def _ranking_rows(
     """
     info, printer = parts.info, ContextPrinter(parts.vocabulary, parts.info.text.unit)
     ranker = Ranker(parts.unigrams, info.counted, info.log10_uniform, depth)
-    ranking, demoted = Tally(progress, "ranked {} n-grams", sum(info.ngrams)), []
+    verb = "ranked" if depth == TOP else "reranked"
+    ranking, demoted = Tally(progress, verb + " {} n-grams", sum(info.ngrams)), []
     ranking.add(len(parts.unigrams))
 
     def rows_of(load: Callable[[], Shard]) -> Iterator[Cells]:
