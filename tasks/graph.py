@@ -8,6 +8,9 @@ UnigramCounts makes the *plan*, which cuts contexts into ranges called partition
 n-gram's second-to-last token. Every later table of n-grams is cut by that plan, so that the PKN
 jobs join in place. A *sorted* table is ordered by context, newest token first, and then by the id
 of the predicted token. Unigram tables are not cut: they are kept whole in a stage's *summary*.
+
+Only the counts store the n-grams themselves. A later table is *aligned*: it has just its own
+columns, with a row for each n-gram or each context of the counts, in the same order.
 """
 
 from collections.abc import Callable
@@ -90,8 +93,8 @@ class BigramCounts(NgramCounts):
 class TrigramStartCounts(JobStage):
     """Reads the trigram counts, and writes c(h •) and N(h •) for each context h of two tokens.
 
-    The rows are (context, total, successors seen once, twice and more often), sorted, in the same
-    partitions. It also writes the order's counts of counts, from which the discounts follow.
+    The columns are the total, and the successors seen once, twice and more often, aligned with the
+    contexts. It also writes the order's counts of counts, from which the discounts follow.
     """
 
     job, n = StartCountsJob, 3
@@ -103,7 +106,7 @@ class TrigramStartCounts(JobStage):
 class BigramStartCounts(JobStage):
     """Reads the bigram counts, and writes c(h •) and N(h •) for each context h of one token.
 
-    The columns are those of TrigramStartCounts, sorted, in the partitions of the bigram counts.
+    The columns are those of TrigramStartCounts, aligned with the contexts of the bigram counts.
     """
 
     job, n = StartCountsJob, 2
@@ -115,8 +118,8 @@ class BigramStartCounts(JobStage):
 class EndCounts(ContinuationStage):
     """Reads the counts of every order above 1, and writes the continuation counts one order down.
 
-    The continuation count N(• g) is how many distinct tokens precede the n-gram g. The rows are
-    (context, token, count), sorted, in the plan's partitions.
+    The continuation count N(• g) is how many distinct tokens precede the n-gram g. It is one column,
+    aligned with the n-grams of the counts.
     """
 
     job = EndCountsJob
@@ -128,8 +131,8 @@ class EndCounts(ContinuationStage):
 class MiddleCounts(JobStage):
     """Reads the continuation counts, and writes their sum N(• h •) for each context h.
 
-    The columns are those of TrigramStartCounts, but of continuation counts, sorted, in the same
-    partitions. It also writes each order's counts of continuation counts.
+    The columns are those of TrigramStartCounts, but of continuation counts, aligned with the
+    contexts. It also writes each order's counts of continuation counts.
     """
 
     job = MiddleCountsJob
@@ -141,9 +144,8 @@ class MiddleCounts(JobStage):
 class BigramPKN(Probabilities):
     """Reads the counts of orders 1 and 2, and writes P(w), P(w | h) and the back-off weights γ(h).
 
-    The counts include the continuation counts, and the sums of both per context. The rows are
-    (context, token, log10 probability), with each context's log10 back-off weight. The bigrams are
-    sorted, in the plan's partitions, and the unigrams are whole.
+    The counts include the continuation counts, and the sums of both per context. The bigrams'
+    probabilities and their contexts' weights are aligned with the counts. The unigrams are whole.
     """
 
     job, n = ProbabilitiesJob, 2
@@ -157,7 +159,7 @@ class TrigramPKN(Probabilities):
     """Reads the trigram counts and BigramPKN, and writes P(w | h) and γ(h) for the trigrams.
 
     It reads the counts' sums per context too, and below the top order the continuation counts. The
-    columns are those of BigramPKN, sorted, in the partitions of the trigram counts.
+    columns are those of BigramPKN, aligned with the trigram counts.
     """
 
     job, n = ProbabilitiesJob, 3
@@ -170,7 +172,8 @@ class TrigramPKN(Probabilities):
 class ExportSQLite(DatabaseStage):
     """Reads the final probabilities with their counts, and writes the model as a SQLite database.
 
-    It takes the partitions in order, and makes one file with the n-grams and their views.
+    The rows are sorted by oldest token. If model.knm is built and holds the whole model, they are
+    read from there, in that order already.
     """
 
     def requires(self) -> list[Stage]:
@@ -182,7 +185,7 @@ class BuildIndex(IndexStage):
     """Reads the database and the probabilities, and writes model.sqlite with a next-token index.
 
     The view `predictions` gives the ten most probable next tokens of every context. They are ranked
-    partition by partition, into one file.
+    partition by partition, and appended to the file of ExportSQLite.
     """
 
     def requires(self) -> list[Stage]:
@@ -252,7 +255,7 @@ class PruneEntropy(PruningStage):
     """Reads the probabilities of all orders, and writes them without the n-grams that matter least.
 
     It prunes by relative entropy (Stolcke, 1998), with --prune-entropy as the threshold. The
-    columns, the sort order and the partitions stay those of the PKN stages.
+    sort order and the partitions stay, and the tables have the n-grams that are left.
     """
 
     def requires(self) -> list[Stage]:

@@ -100,11 +100,13 @@ class Assembly:
         scratch: Path | None = None,
         unseen_backoff: float = 0,
         tag_type: Any = None,
+        keeps_tags: bool = True,
     ) -> None:
         """Plan the partitions for a model that has about `ngrams[n - 1]` n-grams of order n.
 
         `unigrams` must cover the vocabulary. `unseen_backoff` is the log10 weight of a context that
         has none listed. `tag_type` is the dtype of the listings' tags, if they have any.
+        Unless it `keeps_tags`, they serve only to tell which n-gram is repeated.
         """
         plan = plan_from(unigrams, budget.pieces(sum(ngrams), len(ngrams)))
         self._shuffle = Shuffle(plan, len(unigrams), Spool(budget.spare // 2, scratch))
@@ -112,6 +114,7 @@ class Assembly:
         self._model = Partitioned(unigrams, ngrams, plan, self._store.get)
         self._workers, self._unseen = budget.workers, np.float32(unseen_backoff)
         self._no_tags = [np.zeros(1, tag_type)] if tag_type else []
+        self._keeps_tags = keeps_tags
         self._blanks: set[tuple[int, int]] = set()
 
     def add(self, listing: Listing) -> None:
@@ -143,7 +146,7 @@ class Assembly:
             tokens[:count],
             log10s[:count].view(np.float32),
             backoffs[:groups].view(np.float32),
-            counts=None if tags is None else tags[sources[:count]],
+            counts=tags[sources[:count]] if tags is not None and self._keeps_tags else None,
         )
 
     def _assemble(self, partition: int, n: int) -> int:

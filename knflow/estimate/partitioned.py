@@ -120,7 +120,8 @@ class LevelStore:
         """
         fetches = {
             name: self._spool.hold_cut(
-                column, (stops if name in Level.PER_CONTEXT else level.offsets[stops]).tolist()
+                column.astype(np.int32) if name == "sizes" else column,
+                (stops if name in Level.PER_CONTEXT else level.offsets[stops]).tolist(),
             )
             for name in Level.PER_CONTEXT + Level.PER_NGRAM
             if (column := getattr(level, name)) is not None
@@ -145,4 +146,5 @@ class LevelStore:
         """Return a partition's level of order `n`, which is empty if none was stored."""
         pieces = self._held.get((partition, n), [])
         levels = [Level(**{name: fetch() for name, fetch in each.items()}) for each in pieces]
-        return Level.concatenate(levels or [Level.empty(n)])
+        level = Level.concatenate(levels or [Level.empty(n)])
+        return replace(level, sizes=level.sizes.astype(np.int64))

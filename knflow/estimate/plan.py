@@ -65,11 +65,11 @@ def _starts(shares: Floats, partitions: int) -> Iterator[tuple[int, ...]]:
     The contexts with the same newest tokens are cut by their next older token, which is assumed to
     follow the unigram distribution `shares`.
     """
-    before, frequent = np.cumsum(shares) - shares, np.flatnonzero(shares * partitions > 1).tolist()
+    through, frequent = np.cumsum(shares), np.flatnonzero(shares > 1 / partitions).tolist()
 
     def within(prefix: tuple[int, ...], weight: float) -> Iterator[tuple[int, ...]]:
         cuts = (np.arange(1, int(weight + 1e-9) + 1) - 1e-9) / weight
-        yield from ((*prefix, token) for token in np.searchsorted(before, cuts).tolist())
+        yield from ((*prefix, token) for token in (np.searchsorted(through, cuts) + 1).tolist())
         for token in frequent:
             if shares[token] * weight > 1 + 1e-9:
                 yield from ((*prefix, token), (*prefix, token + 1))
@@ -95,7 +95,8 @@ class Plan:
         """Return a plan of about so many partitions, given how often each token occurs."""
         weights = counts.astype(np.float64)
         weights[END] = 0  # Nothing follows it.
-        found = [(), *_starts(weights / (weights.sum() or 1), partitions)]
+        weights /= weights.sum() or 1
+        found = [(), *_starts(weights, partitions)]
         padded = {start + (0,) * (_DEPTH - len(start)) for start in found}
         return cls(np.array(sorted(s for s in padded if max(s) < len(counts)), np.int32))
 

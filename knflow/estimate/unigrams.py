@@ -110,9 +110,8 @@ def add_unigrams(parts: Iterable[Unigrams]) -> Unigrams:
     """
     sums = [Unigrams(as_bytes(SPECIAL_LINES), np.zeros(FIRST_TOKEN, np.int64))]
     for part in parts:
-        sums.append(
-            part if part.vocabulary.is_in_order else _recount(part, *part.vocabulary.in_order())
-        )
+        is_in_order = part.vocabulary.is_in_order  # Not so in the token blocks of knflow 1.1.
+        sums.append(part if is_in_order else _recount(part, *Vocabulary.of_lines(part.words)))
         while len(sums) > 1 and len(sums[-2]) < 1.3 * len(sums[-1]):
             sums.append(_merged(sums.pop(), sums.pop()))
     return reduce(_merged, reversed(sums))

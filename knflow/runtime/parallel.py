@@ -74,9 +74,9 @@ class Budget:
         return min(self._usable // 4, _MOST_SPARE)
 
     def spare_beside(self, rows: int, order: int) -> int:
-        """Return `spare`, and what the threads leave of their share if each holds only `rows`."""
+        """Return `spare`, and most of what the threads leave if each holds only `rows`."""
         unused = max(self.rows(order) - rows, 0) * self.workers * _row_bytes(order)
-        return min(self.spare + unused, _MOST_SPARE)
+        return min(self.spare + unused * 3 // 4, _MOST_SPARE)
 
     def rows(self, order: int) -> int:
         """Return how many tokens or n-grams of this order one thread may hold at once.

@@ -183,12 +183,16 @@ def compare(data: Bytes, start: int, stop: int, other: Bytes, first: int, last: 
 
 
 @kernel
-def is_sorted(data: Bytes, starts: Integers, stops: Integers, strictly: bool) -> int:
-    """Return 1 if the strings are in the order of their bytes, and `strictly` all differ."""
-    for at in range(1, len(starts)):
-        if compare(data, starts[at - 1], stops[at - 1], data, starts[at], stops[at]) + strictly > 0:
-            return 0
-    return 1
+def _compare_neighbours(data: Bytes, starts: Integers, stops: Integers, signs: Array) -> None:
+    """Write to `signs`, which is (strings - 1,), how each string compares with the next."""
+    for at in range(len(signs)):
+        signs[at] = compare(data, starts[at], stops[at], data, starts[at + 1], stops[at + 1])
+
+
+def compare_neighbours(data: Bytes, starts: Integers, stops: Integers) -> Array:
+    """Return what `compare` gives for each string and the next."""
+    _compare_neighbours(data, starts, stops, signs := np.empty(len(starts[1:]), np.int8))
+    return signs
 
 
 @kernel

@@ -95,9 +95,7 @@ def token_blocks_of_parts(
         report, chunk = given
         chunk = chunk if options.dedupe else rewrite_chunk(chunk, options)
         vocabulary, encoded = tokenize_and_number(chunk, options)
-        vocabulary, new_ids = (
-            vocabulary.in_order()
-        )  # So that blocks' vocabularies need only merging.
+        vocabulary, new_ids = Vocabulary.of_lines(vocabulary.array)  # Sorted ones merge quickly.
         return report, vocabulary, replace(encoded, ids=new_ids.take(encoded.ids))
 
     found = ordered_map(tokenise, chunks, workers)

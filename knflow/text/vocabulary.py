@@ -17,7 +17,7 @@ from knflow.runtime.arrays import Array, Bytes, Ids, Integers, as_bytes
 from knflow.runtime.kernels import direct
 from knflow.runtime.thresholds import threshold
 from knflow.text import words
-from knflow.text.byte_strings import byte_order, is_sorted, joined_strings
+from knflow.text.byte_strings import byte_order, compare_neighbours, joined_strings
 from knflow.text.specials import FIRST_TOKEN, OOV, SPECIALS, UNK
 
 MAX_VOCABULARY = 50_000_000
@@ -63,10 +63,21 @@ class Vocabulary:
             tokens = lines.tobytes().split(b"\n")[:-1]
             index = dict(zip((made := cls.of(tokens)).words, range(len(made)), strict=True))
             return made, np.fromiter(map(index.__getitem__, tokens), np.int32)
-        ids = np.empty(len(lines) // 2, np.int32)
-        found, size, _ = number_words(lines, _LINES, words.SYMBOLS_KEPT, False, ids, _NO_LINES)
-        found, new_ids = found.in_order()
-        return found, new_ids.take(ids[:size])
+        found = cls(np.concatenate([as_bytes(SPECIAL_LINES), lines]))
+        order = byte_order(found.array, found.offsets[:-1], found.offsets[1:] - 1)
+        found = found.take(order)
+        is_new = np.append(True, found._steps(0) < 0)
+        firsts = np.flatnonzero(is_new)  # The sort is stable, so a special is first of its equals.
+        specials = np.flatnonzero(order.take(firsts) < FIRST_TOKEN)
+        kept = np.append(
+            specials[np.argsort(order[firsts[specials]])],
+            np.delete(np.arange(len(firsts)), specials),
+        )
+        check_size(len(kept))
+        new_ids, ids = np.empty(len(kept), np.int32), np.empty(len(order), np.int32)
+        new_ids[kept] = np.arange(len(kept), dtype=np.int32)
+        ids[order] = new_ids.take(np.cumsum(is_new, dtype=np.int32) - 1)
+        return found.take(firsts.take(kept)), ids[FIRST_TOKEN:]
 
     @classmethod
     def union(cls, parts: Sequence["Vocabulary"]) -> tuple["Vocabulary", list[Ids]]:
@@ -74,20 +85,14 @@ class Vocabulary:
         whole, ids = cls.of_lines(np.concatenate([as_bytes(b""), *(part.array for part in parts)]))
         return whole, np.split(ids, np.cumsum([len(part) for part in parts], dtype=int))[:-1]
 
+    def _steps(self, first: int) -> Array:
+        offsets = self.offsets[first:]
+        return compare_neighbours(self.array, offsets[:-1], offsets[1:] - 1)
+
     @property
     def is_in_order(self) -> bool:
         """Whether the tokens after the specials all differ, and are in code-point order."""
-        offsets = self.offsets[FIRST_TOKEN:]
-        return bool(is_sorted(self.array, offsets[:-1], offsets[1:] - 1, True))
-
-    def in_order(self) -> tuple["Vocabulary", Ids]:
-        """Return the vocabulary that `of` makes of these tokens, and each one's new id."""
-        offsets = self.offsets[FIRST_TOKEN:]
-        order = byte_order(self.array, offsets[:-1], offsets[1:] - 1) + FIRST_TOKEN
-        order, new_ids = np.append(np.arange(FIRST_TOKEN), order), np.empty(len(self), np.int32)
-        new_ids[order] = np.arange(len(self))
-        found = self.take(order)
-        return (found, new_ids) if found.is_in_order else self.of_lines(self.array)
+        return bool(self._steps(FIRST_TOKEN).max(initial=-1) < 0)
 
     def take(self, ids: Array) -> "Vocabulary":
         """Return a vocabulary of the tokens with these ids, in this order."""

@@ -4,6 +4,7 @@ import random
 import shutil
 import sqlite3
 from contextlib import closing
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +39,7 @@ from knflow.formats.sqlite.records import NULL, Texts, cells_of
 from knflow.formats.sqlite.schema import PAGE_SIZE
 from knflow.options import SMOOTHERS
 from knflow.query.model import scorer_of
-from knflow.text.byte_strings import byte_order, is_sorted, ranges_of
+from knflow.text.byte_strings import byte_order, compare_neighbours, ranges_of
 from knflow.text.vocabulary import SMALL
 from tasks.store.manifest import Fingerprint
 from workflows import ExportSQLite
@@ -244,10 +245,8 @@ def test_sorting_strings(strings, borders):
     texts = Texts.of(strings)
     order = byte_order(texts.data, texts.starts, texts.stops)
     assert order.tolist() == sorted(range(len(strings)), key=strings.__getitem__)
-    for some in (strings[:3], sorted(strings), sorted(set(strings))):
-        given = vars(Texts.of(some)).values()
-        assert is_sorted(*given, False) == (some == sorted(some))
-        assert is_sorted(*given, True) == (some == sorted(set(some)))
+    signs = compare_neighbours(texts.data, texts.starts, texts.stops)
+    assert signs.tolist() == [(a > b) - (a < b) for a, b in pairwise(strings)]
     found = ranges_of(texts.data, texts.starts, texts.stops, borders)
     assert found.tolist() == [sum(border <= each for border in borders) for each in strings]
 

@@ -244,15 +244,13 @@ def read_arpa(
     # A damaged header must not make the plan huge. No n-gram packs into less than a byte.
     most = path.stat().st_size if path.is_file() else 1 << 32
     sizes = [min(count, most) for count in parser.declared]
-    assembly = Assembly(unigrams, sizes, budget, scratch, tag_type=np.uint32)
+    assembly = Assembly(unigrams, sizes, budget, scratch, tag_type=np.uint32, keeps_tags=False)
     assembly.add(Listing(unigrams.ngrams, log10s, backoffs))
     for n in range(2, len(sizes) + 1):
         parser.section(n, partial(parser.add, assembly, words, n))
     parser.require_heading(b"end\\")
     try:
-        levels = assembly.finish(parser.is_intermediate).changed(
-            lambda level: replace(level, counts=None)
-        )
+        levels = assembly.finish(parser.is_intermediate)
     except RepeatedNgramError as error:
         raise parser.repeated(*error.args) from None
     boundaries = "sentence" if END in words.ids else "none"

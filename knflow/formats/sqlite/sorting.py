@@ -24,7 +24,7 @@ from knflow.formats.sqlite.records import Cells, parse_cells
 from knflow.runtime.arrays import Bytes, offsets_of
 from knflow.runtime.parallel import ordered_map
 from knflow.runtime.spool import Fetch, Spool
-from knflow.text.byte_strings import byte_order, is_sorted, ranges_of
+from knflow.text.byte_strings import byte_order, compare_neighbours, ranges_of
 from knflow.text.specials import FIRST_TOKEN
 
 
@@ -70,7 +70,8 @@ def borders_of(plan: Plan, printer: ContextPrinter) -> list[bytes]:
 
 def _bounds(cells: Cells) -> tuple[bytes, bytes] | None:
     keys = cells.keys()
-    return (keys[0], keys[-1]) if is_sorted(keys.data, keys.starts, keys.stops, False) else None
+    is_sorted = compare_neighbours(keys.data, keys.starts, keys.stops).max(initial=0) <= 0
+    return (keys[0], keys[-1]) if is_sorted else None
 
 
 def _by_range(cells: Cells, borders: list[bytes]) -> Iterator[tuple[int, _Piece]]:
