@@ -118,8 +118,8 @@ class BigramStartCounts(JobStage):
 class EndCounts(ContinuationStage):
     """Reads the counts of every order above 1, and writes the continuation counts one order down.
 
-    The continuation count N(• g) is how many distinct tokens precede the n-gram g. It is one column,
-    aligned with the n-grams of the counts.
+    The continuation count N(• g) is how many distinct tokens precede the n-gram g. It is one
+    column, aligned with the n-grams of the counts.
     """
 
     job = EndCountsJob
