@@ -15,7 +15,7 @@ from knflow.runtime.digests import Stretch, sum_of_pieces
 from tasks.store.records import Role
 
 NAME = "manifest.json"
-VERSION = 1
+VERSION = 2  # It added the checksums by pieces.
 _BY_PIECES = "pieces:"
 _MOST_SEEN = 1 << 16
 _seen: dict[Hashable, "Fingerprint"] = {}  # What this process has found, by `_state_of` the file.

@@ -99,6 +99,11 @@ def test_an_imported_model_may_demote_any_token(seed):
     model = knflow.Model(write_lines("shuffled.arpa", map("\t".join, lines)))
     model.save("model.sqlite")
     assert_views_equal_the_trie("model.sqlite", model)
+    [(depth,)] = query("model.sqlite", "SELECT value FROM metadata WHERE key = 'ranking_depth'")
+    assert query("model.sqlite", "SELECT DISTINCT json_array_length(precise) FROM rankings") == [
+        (int(depth),)
+    ]
+    assert int(depth) > 10
 
 
 @pytest.mark.cross_section

@@ -151,7 +151,7 @@ def on_a_small_disk(size, script):
     return ["unshare", "-rm", "sh", "-c", f"{steps}; cp -a output ..; exit $code", "sh", KNFLOW]
 
 
-@pytest.mark.parametrize("size", ["3500k", "6m", "9m", "12m", "14m"])
+@pytest.mark.parametrize("size", ["3500k", "5m", "8m", "10500k", "11m"])  # PKN to BuildIndex.
 def test_a_full_disk(building, reference, sample_folder, size):
     errors = process(*on_a_small_disk(size, '"$@"'), *building, status=1).stderr
     assert "No space left" in errors or "disk is full" in errors

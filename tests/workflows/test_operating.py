@@ -222,7 +222,7 @@ def test_a_deleted_model_is_made_again(built):
 
 def test_a_newer_manifest_is_refused(built):
     path = stage_folder("EndCounts") / "manifest.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 99}))
     assert "Upgrade knflow" in build(status=1).stderr
 
 

@@ -58,8 +58,8 @@ def sorted_contexts(
 
 def sorted_rankings(
     parts: ModelParts, depth: int, budget: Budget, spool: Spool, progress: Progress
-) -> Iterator[tuple[Cells, int]]:
-    """Return the sorted rows of `rankings`, at least `depth` tokens deep.
+) -> tuple[Iterator[tuple[Cells, int]], int]:
+    """Return the sorted rows of `rankings`, and their depth, which is at least `depth` tokens.
 
     Only a pass over the whole model tells how deep they must be. So that pass ranks too, and is
     repeated if it finds `depth` too little, as it does for few interpolated models.
@@ -87,4 +87,4 @@ def sorted_rankings(
     if depth_needed(demoted) > depth:
         rows.close()
         return sorted_rankings(parts, depth_needed(demoted), budget, spool, progress)
-    return chain([first], rows)
+    return chain([first], rows), depth

@@ -59,6 +59,13 @@ def _note(database: Any, facts: dict[str, Any]) -> None:
     database["metadata"].insert_all(rows, pk="key", replace=True)
 
 
+def _describe(database: Any, facts: dict[str, Any]) -> None:
+    """Note facts about the model, and renew the checksum of all of them."""
+    _note(database, facts)
+    known = {row["key"]: json.loads(row["value"]) for row in database["metadata"].rows}
+    _note(database, {CHECKSUM + "metadata": metadata_checksum(known)})
+
+
 def _add_table(
     path: Path, name: str, batches: Iterable[tuple[Cells, int]], views: dict[str, str]
 ) -> Stretch:
@@ -103,7 +110,7 @@ def export_ngrams(
     facts["has_sums"] = has_sums
     _create(path)
     with _database(path) as database:
-        _note(database, facts | {CHECKSUM + "metadata": metadata_checksum(facts)})
+        _describe(database, facts)
     words = ((cells, cells.checksum()) for cells in vocabulary_rows(parts.vocabulary))
     hashed = _add_table(path, "vocabulary", words, {})
     rows = sorted_contexts(parts, trie, budget, path.parent, progress)
@@ -139,5 +146,8 @@ def add_index(
     """
     budget = budget.beside(parts.vocabulary.cost)
     with Spool(budget.spare, path.parent) as spool:
-        rows = sorted_rankings(parts, TOP, budget, spool, progress)
-        return _add_table(path, "rankings", rows, prediction_views(parts.info))
+        rows, depth = sorted_rankings(parts, TOP, budget, spool, progress)
+        hashed = _add_table(path, "rankings", rows, prediction_views(parts.info))
+    with _database(path) as database:
+        _describe(database, {"ranking_depth": depth})
+    return hashed
