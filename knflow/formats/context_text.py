@@ -15,24 +15,19 @@ class ContextPrinter:
     """
 
     def __init__(self, vocabulary: Vocabulary, unit: str) -> None:
-        self._spelling, self.size = Spelling(vocabulary, unit), len(vocabulary)
+        self.spelling, self.size = Spelling(vocabulary, unit), len(vocabulary)
         self.pieces, self.joint, self.may_need_spaces = vocabulary, b" ", False
-        if self._spelling.by_character:  # Each token has a second id, for itself with a space.
+        if self.spelling.by_character:  # Each token has a second id, for itself with a space.
             self.pieces = Vocabulary(vocabulary.data + vocabulary.data.replace(b"\n", b" \n"))
             self.joint = b""
-            cuts = [(t[:at], t[at]) for t in self._spelling.long_tokens for at in range(1, len(t))]
+            cuts = [(t[:at], t[at]) for t in self.spelling.long_tokens for at in range(1, len(t))]
             self._may_start = np.isin(vocabulary.tokens, [start for start, _ in cuts])
             self._may_go_on = np.isin([t[:1] for t in vocabulary.tokens], [c for _, c in cuts])
             self.may_need_spaces = bool(self._may_start.any() and self._may_go_on.any())
 
     def may_start_longer_token(self, token: int) -> bool:
         """Return whether a space may follow this character in a context."""
-        return self._spelling.by_character and bool(self._may_start[token])
-
-    def spell(self, context: list[int]) -> bytes:
-        """Return the text of one context."""
-        tokens = list(map(self._spelling.vocabulary.token, context))
-        return self._spelling.spell(tokens).encode(errors="surrogateescape")
+        return self.spelling.by_character and bool(self._may_start[token])
 
     def with_spaces(self, contexts: Ids) -> Ids:
         """Return the contexts with its second id for each character that a space must follow.
@@ -42,19 +37,18 @@ class ContextPrinter:
         if not self.may_need_spaces or contexts.shape[1] < 2:
             return contexts
         doubtful = self._may_start.take(contexts[:, :-1]) & self._may_go_on.take(contexts[:, 1:])
-        rows, tokens = np.flatnonzero(doubtful.ravel()), self._spelling.vocabulary.tokens
+        rows, tokens = np.flatnonzero(doubtful.ravel()), self.spelling.vocabulary.tokens
         contexts = contexts.copy() if len(rows) else contexts
         for row in np.unique(rows // doubtful.shape[1]).tolist():
-            pieces = self._spelling.pieces([tokens[token] for token in contexts[row].tolist()])
+            pieces = self.spelling.pieces([tokens[token] for token in contexts[row].tolist()])
             contexts[row] += [self.size if piece.endswith(" ") else 0 for piece in pieces]
         return contexts
 
     def printed(self, contexts: Ids) -> Printed:
-        """Print a line for each context, with marks at its start, its second token and its end."""
+        """Print a line for each context, with marks at its start and its end."""
         rows, width = contexts.shape
         if not width:
-            starts: Integers = np.arange(rows).repeat(3).reshape(rows, 3)
+            starts: Integers = np.arange(rows).repeat(2).reshape(rows, 2)
             return Printed(np.full(rows, ord("\n"), np.uint8), starts)
-        first = TOKEN + self.joint if width > 1 else TOKEN
-        template = MARK + first + MARK + self.joint.join([TOKEN] * (width - 1)) + MARK + b"\n"
+        template = MARK + self.joint.join([TOKEN] * width) + MARK + b"\n"
         return render(template, list(self.with_spaces(contexts).T), self.pieces)

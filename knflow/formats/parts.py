@@ -28,14 +28,10 @@ class Shard:
     levels: list[Level]
     first_owned: int = 2  # Lower orders are shared in a family, and its home writes them.
 
-    def owned(self) -> list[Level]:
-        """Return the levels that this shard is to write."""
-        return self.levels[self.first_owned - 2 :]
-
     @property
     def ngrams(self) -> int:
         """The number of n-grams that it owns."""
-        return sum(map(len, self.owned()))
+        return sum(map(len, self.levels[self.first_owned - 2 :]))
 
 
 @dataclass(frozen=True)

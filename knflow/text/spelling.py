@@ -48,6 +48,10 @@ class Spelling:
         text = "".join(tokens)
         return "".join(self.pieces(tokens)) if self._long_token.search(text) else text
 
+    def text_of(self, context: Sequence[int]) -> bytes:
+        """Return the text of a context that is given as ids, as the bytes that a database holds."""
+        return self.spell([*map(self.vocabulary.token, context)]).encode(errors="surrogateescape")
+
     def ids_of(self, text: bytes) -> Ids:
         """Return the tokens of a context, or of several with line feeds between them, as ids."""
         if not self.by_character:

@@ -25,7 +25,6 @@ SMALL = threshold(1 << 14, 6)
 _BYTES_PER_TOKEN = 110  # Its offset and its slots, and the columns of estimation.
 _SPECIAL_WORDS = tuple(token.encode() for token in SPECIALS)
 SPECIAL_LINES = b"\n".join([*_SPECIAL_WORDS, b""])
-_LINES = words.roles_of(b"\n")
 _NO_LINES = np.empty(0, np.int64)
 
 

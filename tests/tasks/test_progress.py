@@ -16,6 +16,7 @@ from workflows import BuildIndex, ClassModel, CompileModel, ExportARPA
 def reports(monkeypatch):
     """Every report of a build, by stage."""
     monkeypatch.setattr("tasks.store.work._REPORT_SECONDS", 0)
+    monkeypatch.setattr("knflow.runtime.parallel._CACHE_ROWS", 2000)  # So that there are buckets.
     found = defaultdict(list)
 
     def note(stage, done, message):
@@ -57,7 +58,7 @@ def test_every_stage_moves_forward_and_counts_what_it_really_does(reports):
     assert passes(reports["EndCounts"])["mapped"][-1] == totals["rows_read"]
     printing = [m for _, m in reports["ExportSQLite"] if m.startswith("printed")]
     sizes = [message.split(", ")[1] for message in printing[1:]]
-    assert len(set(sizes)) == len(sizes) > 1
+    assert len(set(sizes)) == len(sizes) > 3
 
 
 def test_a_tally_takes_its_rate_from_its_own_pass(monkeypatch):

@@ -9,21 +9,28 @@ from numpy import uint64
 from knflow.estimate.plan import Plan
 from knflow.formats.context_records import HEAD, LONG, Records, put_successor
 from knflow.formats.knm.container import Column
+from knflow.formats.knm.steps import (
+    BACKOFFS,
+    CHILDREN,
+    COUNTS,
+    ENDS,
+    LENGTH,
+    LOG10S,
+    TOKENS,
+    integer_at,
+)
 from knflow.formats.knm.trie import Trie
 from knflow.runtime.arrays import Bytes, Ids, Int, Integers
-from knflow.runtime.intrinsics import load
 from knflow.runtime.kernels import inlined, kernel
 from knflow.runtime.thresholds import threshold
 
 _BATCH = threshold(1 << 19, 40)  # Words.
-_TOKENS, _LOG10S, _BACKOFFS, _CHILDREN, _COUNTS, _ENDS = map(int, list(Column)[:6])
 
 
 @inlined
-def _value(layout: Integers, level: int, column: int, node: Int) -> Int:
-    """Return a node's value in a column of whole bytes, or 0 if the trie lacks that column."""
-    place = layout[uint64(level), column, 0] + (node * layout[uint64(level), column, 1] >> 3)
-    return load(place) & layout[uint64(level), column, 2] if place else 0
+def _count_at(layout: Integers, level: int, column: int, node: Int) -> Int:
+    """Return a node's count of either kind, or 0 if its level lacks that column."""
+    return integer_at(layout, level, column, node) if layout[level, column, LENGTH] else 0
 
 
 @kernel
@@ -41,19 +48,19 @@ def walk_contexts(
     for each in range(len(nodes)):
         left += stops[each] - nodes[each]
         path[each] = (
-            _value(layout, each, _TOKENS, max(nodes[each] - 1, 0)) if each else nodes[0] - 1
+            integer_at(layout, each, TOKENS, max(nodes[each] - 1, 0)) if each else nodes[0] - 1
         )
     while left and at < _BATCH:
-        while level and nodes[level] >= _value(layout, level - 1, _CHILDREN, nodes[level - 1]):
+        while level and nodes[level] >= integer_at(layout, level - 1, CHILDREN, nodes[level - 1]):
             level -= 1
         node, left = nodes[level], left - 1
         nodes[level], path[level] = (
             node + 1,
-            _value(layout, level, _TOKENS, node) if level else node,
+            integer_at(layout, level, TOKENS, node) if level else node,
         )
         first, stop = (
-            _value(layout, level, _CHILDREN, node),
-            _value(layout, level, _CHILDREN, node + 1),
+            integer_at(layout, level, CHILDREN, node),
+            integer_at(layout, level, CHILDREN, node + 1),
         )
         if first < stop:
             starts[records], widths[records], records = at, level + 1, records + 1
@@ -64,12 +71,12 @@ def walk_contexts(
                 at = put_successor(
                     words,
                     at,
-                    _value(layout, level + 1, _TOKENS, child),
-                    np.int32(_value(layout, level + 1, _LOG10S, child)),
-                    _value(layout, level + 1, _COUNTS, child),
-                    _value(layout, level + 1, _ENDS, child),
+                    integer_at(layout, level + 1, TOKENS, child),
+                    np.int32(integer_at(layout, level + 1, LOG10S, child)),
+                    _count_at(layout, level + 1, COUNTS, child),
+                    _count_at(layout, level + 1, ENDS, child),
                 )
-            words[uint64(successors - 2)] = np.int32(_value(layout, level, _BACKOFFS, node))
+            words[uint64(successors - 2)] = np.int32(integer_at(layout, level, BACKOFFS, node))
             words[uint64(successors - 1)] = at - successors
             level = min(level + 1, len(nodes) - 1)
     return records

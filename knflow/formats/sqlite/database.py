@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -103,8 +103,3 @@ class Database:
     @cached_property
     def spelling(self) -> Spelling:
         return Spelling(self.vocabulary, self.info.text.unit)
-
-    def context_key(self, context: Sequence[int]) -> bytes:
-        """Return the text of a context, as the bytes that the database holds."""
-        text = self.spelling.spell([*map(self.vocabulary.token, context)])
-        return text.encode("utf-8", "surrogateescape")

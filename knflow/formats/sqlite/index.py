@@ -54,7 +54,7 @@ class Index:
 
     def _row(self, context: tuple[int, ...]) -> _Row | None:
         """Return a context's stored ranking, or else its successors, or None if it is unseen."""
-        if not (rows := self._database.query(self._sql, self._database.context_key(context))):
+        if not (rows := self._database.query(self._sql, self._database.spelling.text_of(context))):
             return None
         backoff, text = rows[0]
         is_ranking = text[0] == " "  # That is how the query marks one.

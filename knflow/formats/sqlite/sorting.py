@@ -54,18 +54,18 @@ class _Piece(NamedTuple):
 
 def floor_of(start: list[int], printer: ContextPrinter) -> bytes:
     """Return a text that no context sorts before, if its ids do not sort before `start`."""
-    floors = []
+    floors, text_of = [], printer.spelling.text_of
     for at, token in enumerate(start):
         later = range(token + 1, min(max(token + 1, FIRST_TOKEN) + 1, printer.size))
-        floors += [printer.spell([*start[:at], each]) for each in later]
+        floors += [text_of([*start[:at], each]) for each in later]
         if printer.may_start_longer_token(token):  # A space may follow it.
-            return min([*floors, printer.spell(start[: at + 1])])
-    return min([*floors, printer.spell(start)])
+            return min([*floors, text_of(start[: at + 1])])
+    return min([*floors, text_of(start)])
 
 
 def borders_of(plan: Plan, printer: ContextPrinter) -> list[bytes]:
     """Return sorted texts that cut the contexts into ranges, as `plan` cuts them by their ids."""
-    return sorted({printer.spell(plan.start_of(at)) for at in range(len(plan))} - {b""})
+    return sorted({printer.spelling.text_of(plan.start_of(at)) for at in range(len(plan))} - {b""})
 
 
 def _bounds(cells: Cells) -> tuple[bytes, bytes] | None:

@@ -34,7 +34,7 @@ class FullIndex:
         rows = self._database.query(
             "SELECT r.data FROM contexts AS c CROSS JOIN rankings AS r ON r.id = c.id "
             "WHERE c.context = CAST(replace(?, ' ', ?) AS TEXT) AND c.n = ?",
-            self._database.context_key(context),
+            self._database.spelling.text_of(context),
             _space(self._database),
             len(context) + 1,
         )

@@ -1,13 +1,13 @@
 """These kernels ask a trie about one history: what may come next, and one token's score.
 
-See `trie_steps` for `trie`, levels, nodes and runs, and `score_tokens` for `uniform`.
+See `formats.knm.steps` for `trie`, levels, nodes and runs, and `score_tokens` for `uniform`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from knflow.query.kernels.trie_steps import (
+from knflow.formats.knm.steps import (
     ABSENT,
     BACKOFFS,
     CHILDREN,

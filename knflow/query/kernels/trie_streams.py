@@ -16,7 +16,7 @@ match so far. `lists` holds the state of a batch, in the sections that are named
 import numpy as np
 from numpy import uint64
 
-from knflow.query.kernels.trie_steps import (
+from knflow.formats.knm.steps import (
     ABSENT,
     ADDRESS,
     BACKOFFS,

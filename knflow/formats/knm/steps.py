@@ -36,7 +36,8 @@ CHILDREN = int(Column.CHILDREN)
 BASES = int(Column.CHILD_BASES)
 PLACES = int(Column.CHILD_PLACES)
 REGIONS, HASHED = int(Column.CHILD_REGIONS), int(Column.CHILD_SLOTS)
-COUNTS, TO_BINS = int(Column.COUNTS), Column.LOG10_BINS - Column.LOG10S
+COUNTS, ENDS = int(Column.COUNTS), int(Column.ENDS)
+TO_BINS = Column.LOG10_BINS - Column.LOG10S
 
 
 @inlined
