@@ -415,5 +415,5 @@ class Options(
     """These are all the options of a build, together with its corpus."""
 
     corpus: tuple[str, ...] = option(
-        (), several(PATH, "\n"), "Files, folders, globs, or - for standard input."
+        (), several(PATH, "\n"), "Files, folders, globs, addresses, or - for standard input."
     )

@@ -28,6 +28,7 @@ from knflow.runtime.parallel import Budget
 from knflow.text.corpus import BLOCK_BYTES, lead_for, read_ids, refuse_empty, token_blocks
 from knflow.text.reader import joined
 from knflow.text.report import ReadingReport
+from knflow.text.sources import find_sources
 from knflow.text.specials import FIRST_TOKEN, UNK
 from knflow.text.strings import Lines, chunks_of
 from knflow.text.vocabulary import Vocabulary
@@ -139,7 +140,8 @@ def train(lines: Lines, order: int = 3, **options: Any) -> Model:
     )
     vocabulary = unigrams.vocabulary
     report.vocabulary, report.unknown = len(unigrams) - FIRST_TOKEN, int(unigrams.counts[UNK])
-    held_out = read_ids(settings.tune, ReadOptions(), text, vocabulary) if settings.tune else None
+    tune = find_sources(filter(None, [settings.tune]))
+    held_out = read_ids(tune, ReadOptions(), text, vocabulary) if tune else None
     parts = estimate(
         (block.ids_in(vocabulary, settings.order) for block in corpus),
         unigrams,

@@ -10,14 +10,16 @@ import luigi
 from knflow.errors import InputError, OptionError
 from knflow.options import SourceOptions, VocabularyOptions
 from knflow.runtime.parallel import Budget
+from knflow.text.addresses import is_address, sealed
 from knflow.text.sources import Source, find_sources
-from tasks.runners.containers import container_budget
+from tasks.runners.containers import container_budget, task_budget
 from tasks.session import Session
 from tasks.settings.corpus import paths_of
-from tasks.settings.paths import FILE_OPTIONS, KEPT_MODEL, absolute, is_hdfs, short
+from tasks.settings.paths import FILE_OPTIONS, KEPT_MODEL, absolute, short
 from tasks.spec import BuildSpec
 from tasks.store.contents import Contents, Signature
 from tasks.store.pins import hash_of_texts, is_own_model, pin, texts_in
+from tasks.store.remote import find_anywhere, refuse_changed, share_secrets, with_copies
 from tasks.store.workspace import Workspace
 
 
@@ -57,7 +59,11 @@ class Build:
         """The corpus's absolute paths, as named. Raises InputError until its tasks are done."""
         if waiting := [task for task in self.corpus_tasks if not task.complete()]:
             raise InputError(f"the corpus is not there yet: {waiting[0]} has to run first.")
-        return [absolute(path) for item in self.spec.corpus for path in paths_of(item)]
+        names = [absolute(path) for item in self.spec.corpus for path in paths_of(item)]
+        share_secrets(
+            self.workspace, names if self.corpus_tasks else []
+        )  # They are known only now.
+        return names
 
     @cached_property
     def corpus_paths(self) -> list[str]:
@@ -69,12 +75,29 @@ class Build:
         ]
 
     def _files(self, names: list[str]) -> list[Source]:
-        local = find_sources([short(n) for n in names if not is_hdfs(n)], self.workspace.root)
-        return local + self.session.hdfs_sources(tuple(filter(is_hdfs, names)))
+        addresses = list(filter(is_address, names))
+        local = find_sources([short(n) for n in names if not is_address(n)], self.workspace.root)
+        return local + self.session.remote_sources(addresses, self.options.runner)
 
     def corpus_files(self) -> list[Source]:
-        """Return the files of the corpus as it is named, on local disk and on HDFS."""
+        """Return the files of the corpus as it is named, on the local disk and elsewhere."""
         return self._files(self.named_paths)
+
+    def refuse_changed(self) -> None:
+        """List the corpus's addresses again, and raise InputError if a file there has changed."""
+        addresses = filter(is_address, self.corpus_paths)
+        refuse_changed(self.sources, find_anywhere(addresses, self.options.runner))
+
+    def option_files(self, path: str | None) -> list[Source]:
+        """Return the files that an option such as --tune names, or [] if it names none."""
+        if path and is_address(path):
+            return self._files([sealed(path)])
+        return find_sources(filter(None, [path]))
+
+    def held_out(self, path: str) -> list[Source]:
+        """Return the files of a held-out text, ready to be read. The folder must be locked."""
+        found = self.option_files(path)
+        return with_copies(sealed(path), found, self.workspace) if is_address(path) else found
 
     @cached_property
     def _added(self) -> dict[Source, str]:
@@ -124,7 +147,8 @@ class Build:
     @cached_property
     def sources(self) -> list[Source]:
         """The corpus files. Raises InputError if any file that the build reads is missing."""
-        find_sources(filter(None, (getattr(self.options, name) for name in FILE_OPTIONS)))
+        for name in FILE_OPTIONS:
+            self.option_files(getattr(self.options, name))
         found, left_out = self._files(self.corpus_paths), set(self.texts_in_the_model)
         return [source for source in found if source.name not in left_out]
 
@@ -145,7 +169,7 @@ class Build:
 
     def file_signature(self, path: str | None) -> list[Signature]:
         """Return the signature of the file that an option names, or [] if it names none."""
-        return self.contents.signatures(find_sources([path])) if path else []
+        return self.contents.signatures(self.option_files(path)) if path else []
 
     @property
     def budget(self) -> Budget:
@@ -158,10 +182,10 @@ class Build:
         """What Python may use in one container of a cluster, or None if there are none."""
         return container_budget(self.options)
 
-    @property
+    @cached_property
     def job_budget(self) -> Budget:
         """The memory and the threads of a process that runs a job's mappers and reducers."""
-        return (self.options.runner in ("hadoop", "spark") and self.container) or self.budget
+        return task_budget(self.options, self.budget)
 
     def recorded(self) -> dict[str, Any]:
         """Return the options as they stand in the record of the last build."""

@@ -34,6 +34,7 @@ from tasks.store.manifest import Manifest
 from tasks.store.mirror import Mirror, Rule, Written
 from tasks.store.mirror_report import all_scores, report_path, write_report
 from tasks.store.pool import find_shards
+from tasks.store.remote import share_secrets
 from tasks.store.stored_stage import StoredStage
 from tasks.store.work import Work, logged, making
 
@@ -61,7 +62,9 @@ class FolderTarget(luigi.LocalTarget):
 class FilterTask(luigi.Task):
     """What ScoreCorpus and FilterCorpus share. As for a stage, a session caches what is on disk."""
 
-    documents = _paths_parameter("The pool: files, folders or globs, or a task that makes them.")
+    documents = _paths_parameter(
+        "The pool: files, folders, globs, addresses, or a task that makes them."
+    )
     model = _paths_parameter("An output folder or a model file, or a task that makes one.")
     vars().update({name: PARAMETERS[name] for name in [*_PARAMETER_OF.values(), *_SPLITTING]})
     _session: Session | None = None
@@ -129,7 +132,8 @@ class FilterTask(luigi.Task):
                 system.require_posix(f"--runner {runner}")
             names = [absolute(path) for item in self.documents for path in paths_of(item)]
             splitting = {name: self.param_kwargs[name] for name in _SPLITTING}
-            shards = find_shards(names, mirror.folder)
+            share_secrets(mirror.workspace, names)
+            shards = find_shards(names, mirror.folder, runner)
             return Scoring(shards, self._model_path(), splitting, self.options, mirror)
 
         key = Scoring, self.clone(ScoreCorpus).task_id

@@ -25,8 +25,8 @@ from knflow.runtime import system
 from knflow.text.sources import Source
 from tasks.settings.paths import FILE_OPTIONS, short
 from tasks.spec import BuildSpec, resolve
-from tasks.store.hdfs_corpus import find_hdfs_sources
 from tasks.store.inputs import STDIN_NAMES, is_pipe, keep_pipe, refuse_to_replace_with_sample
+from tasks.store.remote import find_anywhere, is_for_hadoop, recall_secrets, share_secrets
 from tasks.store.workspace import LONGEST_NAME, Workspace, file_error
 
 log = logging.getLogger("knflow")
@@ -92,6 +92,7 @@ class Session:
                 system.require_posix(f"--runner {spec.options.runner}")
             if spec.is_by_default:
                 refuse_to_replace_with_sample(workspace)
+            share_secrets(workspace, [*spec.corpus, *map(spec.values().get, FILE_OPTIONS)])
             self._specs[key] = self._without_pipes(spec, workspace)
         return self._specs[key]
 
@@ -111,14 +112,14 @@ class Session:
         values["corpus"] = list(map(kept, spec.corpus))
         return BuildSpec.of(values, last_build=spec.last_build) if pipes else spec
 
-    def hdfs_sources(self, addresses: tuple[str, ...]) -> list[Source]:
+    def remote_sources(self, addresses: list[str], runner: str) -> list[Source]:
         """Return the files at these addresses, from a listing that is at most 30 seconds old."""
-        if addresses:
-            system.require_posix(f"Hadoop's client, which reads {addresses[0]},")
-        asked, sources = self.recall.listings.get(addresses, (None, []))
+        key = (*addresses, str(runner == "hadoop"))
+        asked, sources = self.recall.listings.get(key, (None, []))
         if asked is None or time.monotonic() - asked > _LISTING_SECONDS:
-            sources = find_hdfs_sources(addresses)
-            self.recall.listings[addresses] = (time.monotonic(), sources)
+            together = sorted(addresses, key=lambda each: is_for_hadoop(each, runner))
+            sources = find_anywhere(together, runner)
+            self.recall.listings[key] = (time.monotonic(), sources)
         return sources
 
     def locked(self, workspace: Workspace, wait: bool = True) -> AbstractContextManager[None]:
@@ -134,6 +135,7 @@ class Session:
         With that second lock, an assistant or the user's own worker can make stages of a locked
         build. The processes of one run do not wait for each other, since they share one budget.
         """
+        recall_secrets(workspace)  # A spawned process has the session, but not the keyring.
         owner = self._held.get(workspace.build_lock)
         if owner and owner != os.getpid():
             _end_with_parent()

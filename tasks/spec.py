@@ -15,6 +15,7 @@ from knflow.options import (
     SourceOptions,
 )
 from knflow.runtime.settings import PATH, parse_option
+from knflow.text.addresses import is_address, sealed
 from tasks.settings.corpus import CorpusItem, corpus_items
 from tasks.settings.files import knflow_section, toml_options
 from tasks.settings.last_build import LastBuild
@@ -43,6 +44,10 @@ def option_value(name: str, value: Any) -> Any:
     if value is None or isinstance(value, NamedRelatively):
         return value
     parsed = parse_option(DECLARED[name], value)
+    if name == "output_dir" and is_address(parsed):
+        raise OptionError(
+            f"--output-dir cannot be {sealed(parsed)}. Name a folder on this machine."
+        )
     return absolute(parsed) if DECLARED[name].metadata["kind"] is PATH else parsed
 
 

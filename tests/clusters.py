@@ -3,15 +3,16 @@
 import json
 import os
 import shutil
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from urllib.request import ProxyHandler, build_opener
 
 import psutil
 import pytest
 from quick_java import QuickJava
+from servers import KEY, SECRET
 from support import LUIGI, lacking, process, write
 
-from tasks.runners.single_node import SingleNode
+from tasks.runners.single_node import SingleNode, fetch_jars
 from tasks.store import hdfs
 
 _QUEUES = "yarn.scheduler.capacity.root"
@@ -26,6 +27,7 @@ class Cluster(SingleNode):
             f"{_QUEUES}.closed.maximum-applications": 5,
             **{f"{_QUEUES}.{name}.capacity": 50 for name in ("default", "research")},
             **{f"{_QUEUES}.{name}.user-limit-factor": 2 for name in ("default", "research")},
+            "yarn.nodemanager.container-monitor.interval-ms": 500,  # Tasks are short here.
             "fs.viewfs.mounttable.trial.link./mounted": f"{self.hdfs}/corpora",
             "fs.viewfs.mounttable.trial.link./work": f"{self.hdfs}/user",
         }
@@ -60,6 +62,33 @@ def running_cluster(folder):
             patch.setenv("JAVA_HOME", cluster.environment["JAVA_HOME"])
             running.enter_context(cluster)
         yield cluster
+
+
+@contextmanager
+def s3_settings(cluster, store, folder):
+    """Give a running cluster's clients and tasks Hadoop's driver for S3, during the block."""
+    folder.mkdir()
+    fetch_jars(folder, "aws")
+    usual = cluster.properties()
+    added = {
+        "fs.s3.impl": "org.apache.hadoop.fs.s3a.S3AFileSystem",
+        "fs.s3a.endpoint": store.url,
+        "fs.s3a.endpoint.region": "us-east-1",
+        "fs.s3a.path.style.access": "true",
+        "fs.s3a.access.key": KEY,
+        "fs.s3a.secret.key": SECRET,
+        # The usual chain of providers ends by asking for the instance's metadata.
+        "fs.s3a.aws.credentials.provider": "org.apache.hadoop.fs.s3a.SimpleAWSCredentialsProvider",
+        "mapreduce.application.classpath": f"{cluster.folder}/jars/*,{folder}/jars/*",
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cluster, "properties", lambda: usual | added)
+        cluster.install()
+    try:
+        yield
+    finally:
+        cluster.install()
+        shutil.rmtree(folder)
 
 
 def configured(jobconf=(), **options):

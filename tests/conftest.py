@@ -16,6 +16,7 @@ _settings.write_text(
     f"[core]\nscheduler_host=127.0.0.1\nscheduler_port={_closed.getsockname()[1]}\n"
 )
 os.environ["LUIGI_CONFIG_PATH"] = str(_settings)
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["OMP_WAIT_POLICY"] = "PASSIVE"  # PyTorch's spinning threads crawl beside other tests.
 if sys.platform == "win32" and "WINEPREFIX" in os.environ:
     import _winapi
@@ -98,6 +99,32 @@ def hadoop(hadoop_daemons, monkeypatch):
     for name, value in hadoop_daemons.environment.items():
         monkeypatch.setenv(name, value)
     return hadoop_daemons
+
+
+@pytest.fixture
+def web():
+    from servers import WebServer, serving
+
+    with serving(WebServer()) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def object_store(tmp_path_factory):
+    from servers import ObjectStore
+
+    with ObjectStore().running(tmp_path_factory.mktemp("s3")) as store:
+        yield store
+
+
+@pytest.fixture
+def hadoop_with_s3(hadoop, object_store, monkeypatch):
+    """Hadoop with a driver for s3a://, which also serves s3://."""
+    from clusters import s3_settings
+
+    monkeypatch.setenv("HADOOP_CLASSPATH", str(Path("aws/jars/*").resolve()))
+    with s3_settings(hadoop, object_store, Path("aws").resolve()):
+        yield hadoop
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ import xxhash
 from knflow.runtime import system
 from knflow.runtime.files import replacing
 
+SHIPPED = "KNFLOW_SHIPPED_KERNELS"  # This variable names one more folder, in a cluster's task.
 NO_FOLDER = "no folder to keep compiled kernels in; set NUMBA_CACHE_DIR to one that is yours alone"
 
 
@@ -23,13 +24,17 @@ def say_once(message: str, level: int = logging.INFO) -> None:
     logging.getLogger("knflow").log(level, message)
 
 
-def _is_trusted(folder: Path) -> bool:
-    """Return whether only this user and root can write a folder, which must exist."""
-    return system.is_private(folder, folder.stat())
+def _is_trusted(path: Path) -> bool:
+    """Return whether only this user and root can write a folder or a file, which must exist."""
+    return system.is_private(path, path.stat())
 
 
 def _folders() -> list[Path]:
     """Return the folders for the cache, the preferred one first."""
+    return [*_own_folders(), *map(Path, filter(None, [os.environ.get(SHIPPED)]))]
+
+
+def _own_folders() -> list[Path]:
     own = system.cache_folder() / "knflow"
     if not (chosen := os.environ.get("NUMBA_CACHE_DIR")):
         return [Path(__file__).with_name("__pycache__"), own]
@@ -41,6 +46,12 @@ def _folders() -> list[Path]:
             say_once(message, logging.WARNING)
             return [own]
     return [Path(chosen, "knflow")]
+
+
+def files() -> dict[str, Path]:
+    """Return the cached files that may be loaded, by name."""
+    found = (path for folder in _folders()[::-1] for path in folder.glob("*.kernel"))
+    return {p.name: p for p in found if _is_trusted(p.parent) and _is_trusted(p)}
 
 
 def is_empty() -> bool:

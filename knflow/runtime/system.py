@@ -235,6 +235,38 @@ def _writers_on_windows(path: Path) -> set[str] | None:
     return writers
 
 
+def _create_for_owner(path: Path) -> None:
+    """Make an empty file that no other user can open."""
+    if not IS_WINDOWS:
+        return path.touch(0o600, exist_ok=False)
+    api, kernel, rights = _windows("advapi32"), _windows("kernel32"), ctypes.c_void_p()
+    describe = api.ConvertStringSecurityDescriptorToSecurityDescriptorW
+    if describe(
+        "D:P(A;;FA;;;OW)", 1, ctypes.byref(rights), None
+    ):  # The owner's, and none inherited.
+        attributes = (ctypes.c_size_t * 3)(3 * ctypes.sizeof(ctypes.c_size_t), rights.value or 0, 0)
+        handle = kernel.CreateFileW(
+            str(path), 0, 0, attributes, 1, 0x80, None
+        )  # A new, plain file.
+        kernel.LocalFree(rights)
+        if handle != -1 and kernel.CloseHandle(handle):
+            return None
+    raise ctypes.WinError(ctypes.get_last_error())  # type: ignore[attr-defined]
+
+
+def write_for_owner(path: Path, data: bytes) -> None:
+    """Replace a file, in one step, by one that only its owner can read."""
+    _create_for_owner(new := path.with_name(f".{path.name}.{os.urandom(4).hex()}.tmp"))
+    try:
+        with new.open("r+b") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        replace(new, path)
+    finally:
+        new.unlink(missing_ok=True)
+
+
 def _is_own_group(group: int) -> bool:
     """Return whether a group is this user's alone, as where each user has one of their own name."""
     import grp

@@ -146,10 +146,10 @@ def _check_directory(archive: zipfile.ZipFile, whole: IO[bytes]) -> None:
     """Raise BadZipFile if a member lies outside the archive's directory, where zipfile looks."""
     listed = {member.header_offset: member for member in archive.infolist()}
     ends = {0}
-    for start, member in listed.items():
+    for start, member in sorted(listed.items()):  # A remote file is quickest read in order.
         whole.seek(max(start, 0) + 26)
         ends.add(start + 30 + sum(struct.unpack("<HH", whole.read(4))) + member.compress_size)
-    for end in ends - listed.keys():
+    for end in sorted(ends - listed.keys()):
         whole.seek(max(end, 0))
         gap = whole.read(28).find(_ZIP_MEMBER)  # A data descriptor of up to 24 bytes may be first.
         if gap >= 0 and end + gap not in listed:

@@ -17,7 +17,7 @@ from knflow.text.cleaning import rewrite_chunk, unit_warning
 from knflow.text.dedupe import dedupe
 from knflow.text.reader import Reader
 from knflow.text.report import BAD_BYTES, BAD_RECORDS, ReadingReport
-from knflow.text.sources import find_sources
+from knflow.text.sources import Source
 from knflow.text.specials import END, FIRST_TOKEN, UNK
 from knflow.text.tokenizer import Encoded, Encoder, tokenize_and_number
 from knflow.text.vocabulary import Vocabulary
@@ -164,14 +164,16 @@ def refuse_empty(report: ReadingReport, options: TextOptions) -> None:
         raise InputError(f"the corpus is empty: {cause}. Point knflow at a file with text in it.")
 
 
-def read_ids(path: str, reading: ReadOptions, options: TextOptions, vocabulary: Vocabulary) -> Ids:
-    """Return a whole held-out file as one stream of ids, with END after each sentence.
+def read_ids(
+    sources: list[Source], reading: ReadOptions, options: TextOptions, vocabulary: Vocabulary
+) -> Ids:
+    """Return a whole held-out text as one stream of ids, with END after each sentence.
 
-    Out-of-vocabulary tokens become UNK. Raises InputError if the file has no tokens.
+    Out-of-vocabulary tokens become UNK. Raises InputError if the text has no tokens.
     """
     encoder = Encoder(vocabulary, options)
-    chunks = Reader(find_sources([path]), reading, unit=options.unit).chunks()
+    chunks = Reader(sources, reading, unit=options.unit).chunks()
     pieces = [encoder.encode(chunk, keep_blank=False).ids for chunk in chunks]
     if not sum(map(len, pieces)):
-        raise InputError(f"{path} has no tokens. Name a file with held-out text in it.")
+        raise InputError(f"{sources[0].name} has no tokens. Name a file with held-out text in it.")
     return np.maximum(np.concatenate(pieces), UNK)

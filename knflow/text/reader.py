@@ -102,11 +102,12 @@ class Reader:
         file = self._file
         return self._finished + (file.tell() if file and not file.closed and file.seekable() else 0)
 
-    def longest_window(self) -> int:
-        """Return the bytes of the longest of the zstd files' long windows, and log it; or 0."""
+    def longest_window(self, part: Iterable[Source]) -> int:
+        """Return the bytes of the longest of some zstd files' long windows, and log it; or 0."""
         windows = {0: ""}
-        for source in self.sources:
-            if source.size and (source.named or source.name.lower().endswith((".zst", ".zstd"))):
+        for source in part:
+            may_be_one = source.named and not source.remote  # A look would cost a second request.
+            if source.size and (may_be_one or source.name.lower().endswith((".zst", ".zstd"))):
                 with suppress(OSError), source.open() as file:
                     windows[long_window(file.read(HEADER_BYTES))] = source.name
         if longest := max(windows):
@@ -327,7 +328,7 @@ def joined(pieces: Iterable[bytes], size: int) -> Iterator[bytes]:
 
 
 def read_lines(*paths: str | os.PathLike[str], **options: Any) -> Iterator[str]:
-    """Yield the text of each line or record in some files, folders, globs or archives.
+    """Yield the text of each line or record in some files, folders, globs, archives or addresses.
 
     Each file's encoding and format are detected. The options are `format`, `text_field`, `encoding`
     and `errors`, as for a build. Doubts about a file, and what was left out, are logged as

@@ -1,4 +1,4 @@
-"""Turn what the user named (files, folders, globs, standard input) into a list of sources."""
+"""Turn what the user named (files, folders, globs, addresses, standard input) into sources."""
 
 import errno
 import glob
@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from operator import attrgetter
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from knflow.errors import InputError
+from knflow.runtime import system
+from knflow.text.addresses import is_address, sealed
 
 STDIN, STDIN_NAME = "-", "standard input"
 _OUTPUTS = re.compile(
@@ -36,7 +38,7 @@ _PAPERWORK = re.compile(
 
 @dataclass(frozen=True)
 class Source:
-    """A source is one input file. Its name, size and modification time identify its content."""
+    """One input file, here or behind an address."""
 
     name: str
     open: Callable[[], AbstractContextManager[IO[bytes]]]
@@ -45,6 +47,18 @@ class Source:
     named: bool = True  # The user named it, so it must be text. One that was only found need not.
     is_output: bool = False  # Whether a build of knflow's made it.
     is_marker: bool = False  # Whether it is a job's own file or folder, such as _SUCCESS.
+    version: str = ""  # Of a remote file: its ETag or the like, which stands for its content.
+    remote: tuple[Any, ...] = ()  # If fsspec reads it, its `RemoteFile`.
+
+    @property
+    def state(self) -> tuple[int, int, str]:
+        """What a listing shows of its content. A later listing shows any change in this."""
+        return self.size, self.modified, self.version
+
+    @property
+    def is_hadoops(self) -> bool:
+        """Whether Hadoop's client reads it."""
+        return is_address(self.name) and not self.remote
 
     @cached_property
     def is_corpus(self) -> bool:
@@ -73,7 +87,7 @@ class Source:
         While it is `opened`, that file is asked: if it was replaced whole, it is still read whole.
         `at_first` is its status as it was opened, which also shows a write whose time was put back.
         """
-        if not self.modified or "://" in self.name:
+        if not self.modified or is_address(self.name):
             return None
         held = opened if opened and not opened.closed else None
         with suppress(OSError):
@@ -191,6 +205,11 @@ def _expand(pattern: str, left_out: Path | None) -> Iterator[Source]:
     if pattern == STDIN or (pattern == "/dev/stdin" and not os.path.exists(pattern)):
         yield Source(STDIN_NAME, lambda: nullcontext(sys.stdin.buffer))
         return
+    if is_address(pattern):
+        from knflow.text.remote import find_remote
+
+        yield from find_remote(pattern)
+        return
     visited = {left_out} if left_out else set()
     if os.path.isdir(pattern):
         if Path(pattern).resolve() == left_out:
@@ -215,13 +234,13 @@ def find_sources(
 ) -> list[Source]:
     """Return the files that `patterns` name, each once, in order.
 
-    A pattern is a file, a folder, a glob, or `-` for standard input. Folders and globs give nothing
-    from the output folder `leave_out`. Raises InputError if a pattern gives no file, cannot be
-    read, or is that folder.
+    A pattern is a file, a folder, a glob, an address for fsspec, or `-` for standard input. Folders
+    and globs give nothing from the output folder `leave_out`. Raises InputError if a pattern gives
+    no file, cannot be read, or is that folder.
     """
     found: dict[tuple[str, str], Source] = {}
     real = cache(os.path.realpath)  # For folders, each of which may have many files.
-    for pattern in (os.fspath(each) for each in patterns):
+    for pattern in (sealed(system.path_of_address(os.fspath(each))) for each in patterns):
         try:
             sources = list(_expand(pattern, leave_out.resolve() if leave_out else None))
         except OSError as error:
@@ -231,7 +250,8 @@ def find_sources(
         for source in sources:
             folder, name = os.path.split(source.name)
             is_link = os.path.islink(source.name)
-            key = os.path.split(os.path.realpath(source.name)) if is_link else (real(folder), name)
+            key = (folder if source.remote else real(folder), name)
+            key = os.path.split(os.path.realpath(source.name)) if is_link else key
             if key not in found or source.named:
                 found[key] = source
     return list(found.values())

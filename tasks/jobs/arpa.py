@@ -88,7 +88,3 @@ class ArpaJob(BlockJob):
         pieces = entries_of(level, sent, self.info, len(self.unigrams))
         text = b"".join(map(self.writer.lines, pieces))
         yield key, Record.of_bytes(Role.TEXT, level.n, len(level), text)
-
-
-if __name__ == "__main__":
-    ArpaJob.run()

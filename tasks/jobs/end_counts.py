@@ -75,7 +75,3 @@ class EndCountsJob(BlockJob):
                     totals[find_rows(part, counts)] += part.counts
                 yield Record.of(role, counts.n, Continuations(counts.sizes, totals))
             above = counts
-
-
-if __name__ == "__main__":
-    EndCountsJob.run()

@@ -40,7 +40,3 @@ class MiddleCountsJob(BlockJob):
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         return add_up_counts_of_counts(key, records)
-
-
-if __name__ == "__main__":
-    MiddleCountsJob.run()

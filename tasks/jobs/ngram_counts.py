@@ -83,7 +83,3 @@ class NgramCountsJob(BlockJob):
                 yield key, Record.of(Role.SOURCE_COUNTS, n, total)
                 total = pooled(total, self.source_count)
             yield key, Record.of(role, n, total)
-
-
-if __name__ == "__main__":
-    NgramCountsJob.run()

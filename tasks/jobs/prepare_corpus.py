@@ -40,7 +40,3 @@ class PrepareCorpusJob(StreamingJob):
                 facts.append([piece, asdict(reader.report), reader.encodings])
             attempt.receipt.facts = {"pieces": facts}
             yield from attempt.report()
-
-
-if __name__ == "__main__":
-    PrepareCorpusJob.run()

@@ -73,7 +73,3 @@ class ProbabilitiesJob(BlockJob):
             level = self._level(partition, lower)
             is_whole = len(level) == len(counts)
             yield key, Record.of(Role.LEVEL, n, Estimates.of(level) if is_whole else level)
-
-
-if __name__ == "__main__":
-    ProbabilitiesJob.run()

@@ -14,10 +14,10 @@ from knflow.options import ReadOptions
 from knflow.runtime.parallel import Budget
 from knflow.text.mirror import Kind
 from knflow.text.reader import Reader
-from knflow.text.sources import Source, local_source
-from tasks.settings.paths import is_hdfs
-from tasks.store.hdfs_corpus import source_at
+from knflow.text.sources import Source
 from tasks.store.records import Record, Role
+from tasks.store.remote import recall_secrets, source_in_a_task
+from tasks.store.workspace import Workspace
 from tasks.streaming.attempt import Attempt, Line
 from tasks.streaming.job import StreamingJob
 from tasks.streaming.lines import Assignment
@@ -65,11 +65,12 @@ class ScoresJob(StreamingJob):
         if splitting["tokenizer"]:
             splitting["tokenizer"] = files[-1]
         reading = self.build_options.only(ReadOptions)
+        if folder := self.settings["output_dir"]:
+            recall_secrets(Workspace(folder))
         with Attempt(self.settings, assignment.number) as attempt:
             model = Model(_assembled(self.settings["model"], files, attempt.scratch), **splitting)
             for number, name, place, *status in assignment.inputs:
-                find = source_at if is_hdfs(place) else local_source
-                source = find(place, *status).called(name)
+                source = source_in_a_task(place, *status).called(name)
                 facts = attempt.receipt.facts[str(number)] = {}
                 try:
                     attempt.save(number, scores_of(model, source, reading, self.budget, facts))
@@ -77,7 +78,3 @@ class ScoresJob(StreamingJob):
                     facts["error"] = str(error)
                 attempt.receipt.totals.note_read(source.size, 0)
             yield from attempt.report()
-
-
-if __name__ == "__main__":
-    ScoresJob.run()

@@ -50,7 +50,3 @@ class StartCountsJob(BlockJob):
 
     def reducer(self, key: int, records: Iterator[Record]) -> Iterator[Pair]:
         return add_up_counts_of_counts(key, records)
-
-
-if __name__ == "__main__":
-    StartCountsJob.run()

@@ -76,7 +76,3 @@ class UnigramCountsJob(BlockJob):
         partitions = options.partitions or self._partitions(int(unigrams.counts.sum()), cost)
         yield key, Record.of(Role.UNIGRAMS, 1, unigrams)
         yield key, Record.of(Role.PLAN, 0, Plan.balanced(unigrams.counts, partitions))
-
-
-if __name__ == "__main__":
-    UnigramCountsJob.run()

@@ -11,7 +11,8 @@ from mrjob.step import StepFailedException
 from mrjob.util import to_lines
 
 from knflow.errors import import_extra
-from knflow.runtime.parallel import Budget
+from knflow.options import RunOptions
+from tasks.runners.containers import Container, configured_jobconf, spark_master, tasks_at_once
 from tasks.runners.failures import cause_in
 from tasks.runners.request import JobRequest, write_assignments
 from tasks.runners.schedule import TASK_BYTES, schedule_blocks, schedule_shards
@@ -23,21 +24,28 @@ from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
 
 
-def _cores(request: JobRequest) -> int:
-    return Budget.of(request.options.memory, request.options.workers).workers
-
-
 def _local_blocks(stored: StoredStage, scratch: Path) -> list[StoredRecord]:
     """Return a stage's blocks. What a Hadoop job left on HDFS is fetched first."""
     found = stored.blocks(scratch)
     return copy_records(records_of(found), scratch) if stored.manifest.remote else found
 
 
+def _spark_memory(options: RunOptions) -> list[str]:
+    """Return the arguments that tell Spark a task's memory, or here how many tasks fit at once."""
+    if (master := spark_master()).startswith("local"):
+        return [f"--spark-master={master.replace('*', str(tasks_at_once(options)))}"]
+    configured = configured_jobconf("spark")
+    found = Container.of(options).spark_properties(int(configured.get("spark.executor.cores", 1)))
+    return [
+        f"--jobconf={k}={v}" for k, v in found.items() if options.task_memory or k not in configured
+    ]
+
+
 def _runner_arguments(request: JobRequest) -> list[str]:
     """Return the arguments that choose mrjob's runner. Only Spark's heeds mrjob.conf."""
     options = request.options
     if options.runner != "spark":
-        python, cores = shlex.quote(sys.executable), f"--num-cores={_cores(request)}"
+        python, cores = shlex.quote(sys.executable), f"--num-cores={tasks_at_once(options)}"
         return [f"--runner={options.runner}", "--no-conf", f"--python-bin={python}", cores]
     home = import_extra("pyspark", "spark", "--runner spark").__path__[0]
     require_java("Spark")
@@ -50,6 +58,7 @@ def _runner_arguments(request: JobRequest) -> list[str]:
         f"--spark-tmp-dir={request.work.scratch}",
         "--jobconf=spark.ui.enabled=false",
         *([f"--jobconf=spark.yarn.queue={options.queue}"] if options.queue else []),
+        *_spark_memory(options),
     ]
 
 
@@ -62,7 +71,7 @@ def run(request: JobRequest) -> list[Receipt]:
     work, arguments = request.work, _runner_arguments(request)
     blocks = request.blocks(lambda stage: _local_blocks(stage, work.scratch))
     size = sum(block.entry.size for block in blocks) + sum(each.size for each in request.shards)
-    task_bytes = min(size // max(_cores(request), 2) + 1, TASK_BYTES)
+    task_bytes = min(size // max(tasks_at_once(request.options), 2) + 1, TASK_BYTES)
     if request.shards:
         schedule = schedule_shards(
             request.shards, [absolute(s.name) for s in request.shards], task_bytes
@@ -74,7 +83,9 @@ def run(request: JobRequest) -> list[Receipt]:
         for each in schedule.assignments
     ]
     reducers = f"--jobconf=mapreduce.job.reduces={len(schedule.shuffled)}"
-    job = request.job([*request.job_arguments(schedule, True), reducers, *arguments, *inputs])
+    job = request.job_to_ship(
+        [*request.job_arguments(schedule, True), reducers, *arguments, *inputs]
+    )
     tasks = f"{len(inputs)} map and {len(schedule.shuffled)} reduce tasks"
     work.progress(0, f"running {tasks}; the {request.options.runner} runner does not say how far")
     logging.getLogger("mrjob").setLevel(logging.INFO)

@@ -13,10 +13,11 @@ from itertools import chain
 from pathlib import Path
 
 from knflow.errors import InputError, OptionError
+from knflow.text.addresses import is_address
 from knflow.text.sources import Source
 from tasks.runners.containers import Container, configured_jobconf
-from tasks.runners.failures import advice_for, cause_in, input_error_in
-from tasks.runners.request import JobRequest, write_assignments
+from tasks.runners.failures import advice_for, cause_in, cause_of_job, input_error_in
+from tasks.runners.request import JobRequest, is_on_the_cluster, write_assignments
 from tasks.runners.schedule import (
     TASK_BYTES,
     Schedule,
@@ -26,13 +27,17 @@ from tasks.runners.schedule import (
 )
 from tasks.runners.streaming import ERRORS_PROPERTY, streaming_arguments
 from tasks.runners.yarn import Job, supervised
-from tasks.settings.paths import absolute, is_hdfs
+from tasks.settings.paths import absolute
 from tasks.store import hdfs
+from tasks.store.contents import Contents
 from tasks.store.java import HadoopError, calling_java
 from tasks.store.part_files import SUMMARY_FILE, StoredRecord
+from tasks.store.shipped import KERNELS, ship_environment, ship_kernels
 from tasks.store.stored_stage import StoredStage
 from tasks.store.work import Work
 from tasks.streaming.attempt import PARTS
+from tasks.streaming.job import NEW_KERNELS_PROPERTY
+from tasks.streaming.launcher import MISMATCH, installed_code
 from tasks.streaming.lines import receipts_in
 from tasks.streaming.receipts import Receipt
 
@@ -43,17 +48,22 @@ _PATIENCE_SECONDS = 60  # A job that waits for longer than this gets a warning.
 _POLL_SECONDS = 0.1, 2  # At first, and once a job has run for long.
 
 
-def python_arguments(worker_python: str | None) -> list[str]:
-    """Return mrjob's arguments for --worker-python, whose default is this process's Python.
+def _python_arguments(request: JobRequest, root: str) -> tuple[list[str], list[str]]:
+    """Return mrjob's arguments for --worker-python, and the address of any archive that we upload.
 
     An archive is shipped with the job, and OptionError is raised if a local one is missing.
-    Anything else is a Python that every node must have.
+    Anything else is a Python that every node must have. The default is this process's.
     """
-    if worker_python and worker_python.endswith(_ARCHIVES):
-        if "://" not in worker_python and not Path(worker_python).is_file():
-            raise OptionError(f"--worker-python names {worker_python}, and there is no such file.")
-        return [f"--archives={worker_python}#environment", "--python-bin=environment/bin/python"]
-    return [f"--python-bin={shlex.quote(worker_python or sys.executable)}"]
+    name, uploaded = request.options.worker_python or sys.executable, []
+    if not name.endswith(_ARCHIVES):
+        return [f"--python-bin={shlex.quote(name)}"], []
+    if not is_address(name):
+        if not (archive := Path(absolute(name))).is_file():
+            raise OptionError(f"--worker-python names {name}, and there is no such file.")
+        contents = Contents(request.work.workspace)
+        uploaded = [name := ship_environment(archive, contents.hash_of(str(archive)), root)]
+        contents.save()
+    return [f"--archives={name}#environment", "--python-bin=environment/bin/python"], uploaded
 
 
 def _setting(name: str) -> str:
@@ -89,25 +99,35 @@ def _blocks_on_hdfs(
     return [StoredRecord(folder, block.entry) for block in blocks]
 
 
-def _on_hdfs(source: Source, address: str) -> str:
-    """Return where the cluster's tasks find a file. A local one is uploaded to `address`."""
-    if is_hdfs(source.name) or not os.access(source.name, os.R_OK):  # Its task will report that.
-        return absolute(source.name)
-    hdfs.upload(Path(source.name), address)
+def _on_hdfs(source: Source, address: str, scratch: Path) -> str:
+    """Return where the cluster's tasks find a file. One out of their reach goes to `address`."""
+    if is_on_the_cluster(source):
+        return source.name
+    if is_address(name := source.name):
+        try:
+            with source.open() as file, open(name := str(scratch / "shard"), "wb") as copy:
+                shutil.copyfileobj(file, copy, 1 << 20)
+        except InputError as error:  # It must not stop the other shards. Its task will fail on it.
+            logging.getLogger("knflow").warning("%s", error)
+            return source.name
+    elif not os.access(name, os.R_OK):  # Its task will report that.
+        return absolute(name)
+    hdfs.upload(Path(name), address)
     return address
 
 
 def _properties(request: JobRequest, schedule: Schedule, tag: str) -> dict[str, object]:
     """Return the job's properties. Flags come before mrjob.conf, and that before the defaults."""
     options = request.options
-    shared = _setting("mapred.child.java.opts")
-    java_options = {s: _setting(f"mapreduce.{s}.java.opts") or shared for s in ("map", "reduce")}
-    found: dict[str, object] = {**Container.of(options).properties(java_options)}
+    container, shared = Container.of(options), _setting("mapred.child.java.opts")
+    found: dict[str, object] = {**container.properties()}
     if not options.task_memory:
         found |= configured_jobconf()
+    for name in ("mapreduce.map.java.opts", "mapreduce.reduce.java.opts"):
+        found[name] = container.java_options(_setting(name) or shared)
     if options.queue:
         found["mapreduce.job.queuename"] = options.queue
-    names = filter(is_hdfs, (each.name for each in chain(*request.pieces, request.shards)))
+    names = [s.name for s in chain(*request.pieces, request.shards) if is_on_the_cluster(s)]
     systems = {"/".join(name.split("/")[:3]) + "/" for name in names}
     servers = [_setting("mapreduce.job.hdfs-servers"), *sorted(systems)]
     return found | {
@@ -127,18 +147,24 @@ def _submit(request: JobRequest, schedule: Schedule, temporary: str, tag: str) -
     hdfs.upload(lines, f"{temporary}/assignments")
     hdfs.make_folder(f"{temporary}/errors")
     properties = _properties(request, schedule, tag) | {ERRORS_PROPERTY: f"{temporary}/errors"}
-    job = request.job(
+    root = temporary.rpartition("/")[0]
+    python, uploaded = _python_arguments(request, root)
+    kernels, properties[NEW_KERNELS_PROPERTY] = ship_kernels(
+        root, installed_code(), request.work.scratch
+    )
+    job = request.job_to_ship(
         [
             *request.job_arguments(schedule, shares_disk=False),
             "--runner=hadoop",
             f"--output-dir={temporary}/output",
             *(f"--jobconf={name}={value}" for name, value in properties.items()),
-            *python_arguments(request.options.worker_python),
+            *python,
+            f"--files={kernels}#{KERNELS}",
             hdfs.literal(f"{temporary}/assignments"),
         ]
     )
     with tempfile.TemporaryDirectory(prefix="knflow-") as links:
-        arguments = streaming_arguments(job, Path(links))
+        arguments = streaming_arguments(job, Path(links), [kernels, *uploaded])
         log.info("hadoop-streaming %s", shlex.join(arguments))
         try:
             return Job([*arguments, "-inputformat", _ONE_LINE_A_TASK])
@@ -149,10 +175,11 @@ def _submit(request: JobRequest, schedule: Schedule, temporary: str, tag: str) -
             raise
 
 
-def _read_errors(folder: str, errors: dict[str, str]) -> None:
+def _read_errors(request: JobRequest, folder: str, errors: dict[str, str]) -> None:
     """Add to `errors`, and to the log, what the attempts that failed since the last call printed.
 
-    Raises InputError at once if an attempt failed on the corpus itself.
+    Raises InputError at once if an attempt failed on the corpus itself, and KnflowError if its
+    node has other code.
     """
     for file in hdfs.listing(folder):
         if file.name not in errors and not file.name.endswith("._COPYING_"):
@@ -162,6 +189,8 @@ def _read_errors(folder: str, errors: dict[str, str]) -> None:
             log.info("%s failed. %s", file.name, text)
             if complaint := input_error_in(text):  # Another attempt would fare no better.
                 raise InputError(complaint)
+            if MISMATCH in (cause := cause_in(text) or ""):
+                raise request.failure(cause.partition(": ")[2])
 
 
 def _wait_for(job: Job, request: JobRequest, temporary: str, has_reducers: bool) -> None:
@@ -180,16 +209,15 @@ def _wait_for(job: Job, request: JobRequest, temporary: str, has_reducers: bool)
         if message != said:
             log.info(said := message)
         work.progress(sum(shares) / 2 if has_reducers else shares[0], message)
-        _read_errors(f"{temporary}/errors", errors)
+        _read_errors(request, f"{temporary}/errors", errors)
         time.sleep(min(max(work.seconds / 100, _POLL_SECONDS[0]), _POLL_SECONDS[1]))
-    _read_errors(f"{temporary}/errors", errors)
+    _read_errors(request, f"{temporary}/errors", errors)
+    diagnosis = "" if job.succeeded else job.diagnosis()
+    for attempt, text in job.diagnostics.items():
+        log.info("Hadoop says of %s: %s", attempt, text)
     if not job.succeeded:
-        log.info(diagnosis := job.diagnosis())
-        printed = next(reversed(errors.values()), "").strip()
-        cause = cause_in(printed) or " ".join(
-            printed.splitlines()[:1] + printed.splitlines()[1:][-3:]
-        )
-        raise request.failure(cause or " ".join(diagnosis.split())[:500])
+        log.info(diagnosis)
+        raise request.failure(cause_of_job(errors, job.diagnostics) or diagnosis.strip())
 
 
 def _collect(request: JobRequest, schedule: Schedule, output: str, folder: str) -> list[Receipt]:
@@ -238,7 +266,10 @@ def run(request: JobRequest) -> list[Receipt]:
             blocks = request.blocks(lambda s: _blocks_on_hdfs(s, root, temporary, work.scratch))
             schedule = schedule_blocks(request.job_here(), blocks, task_bytes)
         elif request.shards:
-            places = [_on_hdfs(s, f"{temporary}/shards/{k}") for k, s in enumerate(request.shards)]
+            places = [
+                _on_hdfs(s, f"{temporary}/shards/{k}", work.scratch)
+                for k, s in enumerate(request.shards)
+            ]
             schedule = schedule_shards(request.shards, places, task_bytes)
         else:
             schedule = schedule_corpus(request.pieces, task_bytes)

@@ -10,6 +10,7 @@ from knflow.errors import KnflowError
 from knflow.options import Options
 from knflow.runtime.files import link_or_copy
 from knflow.runtime.parallel import Budget
+from knflow.text.addresses import labels_in
 from knflow.text.sources import Source
 from tasks.runners.failures import advice_for
 from tasks.runners.schedule import Schedule
@@ -19,11 +20,17 @@ from tasks.store.records import Record, Role
 from tasks.store.stored_stage import StoredStage
 from tasks.store.work import Work
 from tasks.streaming.job import StreamingJob, write_side_file
+from tasks.streaming.launcher import script_for
 from tasks.streaming.lines import AssignmentProtocol
 from tasks.streaming.receipts import Receipt, Totals
 
 log = logging.getLogger("knflow")
 _MOST_WARNINGS = 10
+
+
+def is_on_the_cluster(source: Source) -> bool:
+    """Return whether Hadoop's tasks can read a file where it lies. They are given no password."""
+    return source.is_hadoops and not labels_in(source.name)
 
 
 @dataclass
@@ -66,6 +73,13 @@ class JobRequest:
         job.take_side(self.settings, self.side_tables)
         return job
 
+    def job_to_ship(self, arguments: list[str]) -> Any:
+        """Return the job for one of mrjob's runners, whose tasks start in the launcher's script."""
+        job, script = self.job(arguments), self.work.scratch / "knflow_job.py"
+        script.write_text(script_for(self.job), encoding="utf-8")
+        job.mr_job_script = lambda: str(script)
+        return job
+
     def job_arguments(self, schedule: Schedule, shares_disk: bool) -> list[str]:
         """Write the side file, and return the arguments that every mrjob runner needs.
 
@@ -75,6 +89,7 @@ class JobRequest:
         places = {"folder": work.folder, "scratch": work.scratch}
         settings = self.settings | {"shuffled": schedule.shuffled}
         settings |= {name: str(place) if shares_disk else None for name, place in places.items()}
+        settings["output_dir"] = str(work.workspace.root) if shares_disk else None
         write_side_file(side := work.scratch / "side", settings, self.side_tables)
         arguments = [f"--side={side}", f"--local-tmp-dir={work.scratch}", "--no-bootstrap-mrjob"]
         for number, file in enumerate(self.shipped):  # mrjob takes a # for the start of a name.

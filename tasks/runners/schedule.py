@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -87,7 +87,10 @@ def schedule_shards(shards: list[Source], places: list[str], task_bytes: int) ->
     An input is a shard's number, its name, the place where a task finds it, and its status.
     """
     numbered = enumerate(zip(shards, places, strict=True))
-    inputs = [(k, s.name, place, s.size, s.modified, s.named) for k, (s, place) in numbered]
+    inputs: list[tuple[Any, ...]] = [
+        (k, s.name, place, s.size, s.modified, s.named, *(s.remote if place == s.name else ()))
+        for k, (s, place) in numbered
+    ]
     shares = _batches(inputs, lambda each: max(each[3], _OPENING_BYTES), task_bytes)
     assignments = [Assignment(at, list(batch)) for at, batch in enumerate(shares)]
     return Schedule(assignments, [], Totals(bytes_read=sum(each.size for each in shards)))

@@ -28,7 +28,7 @@ _ARTIFACTS = (
     "mapreduce-client-shuffle"
 )
 _NAME_NODE = "org.apache.hadoop.hdfs.server.namenode.NameNode"
-_DAEMONS = (
+DAEMONS = (
     _NAME_NODE,
     "org.apache.hadoop.hdfs.server.datanode.DataNode",
     "org.apache.hadoop.yarn.server.resourcemanager.ResourceManager",
@@ -66,7 +66,8 @@ _START_SECONDS = 180
 _PORTS = range(20_000, 32_768)
 
 
-def _fetch_jars(folder: Path) -> None:
+def fetch_jars(folder: Path, artifacts: str = _ARTIFACTS) -> None:
+    """Fetch some of Hadoop's parts into the folder jars, with all that they need."""
     if not shutil.which("mvn"):
         raise KnflowError(
             "fetching Hadoop needs Maven, and there is no `mvn` command. Install Maven."
@@ -74,7 +75,7 @@ def _fetch_jars(folder: Path) -> None:
     dependencies = "".join(
         f"<dependency><groupId>org.apache.hadoop</groupId><artifactId>hadoop-{name}</artifactId>"
         f"<version>{VERSION}</version></dependency>"
-        for name in _ARTIFACTS.split()
+        for name in artifacts.split()
     )
     (folder / "pom.xml").write_text(
         "<project><modelVersion>4.0.0</modelVersion><groupId>knflow</groupId>"
@@ -137,7 +138,8 @@ class SingleNode:
             "yarn.nodemanager.aux-services": "mapreduce_shuffle",
             "yarn.nodemanager.log-dirs": self.folder / "logs" / "containers",
             "yarn.nodemanager.resource.memory-mb": 2048 * (1 + (os.cpu_count() or 1)),
-            "yarn.nodemanager.vmem-check-enabled": "false",
+            # Without cgroups, a node kills a container for its memory only if this is off.
+            "yarn.nodemanager.resource.memory.enforced": "false",
             "yarn.nodemanager.disk-health-checker.enable": "false",
             # A node checks once at its start even so, and would not use a disk that is 90% full.
             "yarn.nodemanager.disk-health-checker.max-disk-utilization-per-disk-percentage": 100,
@@ -168,12 +170,13 @@ class SingleNode:
             "--add-opens=java.base/java.lang=ALL-UNNAMED"
         )
 
-    def _install(self) -> None:
+    def install(self) -> None:
+        """Fetch the jars if they are missing, and write the settings and the `hadoop` command."""
         # The jars lack HDFS's web pages, and its servers insist on folders for them.
         for name in ("bin", "logs", "conf/webapps/hdfs", "conf/webapps/datanode"):
             (self.folder / name).mkdir(parents=True, exist_ok=True)
         if not (self.folder / "jars" / f"hadoop-streaming-{VERSION}.jar").exists():
-            _fetch_jars(self.folder)
+            fetch_jars(self.folder)
         conf = self.folder / "conf"
         properties = "".join(
             f"<property><name>{name}</name><value>{escape(str(value))}</value></property>\n"
@@ -218,10 +221,10 @@ class SingleNode:
 
     def __enter__(self) -> Self:
         require_java("Hadoop")
-        self._install()
+        self.install()
         if not (self.folder / "data" / "dfs" / "name").exists():
             self._start(_NAME_NODE, "-format", "-nonInteractive").wait()
-        self.processes = [self._start(daemon) for daemon in _DAEMONS]
+        self.processes = [self._start(daemon) for daemon in DAEMONS]
         deadline = time.monotonic() + _START_SECONDS
         try:
             while not self._is_ready():

@@ -52,12 +52,15 @@ class Job:
             self._client = java["org.apache.hadoop.mapred.JobClient"](conf)
             self._running = self._client.submitJob(conf)
             self.id, self.page = self._running.getJobID(), self._running.getTrackingURL()
+        self.diagnostics: dict[str, str] = {}  # By failed attempt, in order.
+        self._events = 0
 
     def progress(self) -> tuple[float, float] | None:
         """Return the shares of the map and the reduce work that are done, or None after the end.
 
         Each call also updates `succeeded`, and `is_waiting`, which holds until the job has started.
         """
+        self._note_failed_attempts()
         with calling_java(f"follow {self.id}"):
             status = self._running.getJobStatus()
             self._state, self._failure = status.getState().toString(), status.getFailureInfo()
@@ -66,8 +69,21 @@ class Job:
                 None if status.isJobComplete() else (status.mapProgress(), status.reduceProgress())
             )
 
+    def _note_failed_attempts(self) -> None:
+        """Ask the job's master why attempts have failed. Once it is gone, no one may know."""
+        with suppress(HadoopError), calling_java("ask about the job's tasks") as java:
+            while texts := java.texts(
+                events := self._running.getTaskCompletionEvents(self._events)
+            ):
+                for at in (at for at, text in enumerate(texts) if text.endswith("FAILED")):
+                    attempt = events[at].getTaskAttemptId()
+                    said = java.texts(self._running.getTaskDiagnostics(attempt))
+                    self.diagnostics[attempt.toString()] = "\n".join(said).strip()
+                self._events += len(texts)
+
     def diagnosis(self) -> str:
         """Return Hadoop's word on why the job failed or waits. Often only YARN has one."""
+        self._note_failed_attempts()
         if not self.is_waiting and self._failure not in (None, "", "NA"):
             return str(self._failure)
         with suppress(HadoopError), _yarn_client("ask about the job") as client:
@@ -88,7 +104,7 @@ class Job:
 
     def warn_of_waiting(self) -> None:
         """Tell the user that the job has not started, with YARN's reason."""
-        log.warning("%s is waiting for room on the cluster: %s", self.id, self.diagnosis()[:300])
+        log.warning("%s is waiting for room on the cluster: %s", self.id, self.diagnosis())
 
     def counters(self) -> dict[str, dict[str, int]]:
         """Return Hadoop's counters by group, or none if the cluster has forgotten the job."""

@@ -18,6 +18,7 @@ from luigi.task_register import TaskClassException, load_task
 from knflow.errors import OptionError
 from knflow.options import Options
 from knflow.runtime.settings import parse_option
+from knflow.text.addresses import sealed
 from tasks.settings.paths import NamedRelatively, absolute
 
 _UNSAFE = re.compile(r"[$`!\x00-\x1f\x7f\ud800-\udfff]")
@@ -41,15 +42,16 @@ CorpusItem = str | luigi.Task | UnknownTask
 def _target_path(target: Any) -> str:
     """Return the path of a Luigi target, or raise OptionError if it has none.
 
-    The absolute path of a target from luigi.contrib.hdfs becomes an hdfs:// address.
+    The absolute path of a target from luigi.contrib.hdfs becomes an hdfs:// address, and any
+    address is sealed.
     """
     if not isinstance(path := getattr(target, "path", None), str):
         raise OptionError(
             f"the corpus cannot be a {type(target).__name__}, which has no path. "
-            "Give a task whose output is a LocalTarget."
+            "Give a task whose output has a path or an address."
         )
     on_hdfs = any(kind.__module__.startswith("luigi.contrib.hdfs") for kind in type(target).mro())
-    return f"hdfs://{path}" if on_hdfs and path.startswith("/") else path
+    return f"hdfs://{path}" if on_hdfs and path.startswith("/") else sealed(path)
 
 
 def corpus_items(value: Any) -> tuple[CorpusItem, ...]:

@@ -10,6 +10,7 @@ import luigi.configuration
 from knflow.errors import OptionError
 from knflow.options import Options
 from knflow.runtime.settings import read_toml
+from knflow.text.addresses import sealed
 from tasks.settings.paths import CONFIG
 
 NO_CONFIG = "none"
@@ -49,6 +50,15 @@ def set_luigi_default(section: str, name: str, value: Any) -> None:
     set_luigi_setting(section, name, luigi_section(section).get(name.replace("-", "_"), value))
 
 
+def _sealed(value: Any) -> Any:
+    """Return settings with each address sealed, since the last build's record has them."""
+    if isinstance(value, dict):
+        return {name: _sealed(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_sealed, value))
+    return "\n".join(map(sealed, value.split("\n"))) if isinstance(value, str) else value
+
+
 def knflow_section(config: str | None = None) -> tuple[dict[str, Any], str | None]:
     """Return the options in Luigi's [knflow] section, and the TOML file that it names.
 
@@ -56,7 +66,8 @@ def knflow_section(config: str | None = None) -> tuple[dict[str, Any], str | Non
     """
     section = {} if config == NO_CONFIG else luigi_section("knflow")
     usual = section.pop("config", None) or None
-    return Options.known(section, f"luigi.{'toml' if is_luigi_toml() else 'cfg'}, [knflow]"), usual
+    place = f"luigi.{'toml' if is_luigi_toml() else 'cfg'}, [knflow]"
+    return _sealed(Options.known(section, place)), usual
 
 
 def toml_options(name: str | None) -> dict[str, Any]:
@@ -70,7 +81,7 @@ def toml_options(name: str | None) -> dict[str, Any]:
     if not exists(path):
         presets = ", ".join(sorted(each.stem for each in CONFIG.glob("*.toml")))
         raise OptionError(f"--config {name}: no such file. The presets are {presets}.")
-    return Options.known(read_toml(path), str(path))
+    return _sealed(Options.known(read_toml(path), str(path)))
 
 
 def configured_options() -> dict[str, Any]:

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from knflow.runtime import system
+from knflow.text.addresses import is_address, sealed
 from knflow.text.sources import STDIN
 
 _PACKAGE = Path(__file__).parents[1]
@@ -14,7 +15,6 @@ CONFIG = _PACKAGE / "config" if (_PACKAGE / "config").is_dir() else _PACKAGE.par
 FILE_OPTIONS = ("vocab", "tune", "prune_vocab", "tokenizer", "gate")
 KEPT_PIPE = re.compile(r"stages[/\\]input[/\\](stdin-[0-9a-f]{16})$")  # A pipe's text.
 KEPT_MODEL = re.compile(r"stages[/\\]input[/\\]model-([0-9a-f]{16})\.(knm|sqlite)$")  # A pin.
-_ADDRESS = re.compile(r"(?!(https?|ftps?|file):)[a-z][a-z\d+.-]+://", re.IGNORECASE)
 
 
 class NamedRelatively(str):
@@ -22,11 +22,6 @@ class NamedRelatively(str):
 
     If the output folder is moved or copied, such a file is first looked for relative to it.
     """
-
-
-def is_hdfs(path: str) -> bool:
-    """Return whether a path is an address for Hadoop, and not a local path or one on the web."""
-    return bool(_ADDRESS.match(path))
 
 
 def is_sample(name: str) -> bool:
@@ -38,9 +33,9 @@ def is_sample(name: str) -> bool:
 
 
 def absolute(name: str) -> str:
-    """Make a path absolute without touching the disk. `-` and HDFS addresses stay as they are."""
-    if name in (STDIN, "/dev/stdin") or is_hdfs(name) or isinstance(name, NamedRelatively):
-        return name
+    """Make a path absolute without touching the disk. `-` stays, and an address is sealed."""
+    if name in (STDIN, "/dev/stdin") or is_address(name) or isinstance(name, NamedRelatively):
+        return sealed(name)
     name = system.path_of_address(name)  # Hadoop's name for the local disk.
     parts, kind = Path(name).parts, str if os.path.isabs(name) else NamedRelatively
     if ".." in parts[parts.count("..") :]:  # After a symbolic link, .. does not undo one step.

@@ -12,6 +12,7 @@ from knflow.formats.kinds import KNM_NAME
 from knflow.options import MAX_ORDER, ReadOptions, TextOptions
 from knflow.runtime.machine import format_bytes
 from knflow.runtime.parallel import ordered_map
+from knflow.text.addresses import is_address
 from knflow.text.corpus import (
     USUAL_ORDER,
     TokenBlock,
@@ -27,12 +28,10 @@ from knflow.text.splits import refuse_mixed_encodings
 from knflow.text.subwords import with_embedded_tokenizer
 from tasks.jobs.prepare_corpus import PrepareCorpusJob
 from tasks.runners import run_job
-from tasks.runners.request import JobRequest
-from tasks.settings.paths import is_hdfs
+from tasks.runners.request import JobRequest, is_on_the_cluster
 from tasks.stage import Frames, Stage, Work
 from tasks.stages.showing import refuse_context, result_records
 from tasks.store.cleaning import family_of
-from tasks.store.hdfs_corpus import refuse_changed
 from tasks.store.history import History, current_identity
 from tasks.store.manifest import Entry
 from tasks.store.pieces import Piece, pieces_of, record, take_over
@@ -83,7 +82,7 @@ class CorpusStage(Stage):
         record([given, *pieces], work.manifest)
         if on_cluster:
             work.move_to_hdfs()
-        refuse_changed(build.sources, build.spec.corpus)
+        build.refuse_changed()
         if changed := build.contents.first_changed(
             s for piece in (given, *unread) for s in piece.sources
         ):
@@ -122,9 +121,9 @@ class CorpusStage(Stage):
 
     def _is_for_the_cluster(self, texts: list[Source]) -> bool:
         """Return whether the cluster's tasks read the text. If some lies there and not, say why."""
-        if self.options.runner != "hadoop" or not any(is_hdfs(each.name) for each in texts):
+        if self.options.runner != "hadoop" or not any(is_address(each.name) for each in texts):
             return False
-        local = [f"{each.name} is a local file." for each in texts if not is_hdfs(each.name)]
+        local = [f"only it can read {each.name}." for each in texts if not is_on_the_cluster(each)]
         if reasons := local or ["--dedupe must see all the lines."] * self.options.dedupe:
             log.warning(
                 "PrepareCorpus runs on this machine, and not on the cluster: %s", reasons[0]
@@ -195,7 +194,7 @@ class CorpusStage(Stage):
         budget, text = self.build.budget, self.options.only(TextOptions)
         reading = self.options.only(ReadOptions)
         reader = Reader(self.build.sources, reading, unit=text.unit, budget=budget)
-        budget = budget.beside(reader.longest_window())
+        budget = budget.beside(reader.longest_window(s for piece in pieces for s in piece.sources))
         total = max(sum(source.size for piece in pieces for source in piece.sources), 1)
         chunk_bytes, max_tokens = map(
             min, self._block_sizes(), token_block_sizes(budget, self.options.order)

@@ -9,7 +9,6 @@ from knflow.formats.kinds import model_file
 from knflow.formats.knm.fast import trie_of
 from knflow.options import ReadOptions
 from knflow.text.reader import Reader
-from knflow.text.sources import find_sources
 from tasks.stage import Stage, Work
 from tasks.stages.counted import client_budget
 from tasks.stages.finished import finished_model, free_earlier_states
@@ -69,7 +68,7 @@ class GateStage(Stage):
         reading = options.only(ReadOptions)
         reading = replace(reading, format="auto") if reading.format == "counts" else reading
         chunks = list(
-            Reader(find_sources([str(options.gate)]), reading, unit=options.unit).chunks()
+            Reader(self.build.held_out(str(options.gate)), reading, unit=options.unit).chunks()
         )
         new.need_probabilities("--gate")
         texts = {replace(each.info.text, dedupe=False) for each in (new, current) if each}

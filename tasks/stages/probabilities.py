@@ -38,7 +38,9 @@ def held_out_ids(stage: Stage, counted: Counted) -> Ids:
     """Return the text of --tune in the build's ids."""
     reading, text = stage.options.only(ReadOptions), stage.options.only(TextOptions)
     reading = replace(reading, format="auto") if reading.format == "counts" else reading
-    return read_ids(str(stage.options.tune), reading, text, counted.unigrams.vocabulary)
+    return read_ids(
+        stage.build.held_out(str(stage.options.tune)), reading, text, counted.unigrams.vocabulary
+    )
 
 
 def fitted_parameters(stage: Stage) -> list[Parameters]:

@@ -23,7 +23,7 @@ from knflow.text.mirror import Kind
 from knflow.text.sources import Source, changed_while_read
 from tasks.jobs.scores import ScoresJob, scores_of
 from tasks.runners import run_job
-from tasks.runners.containers import container_budget
+from tasks.runners.containers import container_budget, task_budget
 from tasks.runners.request import JobRequest
 from tasks.store import hdfs
 from tasks.store.contents import Contents, hash_of_values
@@ -160,7 +160,7 @@ class Scoring:
     ) -> dict[str, str]:
         self.open_model()  # A model that is of no use should not wait for the cluster to say so.
         options, container = self.options, container_budget(self.options)
-        budget = container or replace(Budget.of(options.memory), workers=1)
+        budget = replace(task_budget(options, Budget.of(options.memory)), workers=1)
         request = JobRequest(ScoresJob, work, options, budget, container)
         request.shards, request.shipped = [shard.source for _, shard in unscored], self._files
         request.settings |= {"model": self._model, "splitting": self.splitting}

@@ -13,11 +13,13 @@ from tasks.settings.paths import FILE_OPTIONS
 from tasks.store import hdfs
 from tasks.store.history import History
 from tasks.store.manifest import NAME, Manifest
+from tasks.store.remote import copies_of
+from tasks.store.shipped import remove_if_alone
 from tasks.store.workspace import Workspace
 
 _KEPT_INPUT = re.compile(
     r"stdin-[0-9a-f]{16}|model-[0-9a-f]{16}\.\w+|"
-    r"split-[0-9a-f]{16}-(test|train|sample\d)"
+    r"split-[0-9a-f]{16}-(test|train|sample\d)|fetched-[0-9a-f]{16}-[0-9a-f]{16}"
 )
 _STAGE_FOLDER = re.compile(r"[A-Za-z]+-[0-9a-f]{12}")
 
@@ -38,6 +40,7 @@ class Unused:
         """Delete the files, here and on HDFS, and the stage's folder if that leaves it empty."""
         if self.remote:
             hdfs.remove(self.remote)
+            remove_if_alone(self.remote.rpartition("/")[0])
         for path in self.files:
             system.remove(path)
         if _STAGE_FOLDER.fullmatch(self.files[0].parent.name):
@@ -92,8 +95,10 @@ def unused(workspace: Workspace, in_use: Iterable[str] = ()) -> Iterator[Unused]
         for file in manifests[n].facts.get("input", {}).get("read", [])
     }
     read |= {*last.options.get("corpus", []), *filter(None, map(last.options.get, FILE_OPTIONS))}
+    fetched = tuple(copies_of(last.options.get(name) or "") for name in FILE_OPTIONS)
     for path in sorted(workspace.inputs.glob("*")):
-        if _KEPT_INPUT.fullmatch(path.name) and not any(path.stem in name for name in read):
+        is_read = path.name.startswith(fetched) or any(path.stem in name for name in read)
+        if _KEPT_INPUT.fullmatch(path.name) and not is_read:
             yield Unused(f"input/{path.name}", [path], path.stat().st_size)
     for path in sorted(workspace.checkpoints.glob("*.safetensors")):
         if _STAGE_FOLDER.fullmatch(path.stem) and path.stem not in used:

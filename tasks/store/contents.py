@@ -5,14 +5,15 @@ import os
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 import xxhash
 
 from knflow.errors import InputError
 from knflow.runtime.files import replacing
+from knflow.text.addresses import is_address
 from knflow.text.sources import Source
-from tasks.settings.paths import KEPT_PIPE, is_hdfs
+from tasks.settings.paths import KEPT_PIPE
 from tasks.store import hdfs
 from tasks.store.manifest import Manifest
 from tasks.store.workspace import Workspace
@@ -25,6 +26,18 @@ _SPARE_ENTRIES = 1000
 def hash_of_values(*values: Any) -> str:
     """Return a hash of some JSON values."""
     return xxhash.xxh3_128_hexdigest(json.dumps(values).encode())
+
+
+def _hash_of_bytes(file: IO[bytes], size: int = 1 << 20) -> str:
+    digest = xxhash.xxh3_128()
+    while piece := file.read(min(size + 1, 1 << 20)):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def _hash_by_fetching(source: Source) -> str:
+    with source.open() as file:
+        return _hash_of_bytes(file)
 
 
 def _stamp(status: os.stat_result) -> list[int]:
@@ -53,22 +66,27 @@ class Contents:
             is_earlier = any(each and "pieces" not in each.facts for each in manifests)
             stored = {"files": {}, "earlier": {}, "since": time.time_ns() * is_earlier}
         self._stored, self._is_saved, self._here = stored, True, os.getcwd()
-        self._found: dict[tuple[str, int, int], str] = {}  # In this run, whose stages must agree.
+        self._found: dict[tuple[Any, ...], str] = {}  # In this run, whose stages must agree.
 
     def _local_hash(self, name: str, key: str) -> str:
         known, status = self._stored["files"].get(key), os.stat(name)
         if known and known[:-1] == _stamp(status):
             return str(known[-1])
-        now, digest = time.time_ns(), xxhash.xxh3_128()
+        now = time.time_ns()
         with open(name, "rb", buffering=0) as file:
-            while piece := file.read(min(status.st_size + 1, 1 << 20)):
-                digest.update(piece)
+            found = _hash_of_bytes(file, status.st_size)
         stamp = _stamp(status) if _is_settled(status, now) else []
-        self._stored["files"][key], self._is_saved = [*stamp, digest.hexdigest()], False
-        return digest.hexdigest()
+        self._stored["files"][key], self._is_saved = [*stamp, found], False
+        return found
 
     def _remote_hash(self, source: Source, trusts: bool) -> str:
-        """Return the file system's own checksum, or if it has none, the file's address and time."""
+        """Return what stands for a remote file's content: its version, if it has one.
+
+        Else it is Hadoop's checksum, or the file's address and time. A file of which a web server
+        tells nothing has to be fetched.
+        """
+        if source.version or source.remote:
+            return hash_of_values(source.version) if source.version else _hash_by_fetching(source)
         stamp, known = [source.size, source.modified], self._stored["files"].get(source.name)
         if not (trusts and known and known[:-1] == stamp):
             found = [*stamp, hdfs.checksum(source.name) or f"{source.name} {source.modified}"]
@@ -87,27 +105,30 @@ class Contents:
         """Return a hash of the content of each corpus file."""
         files, found = [source for source in sources if source.is_corpus], []
         for source in files:
-            if (key := (source.name, source.size, source.modified)) not in self._found:
+            if (key := (source.name, *source.state)) not in self._found:
                 self._found[key] = (
                     self._remote_hash(source, len(files) > _ALWAYS_ASKED)
-                    if is_hdfs(source.name)
+                    if is_address(source.name)
                     else self.hash_of(source.name)
                 )
             found.append(self._found[key])
         return found
 
     def first_changed(self, sources: Iterable[Source]) -> str | None:
-        """Return the name of a local file that no longer has the content that it was known by."""
-        local = [source for source in sources if not is_hdfs(source.name)]
-        pairs = zip(local, self.hashes(local), strict=True)
-        return next((s.name for s, known in pairs if self.hash_of(s.name) != known), None)
+        """Return the name of a file that was known by its bytes, and no longer has those."""
+        for source in sources:
+            if not (source.is_hadoops or source.version):
+                now = _hash_by_fetching(source) if source.remote else self.hash_of(source.name)
+                if [now] != self.hashes([source]):
+                    return source.name
+        return None
 
     def _signature(self, source: Source, found: str) -> Signature:
         if kept := KEPT_PIPE.search(source.name):  # Its name is a hash of its text.
             return kept[1], source.size, 0
-        is_remote = is_hdfs(source.name)
+        is_remote = source.is_hadoops
         signature = os.path.basename(source.name), source.size, found
-        if not (since := self._stored["since"]):
+        if not (since := self._stored["since"]) or source.remote:
             return signature
         earlier, key = self._stored["earlier"], json.dumps(signature)
         if key not in earlier and source.modified * (10**6 if is_remote else 1) < since:

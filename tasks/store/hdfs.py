@@ -8,16 +8,18 @@ import io
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from knflow.runtime.thresholds import threshold
+from knflow.text.addresses import labels_in
 from tasks.store.java import HadoopError, Java, calling_java
 from tasks.store.manifest import Fingerprint
 
 _STATUS = re.compile(r"(?s).*; isDirectory=(\w+)(?:; length=(\d+))?;.*? modification_time=(\d+);")
+_ETAG = re.compile(r'\} isEmptyDirectory=\w+ eTag="?(?!null )([^" ]+)')  # Of a file on S3.
 _BUFFER_BYTES = 1 << 20
 _PIECE_BYTES = threshold(16 << 20, 1000)
 
@@ -29,6 +31,7 @@ class Status(NamedTuple):
     is_folder: bool
     size: int
     modified: int
+    etag: str = ""
 
     @property
     def name(self) -> str:
@@ -48,29 +51,42 @@ def _at(address: str, verb: str) -> Iterator[tuple[Java, Any, Any]]:
         yield java, path.getFileSystem(java.conf), path
 
 
-def _statuses(java: Java, array: Any) -> list[Status]:
+def _statuses(java: Java, array: Any, asked: str) -> list[Status]:
     """Convert a whole array of FileStatus at once. A call for each field would take far longer."""
     if array is None:
         return []
+    array = java.recast(array, "org.apache.hadoop.fs.FileStatus")
     addresses = java.texts(java["org.apache.hadoop.fs.FileUtil"].stat2Paths(array))
+    if labels_in(asked):  # Hadoop has put the password into each.
+        addresses = ["/".join([*asked.split("/")[:3], *a.split("/")[3:]]) for a in addresses]
     found = []
     for address, text in zip(addresses, java.texts(array), strict=True):
         if not (fields := _STATUS.match(text)):
-            raise HadoopError(f"cannot understand Hadoop's description of a file: {text}")
-        found.append(Status(address, fields[1] == "true", int(fields[2] or 0), int(fields[3])))
+            raise HadoopError(f"cannot understand Hadoop's description of {address}")
+        facts = fields[1] == "true", int(fields[2] or 0), int(fields[3])
+        found.append(Status(address, *facts, etag[1] if (etag := _ETAG.search(text)) else ""))
     return sorted(found)
+
+
+def has_driver(scheme: str) -> bool:
+    """Return whether Hadoop, as it is installed and configured, can read a scheme's addresses."""
+    from py4j.protocol import Py4JJavaError
+
+    with calling_java(f"look for a driver for {scheme}://") as java, suppress(Py4JJavaError):
+        return bool(java["org.apache.hadoop.fs.FileSystem"].getFileSystemClass(scheme, java.conf))
+    return False
 
 
 def matching(pattern: str) -> list[Status]:
     """Return the files and folders that a glob matches."""
     with _at(pattern, "find") as (java, system, path):
-        return _statuses(java, system.globStatus(path))
+        return _statuses(java, system.globStatus(path), pattern)
 
 
 def listing(folder: str) -> list[Status]:
     """Return what is in a folder, or nothing if there is no such folder."""
     with _at(folder, "list") as (java, system, path):
-        return _statuses(java, system.listStatus(path)) if system.exists(path) else []
+        return _statuses(java, system.listStatus(path), folder) if system.exists(path) else []
 
 
 def absolute(folder: str) -> str:

@@ -1,26 +1,20 @@
 """The files of a corpus on a cluster's file system."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from knflow.errors import InputError
-from knflow.text.sources import Source, changed_while_read, is_hidden
-from tasks.settings.paths import is_hdfs
+from knflow.text.sources import Source, is_hidden
 from tasks.store import hdfs
 
 _HADOOPS_OWN_CODECS = (".snappy", ".lz4")  # Their framing differs from the standard tools'.
 
 
-def source_at(
-    address: str, size: int, modified: int, named: bool, is_marker: bool = False
-) -> Source:
-    """Return the Source through which the corpus reader opens a file on the cluster.
-
-    `named` says that the user named this very file, and `is_marker` that it is a job's by-product,
-    such as _SUCCESS.
-    """
+def source_at(address: str, size: int, modified: int, named: bool) -> Source:
+    """Return the source for a file on the cluster. `named` says that the user named this one."""
     opener = partial(hdfs.open_file, address, address.endswith(_HADOOPS_OWN_CODECS))
-    return Source(address, opener, size, modified, named, is_marker=is_marker)
+    return Source(address, opener, size, modified, named)
 
 
 def _walk(found: list[hdfs.Status], is_named: bool) -> Iterator[tuple[hdfs.Status, bool]]:
@@ -50,7 +44,8 @@ def _expand(pattern: str) -> Iterator[Source]:
             address = file.address
             if rest.startswith("/") and "://" in address:  # It is named as the user did.
                 address = f"{scheme}:///{address.split('/', 3)[3]}"
-            yield source_at(address, file.size, file.modified, file in named, is_marker)
+            source = source_at(address, file.size, file.modified, file in named)
+            yield replace(source, is_marker=is_marker, version=file.etag)
 
 
 def find_hdfs_sources(patterns: tuple[str, ...]) -> list[Source]:
@@ -71,12 +66,3 @@ def find_hdfs_sources(patterns: tuple[str, ...]) -> list[Source]:
             if (key := (real_folders[folder], name)) not in found or source.named:
                 found[key] = source
     return list(found.values())
-
-
-def refuse_changed(sources: list[Source], corpus: tuple[object, ...]) -> None:
-    """Raise InputError if a file of the corpus on the cluster is no longer as in `sources`."""
-    patterns = tuple(each for each in corpus if isinstance(each, str) and is_hdfs(each))
-    now = {each.name: (each.size, each.modified) for each in find_hdfs_sources(patterns)}
-    for each in sources:
-        if now.get(each.name) not in (None, (each.size, each.modified)):
-            raise changed_while_read(each.name)

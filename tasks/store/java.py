@@ -6,6 +6,7 @@ on a loopback port, asks for a secret, and ends when this process does.
 """
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -18,9 +19,13 @@ from pathlib import Path
 from typing import Any
 
 from knflow.errors import KnflowError
+from knflow.runtime import system
+from knflow.text.addresses import labels_in, scrubbed, unsealed
 
 _SERVER = ["py4j.GatewayServer", "--die-on-broken-pipe", "--enable-auth", "0"]
-_SMALL_JVM = ["-Xmx128m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:-UsePerfData"]
+# A JVM reserves 1.2 GB for these two, which counts where YARN checks virtual memory.
+SMALL_RESERVES = "-XX:CompressedClassSpaceSize=64m -XX:ReservedCodeCacheSize=32m"
+SMALL_JVM = f"-Xmx128m -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:-UsePerfData {SMALL_RESERVES}"
 _starting = threading.Lock()
 
 
@@ -81,7 +86,15 @@ def _launch(py4j_jar: str) -> tuple[list[str], dict[str, str]]:
         jars = os.pathsep.join([os.environ.get("CLASSPATH", ""), py4j_jar])
         # Without Kerberos, the task's process belongs to YARN's user and not to the job's.
         user = {"HADOOP_USER_NAME": os.environ.get("mapreduce_job_user_name", "")}  # noqa: SIM112
-        return [require_java("A task"), *_SMALL_JVM, *properties, "-cp", jars, *_SERVER], user
+        return [
+            require_java("A task"),
+            *SMALL_JVM.split(),
+            *properties,
+            "-cp",
+            jars,
+            *_SERVER,
+        ], user
+    system.require_posix("Hadoop's client")
     command = hadoop_command()
     paths = [os.environ.get("HADOOP_CLASSPATH"), py4j_jar, streaming_jar()]
     return [command, *_SERVER], {"HADOOP_CLASSPATH": os.pathsep.join(str(p) for p in paths if p)}
@@ -136,7 +149,13 @@ class Java:
 
     def path(self, address: str) -> Any:
         """Return an address as an org.apache.hadoop.fs.Path."""
-        return self["org.apache.hadoop.fs.Path"](address)
+        return self["org.apache.hadoop.fs.Path"](unsealed(address))
+
+    def recast(self, array: Any, kind: str) -> Any:
+        """Return an array as one of a base class. Py4J finds no method for one of a subclass."""
+        copy = self._gateway.new_array(self[kind], count := len(array))
+        self["java.lang.System"].arraycopy(array, 0, copy, 0, count)
+        return copy
 
     def string_array(self, values: list[str]) -> Any:
         """Return the values as a Java String[]."""
@@ -146,9 +165,7 @@ class Java:
 
     def texts(self, array: Any) -> list[str]:
         """Return the text of each object in a Java array, with one call for all of them."""
-        count = len(array)
-        objects = self._gateway.new_array(self["java.lang.Object"], count)  # Py4J wants this type.
-        self["java.lang.System"].arraycopy(array, 0, objects, 0, count)
+        objects = self.recast(array, "java.lang.Object")
         joined = self["org.apache.commons.lang3.StringUtils"].join(objects, "\0\0")
         return joined.split("\0\0") if joined else []
 
@@ -175,7 +192,11 @@ def calling_java(purpose: str) -> Iterator[Java]:
         is_thrown = isinstance(error, Py4JJavaError)
         said = " ".join(str(error).splitlines()[:2]) if not is_thrown else ""
         cause = error.java_exception.toString() if is_thrown else f"its Java client failed: {said}"
-        raise HadoopError(
-            f"Hadoop could not {purpose}: {cause.splitlines()[0]}\n"
+        cause = scrubbed(cause.splitlines()[0])
+        advice = (
             "Check that the cluster is running, and that HADOOP_CONF_DIR names its configuration."
-        ) from error
+        )
+        if re.search("Access(Denied|Control)Exception", cause):
+            advice = "Check the permissions, and the credentials in Hadoop's configuration."
+        failure = HadoopError(f"Hadoop could not {purpose}: {cause}\n{advice}")
+        raise failure from None if labels_in(purpose) else error

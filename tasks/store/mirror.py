@@ -27,9 +27,9 @@ from knflow.runtime.arrays import Floats, Integers
 from knflow.runtime.files import publish, replacing
 from knflow.runtime.parallel import ordered_map
 from knflow.runtime.progress import Progress, Tally
+from knflow.text.addresses import is_address, sealed
 from knflow.text.mirror import Kind, copy_records
 from knflow.text.sources import changed_while_read
-from tasks.settings.paths import is_hdfs
 from tasks.store.contents import hash_of_values
 from tasks.store.manifest import Fingerprint
 from tasks.store.pool import Shard, refuse_clashes
@@ -115,8 +115,10 @@ class Mirror:
     """The folder, and its journal of the files that knflow wrote. Only those are ever replaced."""
 
     def __init__(self, folder: str | Path) -> None:
-        if is_hdfs(str(folder)) or os.path.isfile(folder):
-            raise OptionError(f"--output-dir cannot be {folder}. Name a folder on this machine.")
+        if is_address(str(folder)) or os.path.isfile(folder):
+            raise OptionError(
+                f"--output-dir cannot be {sealed(str(folder))}. Name a folder on this machine."
+            )
         self.folder, self.workspace = Path(folder), Workspace(Path(folder, OWN_FOLDER))
         self._journal = self.workspace.root / "written.jsonl"
 

@@ -2,20 +2,23 @@
 
 import glob
 import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from knflow.errors import InputError, OptionError
 from knflow.options import ReadOptions
+from knflow.text.addresses import is_address, is_web, links_of
 from knflow.text.mirror import kind_of, mirrored_name
 from knflow.text.sources import Source, find_sources, is_hidden, local_source
-from tasks.settings.paths import is_hdfs, short
-from tasks.store.hdfs_corpus import find_hdfs_sources
+from tasks.settings.paths import short
 from tasks.store.inputs import is_pipe
+from tasks.store.remote import find_anywhere
 
 
 class Shard(NamedTuple):
@@ -30,12 +33,17 @@ class Shard(NamedTuple):
 
 
 def _parts(name: str) -> tuple[str, ...]:
-    return tuple(filter(None, name.split("/")[3:])) if is_hdfs(name) else Path(name).parts
+    """Return the steps of a path. None of a server's can lead out of the mirror."""
+    if not is_address(name):
+        return Path(name).parts
+    place = next(link for link in links_of(name) if "://" in link).partition("://")[2]
+    steps = re.split(r"[/\\]", unquote(place) if is_web(name) else place)
+    return tuple(step.replace(":", "_") for step in steps if step.strip("."))
 
 
 def _fixed_parts(pattern: str) -> tuple[str, ...]:
     """Return the start of a pattern, up to its first wildcard."""
-    if not is_hdfs(pattern) and os.path.exists(pattern):
+    if os.path.exists(pattern):
         return _parts(pattern)
     return tuple(
         takewhile(lambda part: not glob.has_magic(part) and "{" not in part, _parts(pattern))
@@ -68,7 +76,7 @@ def _broken_links(pattern: str) -> list[Source]:
     return [local_source(name, 0, 0, False) for name in found if not os.path.exists(name)]
 
 
-def find_shards(patterns: Iterable[str], folder: Path) -> list[Shard]:
+def find_shards(patterns: Iterable[str], folder: Path, runner: str = "embedded") -> list[Shard]:
     """Return the shards that `patterns` name, each once, for a mirror in `folder`.
 
     Raises InputError if there are none, and OptionError if the folder overlaps them.
@@ -79,8 +87,8 @@ def find_shards(patterns: Iterable[str], folder: Path) -> list[Shard]:
             raise OptionError(
                 "a pipe has no name to mirror. Name files, or leave out --output-dir."
             )
-        if is_hdfs(pattern):
-            sources = find_hdfs_sources((pattern,))
+        if is_address(pattern):
+            sources = find_anywhere([pattern], runner)
         else:
             _refuse_overlap(pattern, sources := find_sources([pattern]), folder)
             sources += _broken_links(pattern)

@@ -38,7 +38,8 @@ class Workspace:
         self.root = self.folder.resolve()
         self.stages = self.root / "stages"
         self.logs = self.stages / "logs"
-        self.inputs = self.stages / "input"  # Copies of standard input.
+        self.inputs = self.stages / "input"  # Copies of standard input, and of held-out text.
+        self.secrets = self.stages / "secrets.json"  # Those of sealed addresses.
         self.history = self.root / "history"  # A folder for each model, under its own name.
         self.checkpoints = self.stages / "checkpoints"
         self.build_lock, self.stage_lock = self.stages / ".lock", self.logs / ".lock"

@@ -1,7 +1,9 @@
 """The mrjob side of every job: its arguments, its protocols and its side file."""
 
 import json
+import os
 from collections.abc import Iterable
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,10 @@ from knflow.formats import blocks
 from knflow.options import Options
 from knflow.runtime.parallel import Budget
 from tasks.store.records import Record, Role
+from tasks.store.shipped import shipped_kernels
 from tasks.streaming.lines import AssignmentProtocol, FragmentProtocol
+
+NEW_KERNELS_PROPERTY = "knflow.new.kernels"  # On Hadoop, the folder for those that tasks compile.
 
 
 def write_side_file(path: Path, settings: dict[str, Any], tables: Iterable[Record]) -> None:
@@ -34,6 +39,12 @@ class StreamingJob(MRJob):
         self.add_file_arg("--side", help="the settings and the vocabulary-sized tables")
         self.add_file_arg("--shipped", action="append", help="another file that every task needs")
         self.add_passthru_arg("--map-only", action="store_true", help="no key needs the shuffle")
+
+    def execute(self) -> None:
+        """Run one task, with the kernels that were shipped with it."""
+        new = os.environ.get(NEW_KERNELS_PROPERTY.replace(".", "_"))
+        with shipped_kernels(new) if new else nullcontext():
+            super().execute()
 
     @cached_property
     def _side(self) -> tuple[dict[str, Any], dict[Role, Any]]:

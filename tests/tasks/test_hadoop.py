@@ -139,10 +139,10 @@ def test_a_local_corpus_a_queue_and_a_shipped_environment(hadoop, monkeypatch):
     assert contents("output") == contents("embedded")
 
     root = manifest("UnigramCounts")["remote"].rpartition("/")[0]
-    assert len(hdfs.listing(root)) == 2
+    assert len(hdfs.listing(root)) == 3  # Two stages, and what was shipped.
     process(KNFLOW, "build", write("other.txt", "别的文字"))
     process(KNFLOW, "clean")
-    assert len(hdfs.listing(root)) == 2  # The history still has the sample's model.
+    assert len(hdfs.listing(root)) == 3  # The history still has the sample's model.
     process(KNFLOW, "build", write("third.txt", "第三种文字"))
     process(KNFLOW, "clean")
     assert hdfs.listing(root) == []

@@ -44,6 +44,13 @@ def save_and_hang(*arguments):
         time.sleep(600)
 Attempt.save = save_and_hang
 """
+HOMELESS = """
+import sys
+from knflow.runtime import kernel_cache
+kernel_cache._own_folders = list
+sys.modules["knflow.runtime.entry_points"] = None  # It cannot compile,
+sys.modules["knflow.runtime.numba_compat"] = None  # in either way.
+"""
 ENDLESS = "import time; time.sleep(600)"
 
 
@@ -107,6 +114,30 @@ def test_a_task_is_quiet_for_longer_than_the_timeout(finished):
 
 def test_a_limit_on_the_length_of_lines_does_not_spoil_the_model(finished):
     count(env=configured({"mapreduce.input.linerecordreader.line.maxlength": 20}))
+    finished()
+
+
+def test_a_killed_container_gives_yarns_reason_and_the_option():
+    greedy = with_fault("import mmap, time; held = mmap.mmap(-1, 8 << 30); time.sleep(60)")
+    said = count(env=configured({"mapreduce.map.maxattempts": 1}, **greedy), status=1).stderr
+    assert re.search(r"beyond the 'VIRTUAL' memory limit.* of 4\.2 GB virtual", said)
+    assert "Exit code is 143" in said  # Its last words, after a long list of processes.
+    assert "Pass a larger --task-memory" in said
+
+
+def test_options_for_java_in_mrjob_conf_keep_the_cap_on_the_heap(hadoop, finished):
+    with counting(env=configured({"mapreduce.map.java.opts": "-Dusers=own"})) as build:
+        java = wait_for(lambda: hadoop.task("--mapper"), 120, 0.05).parents()
+        words = next(each.cmdline() for each in java if each.name() == "java")
+        assert build.wait() == 0, build.stderr.read()
+    assert "-Dusers=own" in words
+    assert [each for each in words if each.startswith("-Xmx")] == ["-Xmx341m"]
+    finished()
+
+
+def test_a_task_without_a_home_uses_the_clients_kernels(finished):
+    knflow_command("build", SAMPLE, "--partitions", 2, "--output-dir", "warm")
+    count(env=configured(**with_fault(HOMELESS)))
     finished()
 
 

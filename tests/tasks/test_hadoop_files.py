@@ -27,6 +27,7 @@ from support import (
 import knflow
 from tasks.store import hdfs
 from tasks.store.manifest import Manifest
+from tasks.store.remote import is_for_hadoop
 
 pytestmark = pytest.mark.cluster
 
@@ -68,6 +69,33 @@ def test_each_file_is_read_once_and_no_marker_is(job_output, runner, sample_fold
     said = process(KNFLOW, "build", *job_output, "--local-scheduler").stderr
     assert "_SUCCESS" in said
     assert contents("output") == contents(sample_folder)
+
+
+def test_hadoop_and_fsspec_stand_in_for_each_other(hadoop, web, sample_folder):
+    dev = hadoop.put(f"{hadoop.hdfs}/held-out/dev.txt", text_of(0, 50))
+    web.files["a.txt"] = SAMPLE.read_bytes()
+    flags = ["--runner", "hadoop", "--gate", dev]
+    said = process(*stage_command("PrepareCorpus", f"{web.url}/a.txt", *flags)).stderr
+    assert "PrepareCorpus runs on this machine" in said
+    assert "At the gate" in process(KNFLOW, "build", f"{web.url}/a.txt", "--gate", dev).stderr
+    assert contents("output") == contents(sample_folder)
+    assert is_for_hadoop("har://a/b") and not is_for_hadoop("memory://a", "hadoop")
+
+    flags = ["-m", sample_folder, "--percentile", 40, "--output-dir"]
+    process(KNFLOW, "filter", f"{web.url}/a.txt?sig=s3cret", "--runner", "hadoop", *flags, "kept")
+    knflow_command("filter", SAMPLE, *flags, "embedded")
+    assert Path("kept/a.txt").read_bytes() == Path("embedded", SAMPLE.name).read_bytes()
+
+
+def test_a_password_in_an_address_of_hadoops(hadoop, sample_folder):
+    hadoop.put(f"{hadoop.hdfs}/guarded/a.txt", SAMPLE.read_bytes())
+    address = hadoop.hdfs.replace("://", "://ann:s3cret@")
+    said = process(KNFLOW, "build", f"{address}/guarded").stderr
+    said += process(KNFLOW, "build", f"{address}/missing", status=1).stderr
+    assert contents("output") == contents(sample_folder)
+    files = filter(Path.is_file, Path("output").rglob("*"))
+    assert [each.name for each in files if b"s3cret" in each.read_bytes()] == ["secrets.json"]
+    assert "s3cret" not in said
 
 
 def test_dedupe_falls_back_to_the_client_and_says_so(hadoop):

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
@@ -96,10 +97,25 @@ def test_filtering_on_a_standalone_master(master, sample_folder):
         assert Path("kept", name).read_bytes() == Path("embedded", name).read_bytes()
 
 
+def test_executors_with_other_code_are_refused(master):
+    changed = (
+        "import sys, knflow\nif 'pyspark.daemon' in sys.orig_argv: knflow.__version__ = '0.9.0'"
+    )
+    folder = write("changed/sitecustomize.py", changed).resolve().parent
+    python = write(
+        "python", f'#!/bin/sh\nPYTHONPATH=$PYTHONPATH:{folder} exec {sys.executable} "$@"'
+    )
+    python.chmod(0o755)
+    flags = ["--runner", "spark", "--worker-python", python.resolve()]
+    said = process(*stage_command("UnigramCounts", SAMPLE, *flags), status=1).stderr
+    assert "it has 0.9.0 (code" in said
+
+
 @pytest.mark.gate
 def test_a_standalone_master_with_two_workers(master, sample_folder):
     flags = ["--runner", "spark", "--partitions", 3, "--task-memory", "1G", "--local-scheduler"]
     process(KNFLOW, "build", SAMPLE, *flags)
     assert contents("output") == contents(sample_folder)
     assert len(master()["completedapps"]) == len(NINE_JOBS)
+    assert {each["memoryperexecutor"] for each in master()["completedapps"]} == {480}
     assert all(list(Path(worker).glob("app-*")) for worker in ("first", "second"))

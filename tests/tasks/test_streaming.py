@@ -20,6 +20,7 @@ from support import (
     knflow_command,
     luigi_command,
     manifest,
+    posix_only,
     random_lines,
     stage_folder,
     write,
@@ -29,19 +30,20 @@ from support import (
 import knflow
 from knflow.errors import InputError, KnflowError
 from knflow.estimate.counting import combine_counts, count_ngrams
-from knflow.options import ReadOptions
+from knflow.options import ReadOptions, RunOptions
+from knflow.runtime.parallel import Budget
 from knflow.text.corpus import lead_for
 from knflow.text.sources import find_sources
 from knflow.text.specials import END, FIRST_TOKEN
 from knflow.text.splits import Split, SplitReader, refuse_mixed_encodings, splits_of
 from tasks.jobs.ngram_counts import NgramCountsJob
 from tasks.jobs.unigram_counts import UnigramCountsJob
-from tasks.runners.containers import Container
+from tasks.runners.containers import Container, task_budget
 from tasks.runners.schedule import schedule_blocks, schedule_corpus
 from tasks.store.manifest import Entry
 from tasks.store.part_files import StoredRecord
 from tasks.store.records import SUMMARY, Record, Role
-from tasks.streaming import attempt, lines
+from tasks.streaming import attempt, launcher, lines
 from tasks.streaming.lines import FragmentProtocol, assembled, fragments_of, label_for
 
 
@@ -247,12 +249,34 @@ def test_blocks_in_many_fragments_give_the_same_model(monkeypatch, sample_folder
 def test_a_containers_memory_is_shared_between_java_and_python():
     for megabytes in (1024, 2048, 16384):
         container = Container(megabytes)
-        properties = container.properties({"map": "-Xmx9g -Dkept=1", "reduce": ""})
-        heap = container.heap_megabytes
+        properties, heap = container.properties(), container.heap_megabytes
         assert properties["mapreduce.reduce.memory.mb"] == str(megabytes)
-        assert properties["mapreduce.map.java.opts"] == f"-Dkept=1 -Xms128m -Xmx{heap}m"
+        assert container.java_options("-Xmx9g -Dkept=1").endswith(f" -Dkept=1 -Xms128m -Xmx{heap}m")
         assert int(properties["mapreduce.task.io.sort.mb"]) < heap
         assert 400 <= container.budget.memory >> 20 <= megabytes - heap
+
+
+@pytest.mark.parametrize(
+    ("master", "given", "megabytes"),
+    [
+        ("local[*]", {}, 1024),  # Four tasks share 4G.
+        ("local[8]", {}, 512),
+        ("local[*]", {"task_memory": "1G"}, 1024 - 480 - 140),
+        ("yarn", {}, 2048 - 480 - 140),
+    ],
+)
+def test_no_task_of_sparks_takes_the_clients_whole_budget(master, given, megabytes, monkeypatch):
+    settings = write("mrjob.conf", f'{{"runners": {{"spark": {{"spark_master": "{master}"}}}}}}')
+    monkeypatch.setenv("MRJOB_CONF", str(settings))
+    options = RunOptions.of({"runner": "spark", "memory": "4G", "workers": 4} | given)
+    assert task_budget(options, Budget(4 << 30, 4)) == Budget(megabytes << 20, 1)
+
+
+@posix_only
+def test_a_task_with_other_code_names_both_versions(monkeypatch):
+    monkeypatch.setattr(launcher, "installed_code", lambda: "0.9.0 (code 0)")
+    said = knflow_command("build", SAMPLE, "--runner", "local", status=1).stderr
+    assert f"it has {knflow.__version__} (code " in said and "the client 0.9.0 (code 0)" in said
 
 
 def test_task_memory_and_not_the_clients_cores_sizes_the_partitions():

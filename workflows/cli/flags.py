@@ -258,10 +258,16 @@ def reader_of(
     `reading` holds the values of the reading flags. Raises OptionError if standard output or one of
     `outputs` is also an input.
     """
+    from knflow.text.addresses import is_address
     from knflow.text.reader import Reader
     from knflow.text.sources import STDIN, find_sources
 
-    sources = find_sources(names := list(files) or [STDIN])
+    if any(map(is_address, names := list(files) or [STDIN])):
+        from tasks.store.remote import find_anywhere
+
+        sources = find_anywhere(names)
+    else:
+        sources = find_sources(names)
     read = [*(each.name for each in sources if each.is_corpus), *{STDIN}.intersection(names)]
     refuse_to_overwrite([STDOUT, *outputs], read)
     return Reader(sources, ReadOptions.of(reading), warns=True, unit=unit)

@@ -13,7 +13,7 @@ from knflow.estimate.probabilities import options_for_smoother
 from knflow.options import MAX_ORDER, SizeOptions, SourceOptions
 from knflow.query.model import Model, scorer_of
 from knflow.runtime.files import refuse_to_overwrite
-from knflow.text.sources import Source, find_sources, is_model
+from knflow.text.sources import Source, is_model
 from tasks.graph import PrepareCorpus
 from tasks.parameters import announce_last_build, parameters_of
 from tasks.session import Session
@@ -106,7 +106,7 @@ def compare(
     tuning = {name: parameters[name] for name in _PER_SMOOTHER}
     whole = PrepareCorpus(**parameters | dict.fromkeys(tuning)).in_session(session)
     announce_last_build(replace(whole.build.spec, last_build=spec.last_build))
-    read = [*whole.build.sources, *find_sources(filter(None, [test]))]
+    read = [*whole.build.sources, *whole.build.option_files(test)]
     option_files = [parameters[name] for name in FILE_OPTIONS]
     refuse_to_overwrite(
         outputs, [*(each.name for each in read if _is_text(each)), *others, *option_files]

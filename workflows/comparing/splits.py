@@ -67,7 +67,7 @@ def make_splits(build: Build, test: str | None, seed: int) -> Splits:
     InputError if the test text is empty.
     """
     reading, workspace = build.options.only(ReadOptions), build.workspace
-    tests = find_sources([test] if test else [])
+    tests = build.option_files(test)
     described = json.dumps([build.signatures, build.file_signature(test), asdict(reading), seed])
     prefix = f"split-{xxhash.xxh3_64_hexdigest(described.encode())}"
     names = ["test"] if test else ["test", "train"]
