@@ -143,8 +143,10 @@ class Hosts(SingleNode):
             process(*switch, "add", "switch", "up", "type", "bridge")
             for name, address in addresses.items():
                 network = self._network(running, name)
-                process(*switch, "add", name, "type", "veth", "peer", "wire", "netns", network)
-                process(*switch, "set", name, "up", "master", "switch")
+                process(
+                    *switch, "add", f"to-{name}", "type", "veth", "peer", "wire", "netns", network
+                )
+                process(*switch, "set", f"to-{name}", "up", "master", "switch")
                 process("ip", "-n", network, "address", "add", f"{address}/24", "dev", "wire")
                 for device in ("lo", "wire"):
                     process("ip", "-n", network, "link", "set", device, "up")

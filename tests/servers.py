@@ -170,6 +170,7 @@ class ObjectStore:
                 secret=SECRET,
                 endpoint_url=self.url,
                 client_kwargs={"region_name": "us-east-1"},
+                config_kwargs={"signature_version": "s3v4"},
                 skip_instance_cache=True,
             )
             self.system.mkdir("corpora")

@@ -11,6 +11,7 @@ import time
 from contextlib import closing
 from itertools import chain
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 from knflow.errors import InputError, OptionError
 from knflow.text.addresses import is_address
@@ -48,28 +49,41 @@ _PATIENCE_SECONDS = 60  # A job that waits for longer than this gets a warning.
 _POLL_SECONDS = 0.1, 2  # At first, and once a job has run for long.
 
 
-def _python_arguments(request: JobRequest, root: str) -> tuple[list[str], list[str]]:
-    """Return mrjob's arguments for --worker-python, and the address of any archive that we upload.
-
-    An archive is shipped with the job, and OptionError is raised if a local one is missing.
-    Anything else is a Python that every node must have. The default is this process's.
-    """
-    name, uploaded = request.options.worker_python or sys.executable, []
-    if not name.endswith(_ARCHIVES):
-        return [f"--python-bin={shlex.quote(name)}"], []
-    if not is_address(name):
-        if not (archive := Path(absolute(name))).is_file():
-            raise OptionError(f"--worker-python names {name}, and there is no such file.")
-        contents = Contents(request.work.workspace)
-        uploaded = [name := ship_environment(archive, contents.hash_of(str(archive)), root)]
-        contents.save()
-    return [f"--archives={name}#environment", "--python-bin=environment/bin/python"], uploaded
-
-
 def _setting(name: str) -> str:
     """Return a property of Hadoop's as mrjob.conf sets it, or else the cluster."""
     with calling_java("read its configuration") as java:
         return configured_jobconf().get(name) or java.conf.get(name) or ""
+
+
+def _cached(kind: str, address: str, name: str) -> dict[str, str]:
+    """Return the property that puts a file or an archive of the cluster's in each task's folder.
+
+    Hadoop's own flags for that fail on a space, and would copy one of another file system again.
+    """
+    key, uri = f"mapreduce.job.cache.{kind}", f"{quote(address, '/:@')}#{name}"
+    return {key: ",".join(filter(None, [_setting(key), uri]))}
+
+
+def _shipping(request: JobRequest, root: str) -> tuple[str, dict[str, str]]:
+    """Upload what the nodes lack, and return their Python and the properties that bring it all.
+
+    If --worker-python is an archive, it is shipped, and OptionError is raised if a local one is
+    missing. Anything else is a Python that every node must have, by default this process's.
+    """
+    python, work = request.options.worker_python or sys.executable, request.work
+    kernels, new_kernels = ship_kernels(root, installed_code(), work.scratch)
+    properties = _cached("files", kernels, KERNELS) | {NEW_KERNELS_PROPERTY: new_kernels}
+    if not python.endswith(_ARCHIVES):
+        return shlex.quote(python), properties
+    if is_address(python):
+        address = unquote(python)
+    elif (archive := Path(absolute(python))).is_file():
+        contents = Contents(work.workspace)
+        address = ship_environment(archive, contents.hash_of(str(archive)), root)
+        contents.save()
+    else:
+        raise OptionError(f"--worker-python names {python}, and there is no such file.")
+    return "environment/bin/python", properties | _cached("archives", address, "environment")
 
 
 def _remove_all(root: str, stage: str) -> None:
@@ -147,24 +161,20 @@ def _submit(request: JobRequest, schedule: Schedule, temporary: str, tag: str) -
     hdfs.upload(lines, f"{temporary}/assignments")
     hdfs.make_folder(f"{temporary}/errors")
     properties = _properties(request, schedule, tag) | {ERRORS_PROPERTY: f"{temporary}/errors"}
-    root = temporary.rpartition("/")[0]
-    python, uploaded = _python_arguments(request, root)
-    kernels, properties[NEW_KERNELS_PROPERTY] = ship_kernels(
-        root, installed_code(), request.work.scratch
-    )
+    python, shipping = _shipping(request, temporary.rpartition("/")[0])
+    properties |= shipping
     job = request.job_to_ship(
         [
             *request.job_arguments(schedule, shares_disk=False),
             "--runner=hadoop",
             f"--output-dir={temporary}/output",
             *(f"--jobconf={name}={value}" for name, value in properties.items()),
-            *python,
-            f"--files={kernels}#{KERNELS}",
+            f"--python-bin={python}",
             hdfs.literal(f"{temporary}/assignments"),
         ]
     )
     with tempfile.TemporaryDirectory(prefix="knflow-") as links:
-        arguments = streaming_arguments(job, Path(links), [kernels, *uploaded])
+        arguments = streaming_arguments(job, Path(links))
         log.info("hadoop-streaming %s", shlex.join(arguments))
         try:
             return Job([*arguments, "-inputformat", _ONE_LINE_A_TASK])

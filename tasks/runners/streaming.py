@@ -5,10 +5,8 @@ knflow lets it work out the arguments, with all that mrjob.conf asks for, and su
 This overrides private methods of mrjob, whose version is pinned.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from mrjob.hadoop import HadoopJobRunner
 from mrjob.parse import is_uri
@@ -21,12 +19,11 @@ _WRAPPER = """{ { "$@"; echo $? > status.$$; } 2>&1 >&3 | tee stderr.$$ >&2; } 3
 status=$(cat status.$$)
 if [ "$status" != 0 ]; then
   { echo "The task ended with status $status."; grep -av ^reporter: stderr.$$ | tail -n 200; } |
-    HADOOP_USER_NAME=$mapreduce_job_user_name "${JAVA_HOME:+$JAVA_HOME/bin/}java" \\
-    $SMALL_JVM \\
+    HADOOP_USER_NAME=$mapreduce_job_user_name "${JAVA_HOME:+$JAVA_HOME/bin/}java" $JVM \\
     org.apache.hadoop.fs.FsShell -conf job.xml -put - "$knflow_errors/$mapreduce_task_attempt_id"
 fi
 exit "$status"
-""".replace("$SMALL_JVM", SMALL_JVM)
+""".replace("$JVM", SMALL_JVM)
 ERRORS_PROPERTY = "knflow.errors"  # The folder for those files.
 
 
@@ -34,7 +31,6 @@ class _Preparer(HadoopJobRunner):
     """This runner's `_run` only works out Hadoop Streaming's `arguments`, and submits nothing."""
 
     links: Path
-    ours: Sequence[str]
     arguments: list[str]
 
     def get_hadoop_version(self) -> str:
@@ -43,7 +39,7 @@ class _Preparer(HadoopJobRunner):
     def _dest_in_wd_mirror(self, path: str, name: str) -> str:
         """Return the URI of a file to ship. A local one is linked, as Hadoop trips over spaces."""
         if is_uri(path):
-            return quote(path, "/:@") if path in self.ours else path
+            return path
         (self.links / name).symlink_to(Path(path).resolve())
         return (self.links / name).as_uri()
 
@@ -57,14 +53,13 @@ class _Preparer(HadoopJobRunner):
                 self.arguments[at + 1] = f"/bin/sh {wrapper.name} {self.arguments[at + 1]}"
 
 
-def streaming_arguments(job: Any, links: Path, ours: Sequence[str] = ()) -> list[str]:
+def streaming_arguments(job: Any, links: Path) -> list[str]:
     """Return the arguments of Hadoop Streaming for an mrjob job whose input is on HDFS.
 
     The local files that they name are linked from `links`, an empty folder with a plain name.
-    `ours` are the addresses among its files that are not yet escaped, as a URI is.
     """
     preparer = _Preparer(**job._runner_kwargs())
-    preparer.links, preparer.ours = links, ours
+    preparer.links = links
     preparer._create_dir_archives()
     preparer._run()
     return preparer.arguments
