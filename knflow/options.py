@@ -59,6 +59,8 @@ FORMATS = (  # Each is the module of that name in knflow.text.readers. The first
     "paragraphs",
     "text",
 )
+SUBWORD_UNITS = ("sentencepiece", "tokenizer")  # One mechanism, under the name of either file.
+UNITS = ("char", "word", "prose", "jieba", "kenlm", *SUBWORD_UNITS)
 SMOOTHERS = (  # Each is the module of that name in knflow.estimate.smoothers.
     "modified-kn",
     "kn",
@@ -116,15 +118,16 @@ class TextOptions(Group):
 
     unit: str = option(
         "char",
-        one_of("char", "word", "prose", "jieba", "kenlm", "sentencepiece"),
+        one_of(*UNITS),
         "A token is a character, a word between spaces, a word or a punctuation mark of prose, "
         "a Chinese word found by jieba, a word exactly as KenLM splits it, or a subword of "
         "--tokenizer.",
     )
     clean: str = option(
         "none",
-        one_of("none", "sogou"),
-        "sogou keeps only Chinese characters, full-width digits and common punctuation.",
+        one_of("none", "sogou", "letters"),
+        "sogou keeps only Chinese characters, full-width digits and common punctuation. letters "
+        "keeps only letters, and apostrophes inside words, as a transcript does.",
     )
     boundaries: str = option(
         "sentence", one_of("sentence", "none"), "Whether <s> and </s> surround each sentence."
@@ -140,15 +143,22 @@ class TextOptions(Group):
     )
     dedupe: bool = option(False, SWITCH, "Count a repeated line only once.")
     tokenizer: str | None = later_option(
-        None, PATH, "The SentencePiece model of --unit sentencepiece. The model keeps a copy."
+        None,
+        PATH,
+        "A tokenizer.json or its folder, or a SentencePiece model. The model keeps a copy.",
     )
+    uppercase: bool = later_option(False, SWITCH, "Make all letters capitals.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.unit == "sentencepiece" and not self.tokenizer:
-            raise OptionError("--unit sentencepiece needs its model. Pass --tokenizer FILE.")
-        if self.unit != "sentencepiece" and self.tokenizer:
-            raise OptionError("--tokenizer goes with --unit sentencepiece. Pass that too.")
+        if self.unit in SUBWORD_UNITS and not self.tokenizer:
+            raise OptionError(f"--unit {self.unit} needs its file. Pass --tokenizer PATH.")
+        if self.unit not in SUBWORD_UNITS and self.tokenizer:
+            raise OptionError(
+                "--tokenizer goes with --unit tokenizer, or --unit sentencepiece. Pass that too."
+            )
+        if self.lowercase and self.uppercase:
+            raise OptionError("--lowercase and --uppercase contradict each other. Pass one.")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from knflow.errors import OptionError
 from knflow.estimate.probabilities import options_for_smoother
 from knflow.options import (
     MAX_SOURCES,
+    SUBWORD_UNITS,
     Options,
     PublishOptions,
     RunOptions,
@@ -29,6 +30,7 @@ TUNING_KNOBS = {each.name for each in fields(RunOptions)} - {"output_dir"} | {
 }
 # The records of knflow 1.1 lack these options.
 _NOT_IN_1_1 = vars(PublishOptions()) | vars(SourceOptions()) | vars(SizeOptions())
+_NOT_IN_1_1 |= {"uppercase": False}
 _WEIGHABLE = (
     "modified-kn",
     "kn",
@@ -136,8 +138,10 @@ def _inherited(last: LastBuild, folder: str, changes: Mapping[str, Any]) -> dict
     options["corpus"] = [last.relocated(name, folder) for name in options["corpus"]]
     for name in filter(options.get, FILE_OPTIONS):
         options[name] = last.relocated(options[name], folder)
-    if changes.get("unit", "sentencepiece") != "sentencepiece":
+    if changes.get("unit", "tokenizer") not in SUBWORD_UNITS:
         options["tokenizer"] = None
+    if any(option_value(name, changes.get(name)) for name in ("lowercase", "uppercase")):
+        options |= {"lowercase": False, "uppercase": False}
     options["publish_anyway"] = False
     if changes.keys() & vars(SourceOptions()).keys():
         options |= vars(SourceOptions())  # Each of the two rules the other out.

@@ -66,7 +66,6 @@ class Hosts(SingleNode):
             "yarn.nodemanager.resource.memory-mb": 4096,
             "yarn.nodemanager.container-monitor.interval-ms": 500,
             "yarn.nm.liveness-monitor.expiry-interval-ms": 10_000,
-            "yarn.am.liveness-monitor.expiry-interval-ms": 20_000,
             "yarn.client.nodemanager-connect.max-wait-ms": 3000,
             "yarn.client.nodemanager-connect.retry-interval-ms": 500,
             "ipc.client.connect.timeout": 2000,
@@ -85,6 +84,7 @@ class Hosts(SingleNode):
         settings = [
             "PATH=/usr/bin:/bin",
             "HOME=/nonexistent",
+            "MALLOC_ARENA_MAX=4",
             f"HADOOP_CONF_DIR={self.folder}/conf",
         ]
         return [*enter, "-S", _NOBODY, "-G", _NOBODY, "env", "-i", *homes, *settings, *command]

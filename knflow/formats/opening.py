@@ -9,9 +9,9 @@ from knflow.errors import OptionError
 from knflow.formats.kinds import kind_of
 from knflow.formats.knm.trie import Trie
 from knflow.formats.sqlite.database import Database
-from knflow.options import TextOptions
+from knflow.options import SUBWORD_UNITS, TextOptions
 from knflow.runtime.parallel import Budget
-from knflow.text.subwords import with_embedded_tokenizer
+from knflow.text.subwords import unit_of, with_embedded_tokenizer
 
 if TYPE_CHECKING:
     from knflow.formats.kenlm.reader import KenlmFile
@@ -28,15 +28,17 @@ def chosen_text(path: Path, stored: TextOptions, given: Splitting, is_foreign: b
     """
     changes = {name: str(value) for name, value in given.items() if value}
     if "tokenizer" in changes:
-        changes.setdefault("unit", "sentencepiece")
-    elif changes.get("unit", "sentencepiece") != "sentencepiece":
+        changes["unit"] = changes.get("unit") or (
+            stored.unit if stored.tokenizer else unit_of(changes["tokenizer"])
+        )
+    elif changes.get("unit", "tokenizer") not in SUBWORD_UNITS:
         changes["tokenizer"] = None  # type: ignore[assignment]
     text = with_embedded_tokenizer(TextOptions.of(stored.recorded() | changes))
     takes_more = stored in (TextOptions("word"), TextOptions("kenlm"))
     if (
         text == stored
         or is_foreign
-        or (takes_more and text.unit in (stored.unit, "prose", "jieba", "sentencepiece"))
+        or (takes_more and text.unit in (stored.unit, "prose", "jieba", *SUBWORD_UNITS))
     ):
         return text
     name = next(

@@ -1,7 +1,8 @@
 """`Model` is the public class for querying a language model. It passes the work to a `Scorer`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from knflow.query.explanation import TokenScore
+    from knflow.query.tokenizer_ids import TokenizerIds
 
 MODES = ("precise", "fast")
 _new = tuple.__new__  # It makes a named tuple in half the time.
@@ -72,8 +74,8 @@ class Model:
     that they cannot use.
 
     Another toolkit's file does not say how its text was split. For such a file, `unit` says what a
-    token is (such as "char" or "word"), `tokenizer` is the path of its SentencePiece model, and
-    `normalize` is "none", "nfkc" or "ccnet".
+    token is (such as "char" or "word"), `tokenizer` is the path of its SentencePiece model or
+    tokenizer.json, and `normalize` is "none", "nfkc" or "ccnet".
 
     Raises ModelError if the file is missing or damaged, and OptionError if one of the three options
     contradicts what the file stores.
@@ -363,6 +365,25 @@ class Model:
         log10s = self._scorer.distribution(history_of(self._scorer, text, bos))
         log10s = np.delete(log10s, self._scorer.unpredicted)
         return log10s if log10 else 10**log10s
+
+    @cached_property
+    def _tokenizer_ids(self) -> "TokenizerIds":
+        from knflow.query.tokenizer_ids import TokenizerIds
+
+        return TokenizerIds(self._scorer)
+
+    @checked
+    def distribution_over_ids(self, rows: Iterable[Any], eos_id: int | None = None) -> Floats:
+        """Return the probability of each of the tokenizer's ids after each row of ids.
+
+        A row is the start of a sentence, in the tokenizer's own numbering. The array has the shape
+        (rows, the tokenizer's vocabulary), and each of its rows sums to one. The ids that the model
+        has not seen share the probability of <unk>. That of the sentence's end goes to `eos_id`,
+        which in a row starts a new sentence. Without `eos_id`, the end is left out.
+
+        Raises ModelError if the model has no tokenizer, and OptionError for an id that it lacks.
+        """
+        return self._tokenizer_ids.distributions(rows, eos_id)
 
     @checked
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:

@@ -2,16 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import chain
 from typing import Any
 
 from knflow.errors import import_extra
-from knflow.options import TextOptions
+from knflow.options import SUBWORD_UNITS, TextOptions
 from knflow.text import ccnet, prose
-from knflow.text.subwords import WORD_START, spaced_pieces
+from knflow.text.subwords import decoded_after, spaced_pieces, splitter_of
+from knflow.text.transcripts import only_letters
 
 SPACED_UNITS = ("word", "prose", "kenlm")  # People put spaces between these tokens.
 BOM = "\ufeff"
@@ -21,6 +22,7 @@ _KEPT = "".join(f"{chr(low)}-{chr(high)}" for low, high in SOGOU_RANGES) + SOGOU
 _NOT_SOGOU = re.compile(rf"[^{_KEPT}\s]+")
 # Two letters in a row, perhaps with marks between them, in a word without Chinese or Japanese.
 _SPELLED_WORD = re.compile(r"^(?!.*[\u3040-\u9fff]).*?[^\W\d_][\u0300-\u0dff]*[^\W\d_]")
+_SPECIAL = re.compile(r"(<(?<!\S<)(?:unk|/?s)>)(?!\S)")
 _CLOSERS = r"""[”’」』）》】"')\]]*+"""
 _ABBREVIATIONS = "".join(
     rf"(?<!\b{word})"
@@ -47,22 +49,34 @@ def _jieba() -> Any:
 def rewrites(options: TextOptions) -> bool:
     """Return whether these options need `rewrite` to run before the tokeniser.
 
-    For characters, `clean` alone does not need it, because the tokeniser applies that itself.
+    For characters, `--clean sogou` alone does not need it, as the tokeniser applies that itself.
     """
     return (
         options.normalize != "none"
         or options.lowercase
+        or options.uppercase
         or options.split_sentences
-        or options.unit in ("prose", "jieba", "sentencepiece")
-        or (options.clean != "none" and options.unit != "char")
+        or options.unit in ("prose", "jieba", *SUBWORD_UNITS)
+        or (options.clean != "none" and (options.unit, options.clean) != ("char", "sogou"))
     )
 
 
+def _sparing_specials(
+    change: Callable[[str], str], text: str, options: TextOptions, joint: str
+) -> str:
+    """Apply a change to a text, but not to the <unk>, <s> and </s> of a text of words."""
+    if options.unit not in SPACED_UNITS or "<" not in text:
+        return change(text)
+    parts = _SPECIAL.split(text)
+    parts[::2] = map(change, parts[::2])
+    return joint.join(parts)
+
+
 def rewrite(text: str, options: TextOptions) -> str:
-    """Return text after normalising, lower-casing, splitting and cleaning, as the options ask.
+    """Return text after normalising, changing case, splitting and cleaning, as the options ask.
 
     Every line feed is kept, and a carriage return separates the sentences within a line. For the
-    units jieba, prose and sentencepiece, spaces are put between the tokens.
+    units jieba and prose, and for subwords, spaces are put between the tokens.
     """
     text = text.replace(BOM, "")
     if options.normalize == "nfkc":
@@ -71,10 +85,14 @@ def rewrite(text: str, options: TextOptions) -> str:
         text = ccnet.normalized(text)
     if options.lowercase:
         text = text.lower()
+    elif options.uppercase:
+        text = _sparing_specials(str.upper, text, options, "")
     if options.split_sentences:
         text = _SENTENCE_END.sub("\\1\r", text)
     if options.clean == "sogou":
         text = _NOT_SOGOU.sub("", text)
+    elif options.clean == "letters":
+        text = _sparing_specials(only_letters, text, options, " ")
     if options.unit == "jieba":
         text = " ".join(_jieba().cut(text))
     elif options.unit == "prose":
@@ -97,6 +115,8 @@ def rewrite_chunk(chunk: bytes, options: TextOptions) -> bytes:
         return chunk
     if options.unit == "prose" and not rewrites(replace(options, unit="word")):
         return prose.with_spaced_marks(without_boms(chunk))  # It need not be decoded.
+    if options.tokenizer and not rewrites(replace(options, unit="word", tokenizer=None)):
+        return splitter_of(options.tokenizer).spaced(without_boms(chunk))
     return rewrite(chunk.decode(errors="ignore"), options).encode()
 
 
@@ -106,7 +126,7 @@ def sentences_of(text: str, options: TextOptions) -> list[list[str]]:
         text = rewrite(text, options) if rewrites(options) else text
         return [re.findall(r"[^ \t\r\0]+", line) for line in text.split("\n")]
     lines = rewrite(text.replace("\n", "\r"), options).split("\r")
-    if options.unit == "sentencepiece":
+    if options.tokenizer:
         return [re.findall(r"[^ \t\0]+", line) for line in lines]
     sentences = [line.split() for line in lines]
     return [list("".join(words)) for words in sentences] if options.unit == "char" else sentences
@@ -121,8 +141,8 @@ def continued(text: str, tokens: Sequence[str], options: TextOptions) -> str:
     """Return a text with these tokens after it, spaced as people would write them."""
     if options.unit == "prose":
         return prose.joined(text, tokens)
-    if options.unit == "sentencepiece":
-        added = "".join(tokens).replace(WORD_START, " ")
+    if options.tokenizer:
+        added = decoded_after(text, tokens, options.tokenizer)
     elif options.unit in SPACED_UNITS:
         added = " ".join(["", *tokens])
     else:

@@ -12,7 +12,7 @@ from itertools import chain
 
 import numpy as np
 
-from knflow.options import TextOptions
+from knflow.options import SUBWORD_UNITS, TextOptions
 from knflow.runtime.arrays import Array, Ids, Integers, as_bytes
 from knflow.text import words
 from knflow.text.characters import LINE_BREAK, SENTENCE_BREAK, SPACE, SPACES, split_characters
@@ -53,7 +53,7 @@ def _roles(unit: str, clean: str) -> Ids:
     For words the table ends after the last space, and all later code points belong in tokens.
     """
     table = words.roles_of(b"\0\t\r ")
-    if unit == "sentencepiece":
+    if unit in SUBWORD_UNITS:
         table[13] = SENTENCE_BREAK
     elif unit != "kenlm":
         table = np.full(_CODE_POINTS if unit == "char" else SPACES[-1] + 1, OOV, np.int32)

@@ -241,7 +241,7 @@ def check_size(tokens: int) -> None:
     if tokens - FIRST_TOKEN > MAX_VOCABULARY:
         raise InputError(
             f"the corpus has more than {MAX_VOCABULARY:,} distinct tokens, which is the limit. "
-            "Check --unit, or pass --clean or --lowercase."
+            "Check --unit, or pass --clean, --lowercase or --uppercase."
         )
 
 

@@ -15,6 +15,7 @@ from knflow.text.cleaning import split_tokens
 from knflow.text.reader import Reader
 from knflow.text.sources import find_sources
 from knflow.text.specials import FIRST_TOKEN, SPECIALS
+from knflow.text.subword_splitters import spelled
 from knflow.text.vocabulary import Vocabulary
 
 _HEADINGS = ["token", "word", "term", "piece", "character", "char", "text", "vocab", "vocabulary"]
@@ -145,6 +146,7 @@ def read_word_list(path: str, options: TextOptions) -> Vocabulary:
     ):
         raise InputError(f"{path} is not valid JSON, or has no tokens. Put one token on each line.")
     if cells := cells or _in_table(text, is_table):
+        cells = list(map(spelled, cells)) if options.unit == "tokenizer" else cells
         text = "".join(f"{cell}\n" for cell in cells)
     elif options.unit != "kenlm":
         text = _without_counts(text)
@@ -152,7 +154,7 @@ def read_word_list(path: str, options: TextOptions) -> Vocabulary:
         text = re.sub("|".join(SPECIALS), " ", text)
     if options.unit == "jieba":  # The list's words are whole already.
         options = replace(options, unit="word", split_sentences=False)
-    if options.unit == "sentencepiece":  # So are its pieces, which are as the tokenizer left them.
+    if options.tokenizer:  # So are its pieces, which are as the tokenizer left them.
         text, options = re.sub(r"(?m)\t[-+.e\d]+$", "", text), TextOptions("kenlm")
     tokens = split_tokens(text, options)
     if not tokens:

@@ -13,6 +13,8 @@ from tasks.store.java import SMALL_RESERVES
 _DEFAULT_MEGABYTES = 2048
 # The least heap, and what Java needs beyond it. On Hadoop, a second JVM opens the task's files.
 _JAVA_MEGABYTES = {"hadoop": (200, 350), "spark": (480, 140)}
+# The C library and OpenBLAS would otherwise reserve virtual memory for each of a node's cores.
+_FRUGAL = {"GLIBC_TUNABLES": "glibc.malloc.arena_max=1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def _configured(runner: str) -> list[dict[str, Any]]:
@@ -61,8 +63,11 @@ class Container:
 
     def properties(self) -> dict[str, str]:
         """Return Hadoop's properties for containers of this size, but for the JVM's options."""
-        sizes = {f"mapreduce.{side}.memory.mb": str(self.megabytes) for side in ("map", "reduce")}
-        return sizes | {"mapreduce.task.io.sort.mb": str(self.heap_megabytes // 3)}
+        found = {"mapreduce.task.io.sort.mb": str(self.heap_megabytes // 3)}
+        for side in ("map", "reduce"):
+            found[f"mapreduce.{side}.memory.mb"] = str(self.megabytes)
+            found |= {f"mapreduce.{side}.env.{name}": value for name, value in _FRUGAL.items()}
+        return found
 
     def java_options(self, configured: str) -> str:
         """Return the configured options of a task's JVM, with this container's heap."""

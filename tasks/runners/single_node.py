@@ -199,6 +199,7 @@ class SingleNode:
             os.environ.get("JAVA_HOME") or Path(shutil.which("java") or "").resolve().parents[1]
         )
         homes = {"JAVA_HOME": str(java_home), "HADOOP_CONF_DIR": str(self.folder / "conf")}
+        homes["MALLOC_ARENA_MAX"] = "4"  # As Hadoop's own scripts set it.
         with (self.folder / "logs" / f"{arguments[0].rpartition('.')[2]}.log").open("ab") as log:
             environment = {**os.environ, **self.environment, **homes}
             return psutil.Popen(

@@ -25,7 +25,7 @@ from knflow.text.reader import Reader, reason_to_leave_out, refuse_only_paperwor
 from knflow.text.report import ReadingReport
 from knflow.text.sources import Source, changed_while_read
 from knflow.text.splits import refuse_mixed_encodings
-from knflow.text.subwords import with_embedded_tokenizer
+from knflow.text.subwords import tokenizer_file, with_embedded_tokenizer
 from tasks.jobs.prepare_corpus import PrepareCorpusJob
 from tasks.runners import run_job
 from tasks.runners.request import JobRequest, is_on_the_cluster
@@ -55,7 +55,7 @@ class CorpusStage(Stage):
         text = self.options.only(TextOptions).recorded()
         del text["boundaries"]  # Token blocks mark the end of each sentence either way.
         if self.options.tokenizer:
-            text["tokenizer"] = self.build.file_signature(self.options.tokenizer)
+            text["tokenizer"] = self.build.file_signature(tokenizer_file(self.options.tokenizer))
         if self.options.order > USUAL_ORDER:  # knflow 1.0's token blocks overlap too little.
             text["order"] = MAX_ORDER
         return [self.options.only(ReadOptions).recorded(), text]

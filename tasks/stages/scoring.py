@@ -21,6 +21,7 @@ from knflow.runtime.parallel import Budget, ordered_map
 from knflow.runtime.progress import Tally
 from knflow.text.mirror import Kind
 from knflow.text.sources import Source, changed_while_read
+from knflow.text.subwords import tokenizer_file
 from tasks.jobs.scores import ScoresJob, scores_of
 from tasks.runners import run_job
 from tasks.runners.containers import container_budget, task_budget
@@ -78,7 +79,7 @@ class Scoring:
     def __post_init__(self) -> None:
         self._contents, self._files = Contents(self.mirror.workspace), list[Path]()
         self._model = _described(self.model_path, self._files)
-        self._files += [Path(self.splitting["tokenizer"])] if self.splitting["tokenizer"] else []
+        self._files += [Path(tokenizer_file(name))] if (name := self.splitting["tokenizer"]) else []
         self._hashes = self._hashes_of_model()
         self.reading = self.options.only(ReadOptions)
 

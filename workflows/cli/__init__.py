@@ -24,7 +24,10 @@ COMMANDS = {  # By the group in which --help lists them, and by their module.
         "kenlm.lmplz": ["lmplz"],
         "warming": ["warm-up"],
     },
-    "Query": {"querying": ["predict", "score", "perplexity", "info"], "kenlm.query": ["query"]},
+    "Query": {
+        "querying": ["predict", "score", "perplexity", "info", "vocabulary"],
+        "kenlm.query": ["query"],
+    },
     "Convert": {
         "querying": ["convert"],
         "kenlm.build_binary": ["build_binary"],

@@ -176,7 +176,7 @@ def _opened(path: str, text: dict[str, Any]) -> "knflow.Model":
 @seed_flag
 @score_field_flag
 @mirror_flag
-@flags_of(TextOptions, only=["unit", "clean", "normalize", "lowercase", "tokenizer"])
+@flags_of(TextOptions, only=["unit", "clean", "normalize", "lowercase", "uppercase", "tokenizer"])
 @reading_flags
 def select_command(
     files: tuple[str, ...],

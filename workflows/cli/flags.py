@@ -12,6 +12,7 @@ from click.shell_completion import CompletionItem
 from knflow.errors import OptionError
 from knflow.options import (
     CONFIG_HELP,
+    UNITS,
     ComponentOptions,
     ConvertOptions,
     LayoutOptions,
@@ -176,9 +177,12 @@ def splitting_flags(function: Any) -> Any:
             click.Choice(["nfkc", "ccnet"]),
             "Normalise text first, as that model's was.",
         ),
-        "--tokenizer": (click.Path(), "The SentencePiece model that splits text for it."),
+        "--tokenizer": (
+            click.Path(),
+            "The tokenizer.json or SentencePiece model that splits text for it.",
+        ),
         "--unit": (
-            click.Choice(["char", "word", "prose", "jieba", "kenlm", "sentencepiece"]),
+            click.Choice(UNITS),
             "The unit of a model from another toolkit. By default its vocabulary tells.",
         ),
     }

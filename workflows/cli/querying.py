@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 import knflow
+from knflow.errors import OptionError
 from knflow.options import ConvertOptions, RunOptions, SizeOptions
 from knflow.runtime import system
 from workflows.cli.flags import (
@@ -222,6 +223,36 @@ def info_command(model_path: str, verify: bool, splitting: Splitting, as_json: b
     print_table([name, value] for name, value in facts.items() if value not in (None, {}, [], ""))
     for line in table_of_sources(sources):
         print(line)
+
+
+@command("vocabulary", "knflow vocabulary --lexicon > lexicon.txt")
+@model_flags
+@click.option("--counts", is_flag=True, help="Add each token's count, and sort by that.")
+@click.option("--lexicon", is_flag=True, help="Add each word's spelling, with | for its end.")
+def vocabulary_command(model_path: str, splitting: Splitting, counts: bool, lexicon: bool) -> None:
+    """Print a model's tokens, one a line, without <unk>, <s> and </s>.
+
+    A tab comes before a count or a spelling. The lexicon is as flashlight's decoder takes it.
+    """
+    import numpy as np
+
+    from knflow.query.counts import token_counts
+    from knflow.query.model import scorer_of
+    from knflow.text.specials import FIRST_TOKEN
+
+    if counts and lexicon:
+        raise OptionError("--counts and --lexicon are two lists. Ask for one at a time.")
+    scorer = scorer_of(knflow.Model(model_path, **splitting))
+    ids = np.arange(FIRST_TOKEN, len(scorer.vocabulary))
+    if counts:
+        found = token_counts(scorer).astype(np.int64)
+        ids = ids[np.argsort(-found[ids], kind="stable")]
+    lines = tokens = scorer.vocabulary.take(ids).tokens
+    if counts:
+        lines = list(map("{}\t{}".format, tokens, found[ids].tolist()))
+    elif lexicon:
+        lines = list(map("{}\t{} |".format, tokens, map(" ".join, tokens)))
+    sys.stdout.write("\n".join([*lines, ""]))
 
 
 @command("convert", "knflow convert model.arpa.gz model.knm --quantize 8")

@@ -61,6 +61,8 @@ def generate(
     if min(n, max_tokens, 1 if top_k is None else top_k) < 1:
         raise OptionError("-n, --top-k and --max-tokens must be 1 or more.")
     random, token_of = random_generator(seed), scorer.vocabulary.token
+    if model.info.text.tokenizer:  # A space belongs to the subword after it.
+        prompt = prompt.rstrip(" ")
     sentences = []
     for _ in range(n):
         history = history_of(scorer, prompt, bos=True)

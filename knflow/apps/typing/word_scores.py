@@ -88,7 +88,7 @@ def word_scorer_of(scorer: Scorer) -> WordScorer:
 
     Raises ModelError if the model is of subwords, adapts to its text, or has no Chinese tokens.
     """
-    if scorer.info.text.unit == "sentencepiece":
+    if scorer.info.text.tokenizer:
         raise ModelError("pinyin needs a model of characters or words. Build one with --unit char.")
     scorer.need_no_memory("pinyin")
     if scorer not in _cached:

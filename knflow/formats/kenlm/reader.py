@@ -38,8 +38,8 @@ _CHECKED_BYTES = threshold(1 << 20, 1000)  # A file of up to this size is verifi
 class KenlmFile:
     """This is a KenLM binary file, mapped into memory.
 
-    Opening a large one reads only its header and the ends of its parts, and a small one is verified
-    whole. The constructor raises ModelError for the damage that it finds.
+    Opening a large one reads only its header and its words, and a small one is verified whole.
+    The constructor raises ModelError for the damage that it finds.
     """
 
     def __init__(self, path: Path) -> None:
@@ -48,15 +48,13 @@ class KenlmFile:
             self._mapped = mapped(file)
         self.layout = layout = read_layout(path, memoryview(self._mapped))
         self._bytes = np.frombuffer(self._mapped, np.uint8)
-        self.words = self._bytes[layout.words_offset :] if layout.has_words else None
-        if self.words is not None and (self.words[:6].tobytes() != b"<unk>\0" or self.words[-1]):
-            raise damaged(path, "its list of words is cut off, or is not where its header says")
         start, count = len(layout.header), layout.counts[0]
         [stated] = self._column(start, 1, 8, "<u8").tolist()
         ids = stated + 1 if layout.is_trie else stated >> 32
         most = count if layout.is_trie else count + 1  # A probing file's count may lack <unk>.
         if not 0 < ids <= most:
             raise damaged(path, "its vocabulary has the wrong size")
+        self.words = self._words(ids) if layout.has_words else None
         entries = stated if layout.is_trie else layout.slots(1)
         address = self._bytes.ctypes.data
         unigrams = address + layout.unigrams_offset if layout.is_trie else 0
@@ -64,6 +62,16 @@ class KenlmFile:
         self.hashed = HashedVocabulary(path, lexicon, self.words)
         if len(self._bytes) <= _CHECKED_BYTES:
             self.verify()
+
+    def _words(self, count: int) -> Array:
+        """Return the list of words, each with a NUL after it. Other bytes may follow it."""
+        rest = self._bytes[self.layout.words_offset :]
+        for start in range(0, len(rest) if rest[:6].tobytes() == b"<unk>\0" else 0, _CHECKED_BYTES):
+            piece = rest[start : start + _CHECKED_BYTES]
+            if (ends := len(piece) - int(np.count_nonzero(piece))) >= count:
+                return rest[: start + np.flatnonzero(piece == 0)[count - 1] + 1]
+            count -= ends
+        raise damaged(self.path, "its list of words is cut off, or is not where its header says")
 
     def _column(self, offset: int, count: int, stride: int, dtype: str) -> Array:
         return np.ndarray(count, dtype, self._bytes, offset, (stride,))

@@ -52,6 +52,10 @@ class Scorer(ABC):
     def distribution(self, history: Sequence[int]) -> Floats:
         """Return the log10 probability of every token after a history, indexed by id."""
 
+    def probabilities(self, history: Sequence[int]) -> Floats:
+        """Return the `distribution` as probabilities, in a new array."""
+        return np.exp(self.distribution(history) * np.log(10))
+
     @property
     def has_boundaries(self) -> bool:
         return self.info.text.boundaries == "sentence"

@@ -95,6 +95,9 @@ class SqliteScorer(Scorer):
     def distribution(self, history: Sequence[int]) -> Floats:
         return self.covering(recent(history, self.info.order)).distribution(history)
 
+    def probabilities(self, history: Sequence[int]) -> Floats:
+        return self.covering(recent(history, self.info.order)).probabilities(history)
+
     def best(self, history: Sequence[int], k: int, by_count: bool) -> Best:
         context = recent(history, self.info.order)
         if by_count and not self.info.counted:

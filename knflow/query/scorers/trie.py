@@ -121,6 +121,24 @@ class TrieScorer(NativeScorer):
         self.sound(log10s)[self.unpredicted] = -np.inf
         return log10s
 
+    @cached_property
+    def _unigram_probabilities(self) -> Floats:
+        return super().probabilities([])
+
+    def probabilities(self, history: Sequence[int]) -> Floats:
+        """Scale the unigrams, and enter the successors. Only those need a power taken."""
+        if self.info.log10_uniform is not None:
+            return super().probabilities(history)
+        runs, backoffs = self.contexts(history)
+        found = self._unigram_probabilities * 10 ** backoffs[1:].sum()
+        for n, (start, stop) in enumerate(runs[1:].tolist(), 2):
+            if start < stop:
+                tokens = self.trie.integers(n, Column.TOKENS, start, stop)
+                log10s = self.trie.floats(n, Column.LOG10S, start, stop) + backoffs[n:].sum()
+                found.put(tokens, np.exp(self.sound(log10s) * np.log(10)), mode="clip")
+        found[self.unpredicted] = 0
+        return found
+
     def _ranked_unigrams(self, by_count: bool) -> Ids:
         """Return the ids of all but the special tokens, the most frequent or probable first."""
         if by_count not in self._ranked:
