@@ -78,13 +78,15 @@ def shipped_kernels(new: str) -> Iterator[None]:
     (folder := Path("kernels").absolute()).mkdir(0o700, exist_ok=True)
     with zipfile.ZipFile(KERNELS) as packed:
         packed.extractall(folder)
-    for path in (given := set(folder.iterdir())):
+    for path in folder.iterdir():
         path.chmod(0o600)  # Whatever the umask, or they would not be trusted.
     os.environ[kernel_cache.SHIPPED] = str(folder)
+    known = kernel_cache.files()
     yield
-    for path in set(folder.glob("*.kernel")) - given:
-        with suppress(HadoopError):  # Another task has left the same.
-            _upload_whole(path, f"{new}/{path.name}")
+    for name, path in kernel_cache.files().items():
+        if name not in known:
+            with suppress(HadoopError):  # Another task has left the same.
+                _upload_whole(path, f"{new}/{name}")
 
 
 def remove_if_alone(root: str) -> None:

@@ -146,6 +146,19 @@ def test_what_a_file_lacks_is_said(samples):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.parametrize("flags", ["probing", "trie", "-v trie"])
+@pytest.mark.parametrize("after", [b"\n", bytes(4096), b"TRIE\6\0\0\0\xff\n" * 20_000], ids=len)
+def test_other_bytes_may_follow_a_file(flags, after):
+    knflow.train(lines := random_lines(0, 60), 3).save("model.arpa")
+    knflow_command("build_binary", *flags.split(), "model.arpa", "whole.bin")
+    longer = write("longer.bin", Path("whole.bin").read_bytes() + after)
+    model, whole = knflow.Model(longer), knflow.Model("whole.bin")
+    knflow_command("info", "--verify", "-m", longer)
+    assert (model.info, model.score_many(lines)) == (whole.info, whole.score_many(lines))
+    assert "-v" in flags or model.predict("a") == whole.predict("a")
+    assert required("kenlm").Model(str(longer)).score("a b") == approx(model.score("ab"))
+
+
 @pytest.mark.parametrize("is_verified", [True, False], ids=["small", "as if large"])
 @pytest.mark.parametrize("flags", ["probing", "trie", "-a 255 -q 4 trie"])
 def test_damage_gives_a_message_or_a_number(flags, is_verified, monkeypatch):

@@ -10,9 +10,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, SAMPLE_LINES, process, query, write_lines
+from stand_in import with_stand_in
+from support import ROOT, SAMPLE_LINES, process, query, required, write_lines
 
 PAGES = [*sorted(ROOT.glob("README*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+SPEECH = ROOT / "docs" / "speech.md"
 
 
 def blocks(page):
@@ -32,8 +34,17 @@ def write_the_readers_files():
     write_lines("test.txt", SAMPLE_LINES[9::10])
 
 
+def run_console(text):
+    for command, shown in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", text):
+        printed = " ".join(run_command(command).split())
+        for line in shown.splitlines():
+            assert " ".join(line.split()) in printed, command
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page) and page != SPEECH], ids=lambda page: page.name
+)
 def test_the_examples(page):
     write_the_readers_files()
     names = {}
@@ -42,10 +53,33 @@ def test_the_examples(page):
             exec(text, names)
         elif language == "sql":
             assert query("output/model.sqlite", text)
-        for command, shown in re.findall(r"(?m)^\$ (.*)\n((?:(?!\$ ).*\n)*)", text):
-            printed = " ".join(run_command(command).split())
-            for line in shown.splitlines():
-                assert " ".join(line.split()) in printed, command
+        run_console(text)
+
+
+@pytest.mark.slow
+def test_the_steps_for_speech_on_real_audio(data):
+    for module in (
+        "transformers",
+        "soundfile",
+        "jiwer",
+        "ctc_beam_decoder",
+        "pyctcdecode",
+        "kaldilm",
+    ):
+        required(module)
+    Path("speech").symlink_to(data / "speech")
+    Path("news.txt").symlink_to(data / "ptb" / "train.txt")
+    for _, text in blocks(SPEECH):
+        run_console(text)
+    script = [text for language, text in blocks(SPEECH) if language == "python"]
+    script.append("import kenlm; print(kenlm.Model.__module__, alone, helped, in_python)")
+    python = with_stand_in(Path("environment").resolve()) / "python"
+    print(printed := process(python, "-c", "\n".join(script)).stdout)
+    module, *rates = printed.splitlines()[-1].split()
+    alone, helped, in_python = map(float, rates)
+    assert module == "knflow.kenlm"
+    assert max(helped, in_python) < 0.39 < 0.48 < alone
+    assert Path("G.fst").stat().st_size > 1_000_000
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,12 +5,14 @@ import os
 import random
 import shutil
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
 from pytest import approx
-from support import ROOT, process, required, write_lines
+from stand_in import on_path, with_stand_in
+from support import process, required, write, write_lines, zipped
+
+import knflow
 
 pytestmark = pytest.mark.slow
 
@@ -35,36 +37,22 @@ for name in ("lm.arpa", "lm.binary", "nemo.kenlm"):
     found[name] = {b[0]: float(b[-1]) for b in decoder.decode_beams(logits, beam_prune_logp=-30)}
 print(json.dumps(found))
 """
+DATATROVE = """
+import json, sys, kenlm
+from datatrove.data import Document
+from datatrove.pipeline.stats import CCNetPerplexityStats
+assert kenlm.Model.__module__ == "knflow.kenlm"
+step = CCNetPerplexityStats("stats", "own", "en", groups_to_compute=["summary"])
+done = step.run(Document(text, text) for text in sys.argv[1:])
+print(json.dumps([each.metadata["ccnet_perplexity_own_en"] for each in done]))
+"""
 
 
 @pytest.fixture(scope="module")
 def programs(tmp_path_factory):
-    """The folder of programs of an environment with all of this one's packages but KenLM."""
-    for module in ("hatchling", "pyctcdecode", "kenlm"):
+    for module in ("pyctcdecode", "kenlm"):
         required(module)
-    folder = tmp_path_factory.mktemp("stand-in")
-    process(sys.executable, "-m", "venv", "--without-pip", folder)
-    [packages] = folder.glob("lib/*/site-packages")
-    for each in Path(sysconfig.get_path("purelib")).iterdir():
-        if "kenlm" not in each.name and each.name != "__pycache__":
-            (packages / each.name).symlink_to(each)
-    process(
-        sys.executable,
-        "-m",
-        "hatchling",
-        "build",
-        "-t",
-        "wheel",
-        "-d",
-        folder,
-        cwd=ROOT / "stand-in",
-    )
-    process(folder / "bin" / "python", "-m", "pip", "install", "--no-index", *folder.glob("*.whl"))
-    return folder / "bin"
-
-
-def on_path(*folders, **more):
-    return os.environ | {"PATH": os.pathsep.join(map(str, [*folders, "/usr/bin", "/bin"])), **more}
+    return with_stand_in(tmp_path_factory.mktemp("stand-in"))
 
 
 def test_speech_recipes_and_pyctcdecode_run_unchanged(programs):
@@ -82,6 +70,33 @@ def test_speech_recipes_and_pyctcdecode_run_unchanged(programs):
     assert (ours.pop("module"), theirs.pop("module")) == ("knflow.kenlm", "kenlm")
     assert min(map(len, theirs.values())) > 5
     assert ours == {name: approx(beams, abs=1e-3) for name, beams in theirs.items()}
+
+
+def test_a_program_that_requires_kenlm_installs_and_datatrove_runs(web):
+    for module in ("datatrove", "tldextract"):
+        required(module)
+    python = with_stand_in(Path("environment").resolve(), "stand-in/as-kenlm") / "python"
+    about = "Metadata-Version: 2.1\nName: needy\nVersion: 1\nRequires-Dist: kenlm>=0.2\n"
+    files = {
+        "METADATA": about,
+        "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n",
+        "RECORD": "",
+    }
+    wheel = zipped({f"needy-1.dist-info/{name}": text for name, text in files.items()})
+    process(python, "-m", "pip", "install", "--no-index", write("needy-1-py3-none-any.whl", wheel))
+
+    lines = ["the cat sat on the mat", "the dog ran to the cat", "a cat ran"] * 20
+    required("sentencepiece").SentencePieceTrainer.train(
+        sentence_iterator=iter(lines), model_prefix="own", vocab_size=20, minloglevel=2
+    )
+    model = knflow.train(lines, 5, unit="sentencepiece", tokenizer="own.model", normalize="ccnet")
+    model.save("own.bin")
+    for name, file in (("en.arpa.bin", "own.bin"), ("en.sp.model", "own.model")):
+        web.files[f"edugp/kenlm/resolve/main/own/{name}"] = Path(file).read_bytes()
+    hub = os.environ | {"HF_ENDPOINT": web.url, "HF_HOME": str(Path("hub").resolve())}
+    texts = ["The cat ran to the mat", "tam eht no tac"]
+    found = json.loads(process(python, "-c", DATATROVE, *texts, env=hub).stdout)
+    assert found == [approx(model.perplexity([text]), abs=0.051) for text in texts]
 
 
 def test_a_real_module_is_not_shadowed(programs):

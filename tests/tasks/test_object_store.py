@@ -110,6 +110,6 @@ def test_a_whole_build_from_s3_on_hadoop(hadoop_with_s3, object_store, relay, sa
     process(KNFLOW, "build", "s3://corpora/job", "--runner", "hadoop")
     assert relay.asked == []
     process(KNFLOW, "build", "s3://corpora/job")
-    assert relay.asked and not remade(before)
+    assert relay.asked and remade(before) == {"CompileModel"}  # BuildIndex had not needed it.
     said = process(KNFLOW, "score", "s3a://corpora/job/0").stdout
     assert said == knflow_command("score", input=parts["job/0/part-0"]).stdout

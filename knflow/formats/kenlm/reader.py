@@ -66,8 +66,8 @@ class KenlmFile:
     def _words(self, count: int) -> Array:
         """Return the list of words, each with a NUL after it. Other bytes may follow it."""
         rest = self._bytes[self.layout.words_offset :]
-        for start in range(0, len(rest) if rest[:6].tobytes() == b"<unk>\0" else 0, _CHECKED_BYTES):
-            piece = rest[start : start + _CHECKED_BYTES]
+        for start in range(0, len(rest) if rest[:6].tobytes() == b"<unk>\0" else 0, _PIECE):
+            piece = rest[start : start + _PIECE]
             if (ends := len(piece) - int(np.count_nonzero(piece))) >= count:
                 return rest[: start + np.flatnonzero(piece == 0)[count - 1] + 1]
             count -= ends
