@@ -55,6 +55,7 @@ def rows(path: Path, runs: int) -> None:
     model = knflow.build(path, unit="tokenizer", tokenizer=file, sqlite=False, local_scheduler=True)
     tokenizer, lines = loaded(file), path.read_text(encoding="utf-8").split("\n")[:2560]
     given = [tokenizer.encode(line).ids[:8] for line in lines]
+    model.distribution_over_ids(given[:1])  # The first call loads the tokenizer.
     for size in (1, 16, 256):
 
         def work(size: int = size) -> None:
