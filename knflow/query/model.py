@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -24,6 +23,7 @@ from knflow.query.loading import (
 )
 from knflow.query.scorers.base import Best, Scorer
 from knflow.query.texts import evaluate_chunks, history_of, literal_tokens, scored_chunks
+from knflow.query.tokenizer_ids import TokenizerIds
 from knflow.runtime.arguments import checked, checker
 from knflow.runtime.arrays import Floats
 from knflow.runtime.files import refuse_to_overwrite
@@ -35,7 +35,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from knflow.query.explanation import TokenScore
-    from knflow.query.tokenizer_ids import TokenizerIds
 
 MODES = ("precise", "fast")
 _new = tuple.__new__  # It makes a named tuple in half the time.
@@ -85,6 +84,8 @@ class Model:
     >>> knflow.Model("pets.knm")
     <Model pets.knm: order 3, modified-kn>
     """
+
+    _ids: TokenizerIds | None = None
 
     @checked
     def __init__(
@@ -366,12 +367,6 @@ class Model:
         log10s = np.delete(log10s, self._scorer.unpredicted)
         return log10s if log10 else 10**log10s
 
-    @cached_property
-    def _tokenizer_ids(self) -> "TokenizerIds":
-        from knflow.query.tokenizer_ids import TokenizerIds
-
-        return TokenizerIds(self._scorer)
-
     @checked
     def distribution_over_ids(self, rows: Iterable[Any], eos_id: int | None = None) -> Floats:
         """Return the probability of each of the tokenizer's ids after each row of ids.
@@ -383,7 +378,8 @@ class Model:
 
         Raises ModelError if the model has no tokenizer, and OptionError for an id that it lacks.
         """
-        return self._tokenizer_ids.distributions(rows, eos_id)
+        self._ids = self._ids or TokenizerIds(self._scorer)
+        return self._ids.distributions(rows, eos_id)
 
     @checked
     def explain(self, text: str, *, bos: bool = True, eos: bool = True) -> list["TokenScore"]:

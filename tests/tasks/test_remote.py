@@ -109,12 +109,12 @@ def test_a_luigi_target_with_an_address(web, sample_folder):
         def exists(self):
             return True
 
-    class Crawl(luigi.ExternalTask):
+    class PublishedPages(luigi.ExternalTask):
         def output(self):
             return Address()
 
     web.files, web.refusal = PARTS, lambda _, query, __: None if query == "token=s3cret" else 403
-    for folder, corpus in (("target", Address()), ("task", Crawl())):
+    for folder, corpus in (("target", Address()), ("task", PublishedPages())):
         knflow.build(corpus, output_dir=folder, local_scheduler=True)
         assert contents(folder) == contents(sample_folder)
         assert files_with("s3cret", folder) == {"secrets.json"}
