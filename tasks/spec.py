@@ -46,7 +46,7 @@ def option_value(name: str, value: Any) -> Any:
     if value is None or isinstance(value, NamedRelatively):
         return value
     parsed = parse_option(DECLARED[name], value)
-    if name == "output_dir" and is_address(parsed):
+    if name == "output_dir" and is_address(sealed(parsed)):
         raise OptionError(
             f"--output-dir cannot be {sealed(parsed)}. Name a folder on this machine."
         )

@@ -14,6 +14,7 @@ from knflow.formats.knm import container as knm
 from knflow.formats.sqlite import database
 from knflow.runtime import system
 from knflow.runtime.pages import FileBytes
+from knflow.text.addresses import is_address, sealed
 
 FileKind = Literal["knm", "sqlite", "arpa", "kenlm", "mixture", "recurrent"]
 KNM_NAME, SQLITE_NAME = "model.knm", "model.sqlite"
@@ -43,6 +44,10 @@ def kind_of(path: Path) -> FileKind:
         with system.open_to_read(path) as file:
             head = file.read(64)
     except FileNotFoundError:
+        if is_address(name := sealed(str(path))):
+            raise ModelError(
+                f"{name} is an address. Download the model, and name its file."
+            ) from None
         raise ModelError(
             f"there is no model at {path}. Build one with `knflow build CORPUS`, "
             "or name one with -m."

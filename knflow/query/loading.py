@@ -16,7 +16,7 @@ from knflow.formats.opening import Splitting, chosen_text, open_ngram_file
 from knflow.query.scorers.base import Scorer
 from knflow.runtime import system
 from knflow.runtime.parallel import Budget
-from knflow.text.subwords import WORD_START
+from knflow.text.subwords import SUBWORD_SIGNS
 
 if TYPE_CHECKING:
     from knflow.query.scorers.native import NativeScorer
@@ -102,15 +102,17 @@ def _open_copy(path: Path, given: Splitting | None) -> Scorer:
 
 
 def warn_of_subwords(path: Path, scorer: Scorer) -> None:
-    """Warn if an imported model would be given whole words, but has SentencePiece's subwords."""
+    """Warn if an imported model would be given whole words, but has subwords."""
     is_of_words = scorer.info.smoothing == "imported" and scorer.info.text.unit in ("word", "kenlm")
     pieces, size = 0, scorer.info.ngrams[0]
     with suppress(ModelError):  # A KenLM file may lack its words.
         if is_of_words and size <= _MOST_SUBWORDS:
-            pieces = scorer.vocabulary.data.count(f"\n{WORD_START}".encode())
-    if pieces > size / 10:
+            pieces = max(
+                scorer.vocabulary.data.count(f"\n{sign}".encode()) for sign in SUBWORD_SIGNS
+            )
+    if pieces > size / 20:
         logging.getLogger("knflow").warning(
-            "%s is a model of subwords. Pass --tokenizer with its SentencePiece model, or "
+            "%s is a model of subwords. Pass --tokenizer with its tokenizer's file, or "
             "--unit kenlm if the text is split already",
             path,
         )

@@ -17,6 +17,9 @@ _SCHEME = r"[A-Za-z][A-Za-z\d+.-]+"
 _ADDRESS = re.compile(rf"(?:{_SCHEME}::)*(?!file:)({_SCHEME})://")
 # What stands before the host. A password may have a / or an @ that no one has escaped.
 _LOGIN = re.compile(r"[^/?#]*@|[^/:\[]*:(?!\d*(?:[/?#]|$))[^@]*@")
+_AS_A_PATH = re.compile(
+    r"(https?|s?ftp|s3a?|gc?s|az|abfss?|hf):[/\\](?!/)"
+)  # As pathlib spells one.
 _LABEL = re.compile(r"(?<=://)(hidden-[0-9a-f]{8})@")
 # The parameters of Amazon's, Google's and Azure's signatures, and others that hold a secret.
 _SIGNING = re.compile(
@@ -77,6 +80,8 @@ def _sealed_link(link: str) -> str:
 
 def sealed(name: str) -> str:
     """Return an address without its password and its query. Any other name stays as it is."""
+    if flat := _AS_A_PATH.match(name):
+        name = f"{flat[1]}://" + name[flat.end() :].replace("\\", "/")
     return "::".join(map(_sealed_link, links_of(name))) if is_address(name) else name
 
 

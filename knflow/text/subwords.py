@@ -22,7 +22,7 @@ from knflow.text.subword_splitters import HuggingFace, SentencePiece, Splitter
 _EMBEDDED = "data:application/zlib;base64,"
 _MOST_BYTES = 256 << 20
 _JSON = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"')
-WORD_START = "\u2581"  # SentencePiece's sign for a space.
+SUBWORD_SIGNS = ("\u2581", "Ġ", "##")  # Many tokens of SentencePiece, GPT-2 and BERT start so.
 
 
 def is_embedded(tokenizer: str | None) -> bool:

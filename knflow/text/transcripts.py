@@ -17,6 +17,7 @@ def _classes() -> Bytes:
     classes = np.full(0x110000, _OTHER, np.uint8)
     classes[:_LISTED] = np.select([categories == "L", categories == "M"], [_LETTER, _ACCENT])
     classes[_LISTED:0x40000] = _LETTER
+    classes[[0x200C, 0x200D]] = _ACCENT  # The joiners of Persian and of Indian scripts.
     classes[list(map(ord, "'’ʼ"))], classes[list(b"\r\n")] = _APOSTROPHE, _BREAK
     return classes
 
@@ -27,6 +28,7 @@ def only_letters(text: str) -> str:
     A word is a run of letters with their accents. An apostrophe between two letters is part of it,
     and is written as '.
     """
+    text = text.replace("\xad", "")  # A soft hyphen only marks where a word may be broken.
     points = np.frombuffer(f"\n{text}\n".encode("utf-32-le", "surrogatepass"), "<u4").copy()
     classes = _classes()[points]
     if (is_accent := classes == _ACCENT).any():  # It counts as the letter that it is on, if any.

@@ -80,7 +80,7 @@ def toml_options(name: str | None) -> dict[str, Any]:
         path = preset
     if not exists(path):
         presets = ", ".join(sorted(each.stem for each in CONFIG.glob("*.toml")))
-        raise OptionError(f"--config {name}: no such file. The presets are {presets}.")
+        raise OptionError(f"--config {sealed(name)}: no such file here. The presets are {presets}.")
     return _sealed(Options.known(read_toml(path), str(path)))
 
 

@@ -34,8 +34,9 @@ def is_sample(name: str) -> bool:
 
 def absolute(name: str) -> str:
     """Make a path absolute without touching the disk. `-` stays, and an address is sealed."""
+    name = sealed(name)
     if name in (STDIN, "/dev/stdin") or is_address(name) or isinstance(name, NamedRelatively):
-        return sealed(name)
+        return name
     name = system.path_of_address(name)  # Hadoop's name for the local disk.
     parts, kind = Path(name).parts, str if os.path.isabs(name) else NamedRelatively
     if ".." in parts[parts.count("..") :]:  # After a symbolic link, .. does not undo one step.

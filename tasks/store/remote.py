@@ -13,7 +13,15 @@ from filelock import FileLock
 
 from knflow.runtime import system
 from knflow.runtime.files import publish
-from knflow.text.addresses import Secret, is_address, keyring, labels_in, scheme_of, sealed
+from knflow.text.addresses import (
+    Secret,
+    is_address,
+    keyring,
+    labels_in,
+    links_of,
+    scheme_of,
+    sealed,
+)
 from knflow.text.remote import has_driver, remote_source
 from knflow.text.remote.stream import RemoteFile
 from knflow.text.sources import Source, changed_while_read, find_sources, local_source
@@ -31,7 +39,7 @@ def is_for_hadoop(name: str, runner: str = "embedded") -> bool:
 
     It reads its own schemes. It comes first for any other with its own runner, and last elsewhere.
     """
-    if (scheme := scheme_of(name)) in _NEVER_HADOOPS or "::" in name.partition("[")[0]:
+    if (scheme := scheme_of(name)) in _NEVER_HADOOPS or links_of(name)[1:]:
         return False
     if scheme in _HADOOPS_OWN:
         return True

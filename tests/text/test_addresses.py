@@ -6,16 +6,19 @@ import io
 import random
 import sys
 import zipfile
+from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
-from support import SAMPLE, SAMPLE_LINES, knflow_command, process, required, write, zipped
+from support import SAMPLE, SAMPLE_LINES, knflow_command, process, required, tarred, write, zipped
 
 import knflow
 from knflow.text.addresses import keyring, scrubbed, sealed, unsealed
 from knflow.text.remote import stream
 from knflow.text.sources import find_sources
+from workflows.cli import cli
 
 pytestmark = pytest.mark.cross_section
 TEXT = SAMPLE.read_bytes()
@@ -117,9 +120,30 @@ def test_what_is_missing_is_named(folder, name):
     assert str(error.value).startswith(f"{folder}{name}: no such file or folder")
 
 
-def test_a_chain_of_drivers(web):
-    web.files["all.zip"] = zipped({"a.txt": "a\n", "b.md": "b\n"})
-    assert lines(f"zip://*.txt::file://{write('all.zip', web.files['all.zip']).resolve()}") == ["a"]
+def test_a_chain_of_drivers():
+    archive = write("all.zip", zipped({"a.txt": "a\n", "b.md": "b\n"})).resolve()
+    assert lines(f"zip://*.txt::file://{archive.as_posix()}") == ["a"]
+
+
+def test_a_member_changes_with_its_archive(web):
+    versions = set()
+    for text in (b"a\n", b"b\n"):
+        web.files["all.tar"] = tarred({"a.txt": text})
+        [source] = find_sources([f"tar://a.txt::{web.url}/all.tar"])
+        versions.add(source.version)
+    assert len(versions) == 2
+
+
+def test_a_cache_a_path_and_colons_in_a_name(web):
+    memory = required("fsspec").filesystem("memory")
+    memory.pipe("/odd/c::d.txt", b"a\n")
+    assert lines("simplecache::memory://odd/") == ["a"]
+    memory.rm("/odd", recursive=True)
+    web.files["a"] = b"a\n"
+    assert lines(Path(f"{web.url}/a")) == ["a"]
+    for flags in (["info", "-m"], ["build", SAMPLE, "--config"]):
+        said = CliRunner().invoke(cli, [*map(str, flags), f"http://a:s3cret@{web.host}/a"]).stderr
+        assert web.host in said and "s3cret" not in said
 
 
 def test_a_folder_of_over_a_thousand_files(web):

@@ -114,6 +114,16 @@ def test_tokens_survive_every_format(library):
         )
 
 
+@pytest.mark.slow
+def test_a_binary_without_its_tokenizer_warns_and_a_mixture_is_brief():
+    file = required("huggingface_hub").hf_hub_download(REAL[0], "tokenizer.json")
+    (model := knflow.train(LINES, unit="tokenizer", tokenizer=file)).save("model.bin")
+    assert "--tokenizer" in knflow_command("score", "-m", "model.bin", input="a").stderr
+    with pytest.raises(knflow.ModelError, match="another tokenizer") as error:
+        knflow.mix([model, knflow.train(LINES)], weights=[1, 1])
+    assert len(str(error.value)) < 300
+
+
 def test_generate_gives_plain_text(library):
     line = "the cat  sat on a mat at the café, today."
     model = knflow.train([line], 8, unit="tokenizer", tokenizer=library.file)

@@ -33,6 +33,7 @@ def test_letters_agree_with_their_slow_twin(lines):
     [
         ("word", "'We’re well-known,' said Q4's café.", "WE'RE WELL KNOWN SAID Q S CAFÉ"),
         ("word", "the <unk> isn't <b>", "THE <unk> ISN'T B"),
+        ("word", "so\xadft می\u200cخواهم", "SOFT می\u200cخواهم"),
         ("char", "it's 4, ß", "I T ' S S S"),
     ],
 )

@@ -62,7 +62,9 @@ def write_binary(
         )
     text = trie.info.text
     text = replace(text, boundaries="sentence") if trie.info.smoothing == "imported" else text
-    if text not in map(TextOptions, ("char", "word", "kenlm")):
+    if text.tokenizer:
+        log.warning("KenLM's files do not keep the tokenizer; pass --tokenizer to use this one")
+    elif text not in map(TextOptions, ("char", "word", "kenlm")):
         log.warning("KenLM's files do not keep text options; apply them to the text that you score")
     hash_lines(words.array, words.offsets, hashes := np.empty(len(words), np.int64))
     file.write(layout.header)

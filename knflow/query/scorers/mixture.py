@@ -53,7 +53,9 @@ def _shared_text_options(names: Sequence[str], scorers: Sequence[Scorer]) -> Tex
         ours = vars(essence(scorers[0].info.text))
         theirs = vars(essence(scorer.info.text))
         if differing := [
-            f"{key} {ours[key]} and {theirs[key]}" for key in ours if ours[key] != theirs[key]
+            "another tokenizer" if key == "tokenizer" else f"{key} {ours[key]} and {theirs[key]}"
+            for key in ours
+            if ours[key] != theirs[key]
         ]:
             raise ModelError(
                 f"{names[0]} and {name} split text differently ({', '.join(differing)}). "

@@ -1,5 +1,6 @@
 """Files behind an address, through fsspec. `web` reads HTTP, and `stores` every other scheme."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from types import ModuleType
@@ -10,6 +11,8 @@ from knflow.text.addresses import is_web, links_of
 from knflow.text.remote import stores, web
 from knflow.text.remote.stream import RemoteFile, Retries, open_stream
 from knflow.text.sources import Source, is_hidden
+
+_CACHE = re.compile(r"^(\w*cache(d|://)?::)+")
 
 
 def _driver(address: str) -> ModuleType:
@@ -35,15 +38,24 @@ def remote_source(file: RemoteFile, named: bool, is_marker: bool = False) -> Sou
     return replace(source, is_marker=is_marker, version=file.version, remote=file)
 
 
+def _files_at(pattern: str) -> list[RemoteFile]:
+    """List an address. The member of an archive has the version of the archive too."""
+    files = Retries(pattern).run(partial(_driver(pattern).list_files, pattern))
+    if not (outer := "::".join(links_of(pattern)[1:])):
+        return files
+    version = " ".join(each.version for each in _files_at(outer))
+    return [each._replace(version=version and f"{version} {each.address}") for each in files]
+
+
 def find_remote(pattern: str) -> list[Source]:
     """Return the files that a sealed address names: one file, or those of a folder or a glob.
 
     As in Hadoop, names that start with `_` or `.` are no part of the corpus, unless the address
     spells them out. Raises InputError if there is nothing there, or if access is refused.
     """
+    pattern = _CACHE.sub("", pattern)  # A cache would go on giving a file that has changed.
     stores.require_driver(pattern)
-    spelled, found = set(links_of(pattern)[0].split("/")), []
-    files = Retries(pattern).run(partial(_driver(pattern).list_files, pattern))
+    spelled, found, files = set(links_of(pattern)[0].split("/")), [], _files_at(pattern)
     if not files:
         raise InputError(f"{pattern}: no such file or folder. Check the address.")
     for file in sorted(files, key=lambda each: each.address.split("/")):

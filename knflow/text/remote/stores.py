@@ -43,7 +43,10 @@ def _located(address: str) -> tuple[Any, str]:
     """Return an address's file system, and its path there."""
     from fsspec.core import url_to_fs
 
-    return url_to_fs(re.sub(r"^\w+:", lambda scheme: scheme[0].lower(), unsealed(address)))
+    whole = re.sub(r"^\w+:", lambda scheme: scheme[0].lower(), unsealed(address))
+    # fsspec would take any :: in a name for a link of a chain.
+    system, path = url_to_fs("::".join(each.replace("::", "\ue000") for each in links_of(whole)))
+    return system, path.replace("\ue000", "::")
 
 
 def _hash_in(info: dict[str, Any]) -> str:
@@ -89,7 +92,7 @@ def list_files(pattern: str) -> list[RemoteFile]:
 
 
 def _refuse_changed(file: RemoteFile, size: int, info: dict[str, Any]) -> None:
-    if size != file.size or _hash_in(info) not in ("", file.version):
+    if size != file.size or _hash_in(info) not in file.version:
         raise changed_while_read(file.address)
 
 

@@ -4,7 +4,9 @@ import io
 import time
 from collections.abc import Callable, Generator
 from contextlib import suppress
+from tarfile import TarError
 from typing import IO, Any, NamedTuple, TypeVar
+from zipfile import BadZipFile
 
 from knflow.errors import InputError, KnflowError
 from knflow.text.addresses import scheme_of, scrubbed
@@ -12,6 +14,7 @@ from knflow.text.addresses import scheme_of, scrubbed
 Result = TypeVar("Result")
 PIECE_BYTES = 1 << 20  # The most that a connection is asked for at once.
 _WAITS = (0.1, 0.4, 1.0, 2.0)  # In seconds, before each new try that follows no progress.
+_LASTING = (ValueError, TypeError, TarError, BadZipFile)  # No second try would mend these.
 _REFUSALS = ("Credential", "Authentication", "Forbidden", "GatedRepo")  # In errors' class names.
 
 
@@ -69,9 +72,11 @@ class Retries:
             raise error
         address, status, kind = self._address, _status(error) or 0, type(error).__name__
         cause = scrubbed(" ".join(str(error).split()) or kind).rstrip(".")
+        cause = "its redirections lead in a circle" if kind == "TooManyRedirects" else cause
         if isinstance(error, FileNotFoundError) or status in (404, 410):
             raise InputError(f"{address}: no such file or folder. Check the address.") from None
         is_refusal = isinstance(error, PermissionError) or status in (401, 403)
+        is_refusal |= kind == "error_perm" and cause.startswith("530")  # FTP's word for it.
         if is_refusal or any(word in kind for word in _REFUSALS):
             public = ", or for a public bucket set FSSPEC_S3_ANON=true" * (
                 scheme_of(address) == "s3"
@@ -79,8 +84,10 @@ class Retries:
             raise InputError(
                 f"access to {address} is refused ({cause}). Check the credentials{public}."
             ) from None
-        is_lasting = isinstance(error, ValueError) or (
-            400 <= status < 500 and status not in (408, 429)
+        is_lasting = (
+            isinstance(error, _LASTING)
+            or kind == "TooManyRedirects"
+            or (400 <= status < 500 and status not in (408, 429))
         )
         if is_lasting or self.failures == len(_WAITS):
             tries = f" in {self.failures + 1} tries" if self.failures else ""
