@@ -235,19 +235,32 @@ def _writers_on_windows(path: Path) -> set[str] | None:
     return writers
 
 
+def _user_on_windows() -> str:
+    """Return the security identifier of this process's user."""
+    api, own_token, user_class = _windows("advapi32"), ctypes.c_void_p(-4), 1
+    user, size, text = (ctypes.c_void_p * 32)(), ctypes.c_ulong(), ctypes.c_wchar_p()
+    if not (
+        api.GetTokenInformation(
+            own_token, user_class, user, ctypes.sizeof(user), ctypes.byref(size)
+        )
+        and api.ConvertSidToStringSidW(ctypes.c_void_p(user[0]), ctypes.byref(text))
+    ):
+        raise ctypes.WinError(ctypes.get_last_error())  # type: ignore[attr-defined]
+    found = text.value or ""
+    _windows("kernel32").LocalFree(text)
+    return found
+
+
 def _create_for_owner(path: Path) -> None:
     """Make an empty file that no other user can open."""
     if not IS_WINDOWS:
         return path.touch(0o600, exist_ok=False)
     api, kernel, rights = _windows("advapi32"), _windows("kernel32"), ctypes.c_void_p()
-    describe = api.ConvertStringSecurityDescriptorToSecurityDescriptorW
-    if describe(
-        "D:P(A;;FA;;;OW)", 1, ctypes.byref(rights), None
-    ):  # The owner's, and none inherited.
+    described = f"D:P(A;;FA;;;{_user_on_windows()})"  # All rights for one, and none inherited.
+    parse, create_new, plain = api.ConvertStringSecurityDescriptorToSecurityDescriptorW, 1, 0x80
+    if parse(described, 1, ctypes.byref(rights), None):
         attributes = (ctypes.c_size_t * 3)(3 * ctypes.sizeof(ctypes.c_size_t), rights.value or 0, 0)
-        handle = kernel.CreateFileW(
-            str(path), 0, 0, attributes, 1, 0x80, None
-        )  # A new, plain file.
+        handle = kernel.CreateFileW(str(path), 0, 0, attributes, create_new, plain, None)
         kernel.LocalFree(rights)
         if handle != -1 and kernel.CloseHandle(handle):
             return None

@@ -137,7 +137,7 @@ def test_secrets_reach_workers_and_reruns_but_no_record(web, sample_folder):
     assert files_with("s3cret", "output") == {"secrets.json"}
     kept = Path("output/stages/secrets.json")
     if IS_WINDOWS:
-        assert len(system._writers_on_windows(kept) - {"OW", "SY"}) <= 1
+        assert system._writers_on_windows(kept) <= {system._user_on_windows(), "BA", "LA", "SY"}
     else:
         assert kept.stat().st_mode & 0o777 == 0o600
 

@@ -20,7 +20,6 @@ from knflow.text.remote import stream
 from knflow.text.sources import find_sources
 from workflows.cli import cli
 
-pytestmark = pytest.mark.cross_section
 TEXT = SAMPLE.read_bytes()
 
 
@@ -109,6 +108,7 @@ def folder(request, web):
         ("/README.md", "no"),
     ],
 )
+@pytest.mark.cross_section
 def test_folders_and_globs(folder, pattern, expected):
     assert "".join(sorted(lines(folder + pattern))) == expected
 
@@ -134,6 +134,7 @@ def test_a_member_changes_with_its_archive(web):
     assert len(versions) == 2
 
 
+@pytest.mark.cross_section
 def test_a_cache_a_path_and_colons_in_a_name(web):
     memory = required("fsspec").filesystem("memory")
     memory.pipe("/odd/c::d.txt", b"a\n")
@@ -153,6 +154,7 @@ def test_a_folder_of_over_a_thousand_files(web):
 
 
 @pytest.mark.parametrize("wrapped", [bytes, gzip.compress])
+@pytest.mark.cross_section
 def test_a_cut_connection_goes_on_from_where_it_stopped(web, wrapped):
     web.files["a"], web.cut = wrapped(TEXT), lambda body: body[:1000]
     assert lines(f"{web.url}/a") == SAMPLE_LINES
@@ -222,6 +224,7 @@ def test_a_signature_goes_as_it_was_given_and_holds_only_for_get(web):
     assert f"{web.host}/a.csv is refused (HTTP 403" in said and "s3cret" not in said
 
 
+@pytest.mark.cross_section
 def test_a_password_comes_from_the_address_or_from_netrc(web, monkeypatch):
     right = "Basic " + base64.b64encode(b"ann:p@ss/word").decode()
     web.files["d/a"], web.refusal = b"a\n", lambda _, __, given: None if given == right else 401
