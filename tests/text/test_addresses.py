@@ -204,6 +204,7 @@ def test_formats_that_need_random_access(web, has_ranges):
     assert lines(f"{web.url}/a.parquet") == lines(f"{web.url}/a.zip") == SAMPLE_LINES
 
 
+@pytest.mark.cross_section
 @given(st.lists(st.tuples(st.integers(0, 3 << 20), st.integers(0, 2 << 20)), max_size=4))
 def test_seeking_gives_the_files_own_bytes(web, reads):
     web.files["a"] = data = random.Random(0).randbytes(5 << 19)

@@ -7,7 +7,7 @@ from typing import Any
 
 from knflow.errors import InputError, KnflowError, import_extra
 from knflow.text.addresses import links_of, unsealed
-from knflow.text.remote.stream import Pieces, RemoteFile, arriving
+from knflow.text.remote.stream import Pieces, RemoteFile, arriving, release
 from knflow.text.sources import changed_while_read
 
 _IN_THE_EXTRA = ("http", "https", "s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "hf")
@@ -106,7 +106,7 @@ def _from_s3(system: Any, path: str, file: RemoteFile, start: int) -> Pieces:
         _refuse_changed(file, start + answer["ContentLength"], answer)
         yield from arriving(response.content, system.loop)
     finally:
-        system.loop.call_soon_threadsafe(response.release)
+        release(response, system.loop)
 
 
 def connect(file: RemoteFile, start: int) -> Pieces:

@@ -53,6 +53,17 @@ def arriving(content: Any, loop: Any) -> Pieces:
         yield piece
 
 
+def release(response: Any, loop: Any) -> None:
+    """Be done with one of aiohttp's responses, whether or not it was read to its end."""
+
+    def drain_and_release() -> None:
+        with suppress(Exception):  # With a full buffer, its connection would stay paused for good.
+            response.content.read_nowait()
+        response.release()
+
+    loop.call_soon_threadsafe(drain_and_release)
+
+
 def _status(error: Exception) -> Any:
     """Return the HTTP status in an error, under any of the names that the drivers have for it."""
     holders = (error, getattr(error, "response", None))

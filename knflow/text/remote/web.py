@@ -13,7 +13,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 
 from knflow.runtime.parallel import ordered_map
 from knflow.text.addresses import unsealed
-from knflow.text.remote.stream import Pieces, RemoteFile, Retries, arriving
+from knflow.text.remote.stream import Pieces, RemoteFile, Retries, arriving, release
 from knflow.text.sources import changed_while_read, is_hidden
 
 _AT_ONCE, _SILENT_SECONDS, _DEEPEST = 16, 60, 20
@@ -39,13 +39,13 @@ def _request(method: str, address: str, **headers: str) -> Iterator[tuple[Any, P
     async def send() -> Any:
         return await (await system.set_session()).request(method, url, **settings)
 
-    response = sync(system.loop, send)
+    response = sync(system.loop, send, timeout=3 * _SILENT_SECONDS)
     try:
         if not response.ok:
             raise _Status(response.status, response.reason)
         yield response, arriving(response.content, system.loop)
     finally:
-        system.loop.call_soon_threadsafe(response.release)
+        release(response, system.loop)
 
 
 class _Status(Exception):
