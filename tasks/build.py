@@ -60,9 +60,8 @@ class Build:
         if waiting := [task for task in self.corpus_tasks if not task.complete()]:
             raise InputError(f"the corpus is not there yet: {waiting[0]} has to run first.")
         names = [absolute(path) for item in self.spec.corpus for path in paths_of(item)]
-        share_secrets(
-            self.workspace, names if self.corpus_tasks else []
-        )  # They are known only now.
+        if self.corpus_tasks:  # The addresses of their outputs are known only now.
+            share_secrets(self.workspace, names)
         return names
 
     @cached_property

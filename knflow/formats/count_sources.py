@@ -1,7 +1,6 @@
 """Read a finished model or a file of counts as a source, if it has exactly its text's counts."""
 
 import logging
-import shutil
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from pathlib import Path
@@ -72,8 +71,7 @@ def _rows_of_model(
 ) -> Iterator[CountedRows]:
     path = Path(source.name)
     if not path.is_file():  # It is on a cluster.
-        with source.open() as remote, (path := scratch / path.name).open("wb") as copy:
-            shutil.copyfileobj(remote, copy)
+        source.copy_to(path := scratch / path.name)
     try:
         trie = as_trie(read_ngram_model(path, {}, budget, scratch), budget, scratch)
     except ModelError as error:

@@ -17,9 +17,8 @@ _SCHEME = r"[A-Za-z][A-Za-z\d+.-]+"
 _ADDRESS = re.compile(rf"(?:{_SCHEME}::)*(?!file:)({_SCHEME})://")
 # What stands before the host. A password may have a / or an @ that no one has escaped.
 _LOGIN = re.compile(r"[^/?#]*@|[^/:\[]*:(?!\d*(?:[/?#]|$))[^@]*@")
-_AS_A_PATH = re.compile(
-    r"(https?|s?ftp|s3a?|gc?s|az|abfss?|hf):[/\\](?!/)"
-)  # As pathlib spells one.
+# An address as pathlib spells it, with one slash.
+_AS_A_PATH = re.compile(r"(https?|s?ftp|s3a?|gc?s|az|abfss?|hf):[/\\](?!/)")
 _LABEL = re.compile(r"(?<=://)(hidden-[0-9a-f]{8})@")
 # The parameters of Amazon's, Google's and Azure's signatures, and others that hold a secret.
 _SIGNING = re.compile(

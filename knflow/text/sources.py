@@ -4,6 +4,7 @@ import errno
 import glob
 import os
 import re
+import shutil
 import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -73,6 +74,11 @@ class Source:
     def called(self, name: str) -> "Source":
         """Return this copy of a file under the name of the original, which is never looked at."""
         return self if name == self.name else replace(self, name=name, modified=0)
+
+    def copy_to(self, path: Path) -> None:
+        """Write its bytes to a local file."""
+        with self.open() as file, path.open("wb") as copy:
+            shutil.copyfileobj(file, copy, 1 << 20)
 
     def has_counts(self, format: str) -> bool:
         """Return whether it is a model or a file of counts, given the option --format."""

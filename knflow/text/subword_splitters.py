@@ -16,7 +16,7 @@ from knflow.runtime.thresholds import threshold
 from knflow.text.vocabulary import Vocabulary
 
 _SHORT_TEXT = threshold(1 << 14, 20)  # It is not worth several threads.
-_BATCH_BYTES = threshold(1 << 19, 50)  # The library holds about 100 bytes for each that it encodes.
+_BATCH_BYTES = threshold(1 << 19, 50)  # The library's results are far larger than their text.
 # Spaces and control characters become Unicode's pictures of them. A real picture gets an escape.
 _PICTURES = {point: chr(0x2400 + point) for point in range(33)}
 _PICTURES |= {0x2400 + point: f"\u2426{chr(0x2400 + point)}" for point in range(0x27)}

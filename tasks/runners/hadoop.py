@@ -117,16 +117,16 @@ def _on_hdfs(source: Source, address: str, scratch: Path) -> str:
     """Return where the cluster's tasks find a file. One out of their reach goes to `address`."""
     if is_on_the_cluster(source):
         return source.name
-    if is_address(name := source.name):
+    local = Path(source.name)
+    if is_address(source.name):
         try:
-            with source.open() as file, open(name := str(scratch / "shard"), "wb") as copy:
-                shutil.copyfileobj(file, copy, 1 << 20)
+            source.copy_to(local := scratch / "shard")
         except InputError as error:  # It must not stop the other shards. Its task will fail on it.
             logging.getLogger("knflow").warning("%s", error)
             return source.name
-    elif not os.access(name, os.R_OK):  # Its task will report that.
-        return absolute(name)
-    hdfs.upload(Path(name), address)
+    elif not os.access(local, os.R_OK):  # Its task will report that.
+        return absolute(source.name)
+    hdfs.upload(local, address)
     return address
 
 

@@ -1,6 +1,5 @@
 """What an output folder keeps of its builds' input, and knows about it."""
 
-import shutil
 from contextlib import suppress
 from os.path import exists
 from pathlib import Path
@@ -28,8 +27,7 @@ def is_pipe(item: Any) -> bool:
 def keep_pipe(name: str, workspace: Workspace) -> str:
     """Copy a pipe's text into the output folder, where a rerun can read it, and return the path."""
     with workspace.scratch("input") as scratch:
-        with find_sources([name])[0].open() as pipe, (scratch / "text").open("wb") as copy:
-            shutil.copyfileobj(pipe, copy, 1 << 20)
+        find_sources([name])[0].copy_to(scratch / "text")
         kept = workspace.inputs / f"stdin-{Fingerprint.of(scratch / 'text').checksum}"
         if not kept.exists():
             kept.parent.mkdir(exist_ok=True)

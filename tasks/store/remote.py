@@ -1,7 +1,6 @@
 """Who reads an address, Hadoop or fsspec, and what an output folder keeps of remote files."""
 
 import json
-import shutil
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -89,9 +88,8 @@ def recall_secrets(workspace: Workspace) -> None:
 
 def share_secrets(workspace: Workspace, names: Iterable[object]) -> None:
     """Keep the secrets of some sealed addresses for workers and reruns, or learn them."""
-    if not (
-        labels := [each for name in names if isinstance(name, str) for each in labels_in(name)]
-    ):
+    labels = [each for name in names if isinstance(name, str) for each in labels_in(name)]
+    if not labels:
         return
     recall_secrets(workspace)
     given = {k: keyring[k] for k in labels if k in keyring and not keyring[k].is_recalled}
@@ -125,8 +123,7 @@ def with_copies(name: str, sources: list[Source], workspace: Workspace) -> list[
     for path, source in kept.items():
         if source.is_corpus and not (path.exists() and (source.version or source.modified)):
             with workspace.scratch("input") as scratch:
-                with source.open() as file, (scratch / "text").open("wb") as copy:
-                    shutil.copyfileobj(file, copy, 1 << 20)
+                source.copy_to(scratch / "text")
                 workspace.inputs.mkdir(exist_ok=True)
                 publish(scratch / "text", path)
     return [replace(each, open=partial(system.open_to_read, path)) for path, each in kept.items()]

@@ -11,6 +11,7 @@ import numpy as np
 import xxhash
 
 from knflow.errors import ModelError
+from knflow.estimate.backoffs import linear
 from knflow.estimate.tables import NEVER
 from knflow.formats.info import ModelInfo
 from knflow.formats.knm.trie import Trie
@@ -54,7 +55,7 @@ class Scorer(ABC):
 
     def probabilities(self, history: Sequence[int]) -> Floats:
         """Return the `distribution` as probabilities, in a new array."""
-        return np.exp(self.distribution(history) * np.log(10))
+        return linear(self.distribution(history))
 
     @property
     def has_boundaries(self) -> bool:

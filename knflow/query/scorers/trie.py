@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from knflow.errors import ModelError
+from knflow.estimate.backoffs import linear
 from knflow.formats.info import damaged
 from knflow.formats.knm.container import Column
 from knflow.formats.knm.trie import Trie
@@ -135,7 +136,7 @@ class TrieScorer(NativeScorer):
             if start < stop:
                 tokens = self.trie.integers(n, Column.TOKENS, start, stop)
                 log10s = self.trie.floats(n, Column.LOG10S, start, stop) + backoffs[n:].sum()
-                found.put(tokens, np.exp(self.sound(log10s) * np.log(10)), mode="clip")
+                found.put(tokens, linear(self.sound(log10s)), mode="clip")
         found[self.unpredicted] = 0
         return found
 

@@ -9,7 +9,7 @@ from typing import IO
 from knflow.errors import InputError, KnflowError
 from knflow.text.addresses import is_web, links_of
 from knflow.text.remote import stores, web
-from knflow.text.remote.stream import RemoteFile, Retries, open_stream
+from knflow.text.remote.stream import RemoteFile, open_stream, retrying
 from knflow.text.sources import Source, is_hidden
 
 _CACHE = re.compile(r"^(\w*cache(d|://)?::)+")
@@ -40,7 +40,7 @@ def remote_source(file: RemoteFile, named: bool, is_marker: bool = False) -> Sou
 
 def _files_at(pattern: str) -> list[RemoteFile]:
     """List an address. The member of an archive has the version of the archive too."""
-    files = Retries(pattern).run(partial(_driver(pattern).list_files, pattern))
+    files = retrying(pattern, partial(_driver(pattern).list_files, pattern))
     if not (outer := "::".join(links_of(pattern)[1:])):
         return files
     version = " ".join(each.version for each in _files_at(outer))

@@ -78,7 +78,7 @@ def list_files(pattern: str) -> list[RemoteFile]:
         folders = {name for name, each in found.items() if each["type"] == "directory"}
         for folder in folders:
             if not path.endswith("**") and folder.rpartition("/")[0] not in folders:
-                found = found | system.find(folder, detail=True)
+                found |= system.find(folder, detail=True)
     fixed, depth = parts[: len(parts) - wild], len(list(filter(None, own[: len(own) - wild])))
 
     def address(name: str) -> str:

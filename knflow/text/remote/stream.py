@@ -71,51 +71,41 @@ def _status(error: Exception) -> Any:
     return next((each for each in values if isinstance(each, int)), None)
 
 
-class Retries:
-    """Tries again what fails on the way to an address, a few times in a row."""
+def _refuse_if_hopeless(address: str, error: Exception, tries: int) -> None:
+    """Raise InputError, with the cause, unless another try at an address may succeed."""
+    status, kind = _status(error) or 0, type(error).__name__
+    cause = scrubbed(" ".join(str(error).split()) or kind).rstrip(".")
+    if is_circular := kind == "TooManyRedirects":
+        cause = "its redirections lead in a circle"
+    if isinstance(error, FileNotFoundError) or status in (404, 410):
+        raise InputError(f"{address}: no such file or folder. Check the address.") from None
+    is_refusal = isinstance(error, PermissionError) or status in (401, 403)
+    is_refusal |= kind == "error_perm" and cause.startswith("530")  # FTP's word for it.
+    if is_refusal or any(word in kind for word in _REFUSALS):
+        public = ", or for a public bucket set FSSPEC_S3_ANON=true" * (scheme_of(address) == "s3")
+        raise InputError(
+            f"access to {address} is refused ({cause}). Check the credentials{public}."
+        ) from None
+    is_bad_request = 400 <= status < 500 and status not in (408, 429)
+    if isinstance(error, _LASTING) or is_circular or is_bad_request or tries > len(_WAITS):
+        after = f" in {tries} tries" if tries > 1 else ""
+        raise InputError(
+            f"cannot read {address}{after}: {cause}. Check the address and the connection, "
+            "and run this again."
+        ) from None
 
-    def __init__(self, address: str) -> None:
-        self._address, self.failures = address, 0
 
-    def after(self, error: Exception) -> None:
-        """Wait for the next try, or raise InputError if that would be no use."""
-        if isinstance(error, KnflowError):
-            raise error
-        address, status, kind = self._address, _status(error) or 0, type(error).__name__
-        cause = scrubbed(" ".join(str(error).split()) or kind).rstrip(".")
-        cause = "its redirections lead in a circle" if kind == "TooManyRedirects" else cause
-        if isinstance(error, FileNotFoundError) or status in (404, 410):
-            raise InputError(f"{address}: no such file or folder. Check the address.") from None
-        is_refusal = isinstance(error, PermissionError) or status in (401, 403)
-        is_refusal |= kind == "error_perm" and cause.startswith("530")  # FTP's word for it.
-        if is_refusal or any(word in kind for word in _REFUSALS):
-            public = ", or for a public bucket set FSSPEC_S3_ANON=true" * (
-                scheme_of(address) == "s3"
-            )
-            raise InputError(
-                f"access to {address} is refused ({cause}). Check the credentials{public}."
-            ) from None
-        is_lasting = (
-            isinstance(error, _LASTING)
-            or kind == "TooManyRedirects"
-            or (400 <= status < 500 and status not in (408, 429))
-        )
-        if is_lasting or self.failures == len(_WAITS):
-            tries = f" in {self.failures + 1} tries" if self.failures else ""
-            raise InputError(
-                f"cannot read {address}{tries}: {cause}. Check the address and the connection, "
-                "and run this again."
-            ) from None
-        time.sleep(_WAITS[self.failures])
-        self.failures += 1
-
-    def run(self, request: Callable[[], Result]) -> Result:
-        """Return the result of the first try that succeeds."""
-        while True:
-            try:
-                return request()
-            except Exception as error:  # Each driver has errors of its own.
-                self.after(error)
+def retrying(address: str, request: Callable[[], Result]) -> Result:
+    """Return the result of a request to an address, which may fail a few times in a row."""
+    tries = 0
+    while True:
+        try:
+            return request()
+        except KnflowError:
+            raise
+        except Exception as error:  # Each driver has errors of its own.
+            _refuse_if_hopeless(address, error, tries := tries + 1)
+        time.sleep(_WAITS[tries - 1])
 
 
 class _Stream(io.RawIOBase):
@@ -168,7 +158,7 @@ class _Stream(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         if not self._unread:
-            self._unread = memoryview(Retries(self._file.address).run(self._next_piece))
+            self._unread = memoryview(retrying(self._file.address, self._next_piece))
         count = min(len(buffer), len(self._unread))
         buffer[:count], self._unread = self._unread[:count], self._unread[count:]
         self._position += count

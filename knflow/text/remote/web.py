@@ -13,7 +13,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 
 from knflow.runtime.parallel import ordered_map
 from knflow.text.addresses import unsealed
-from knflow.text.remote.stream import Pieces, RemoteFile, Retries, arriving, release
+from knflow.text.remote.stream import Pieces, RemoteFile, arriving, release, retrying
 from knflow.text.sources import changed_while_read, is_hidden
 
 _AT_ONCE, _SILENT_SECONDS, _DEEPEST = 16, 60, 20
@@ -131,7 +131,7 @@ def list_files(pattern: str) -> list[RemoteFile]:
         names = _matches(f"{scheme}//{host}", parts)
 
     def look_at(name: str) -> RemoteFile | None:
-        return Retries(name).run(lambda: _look_at(name))
+        return retrying(name, lambda: _look_at(name))
 
     return list(filter(None, ordered_map(look_at, set(names), _AT_ONCE, ahead=4 * _AT_ONCE)))
 
